@@ -1,5 +1,6 @@
 """Estimate stochastic differential equations driven by fractional Brownian motion."""
 
 from fracjax._errors import ConvergenceWarning, DataWarning, InputError
+from fracjax._noise import fgn
 
-__all__ = ["ConvergenceWarning", "DataWarning", "InputError"]
+__all__ = ["ConvergenceWarning", "DataWarning", "InputError", "fgn"]
