@@ -1,0 +1,137 @@
+"""Signs that a series is not what the caller takes it for. Each check returns a warning's text."""
+
+import numpy as np
+
+from fracjax._hurst.series import Rows, Series, Track
+from fracjax._hurst.spectra import Evidence, evidence
+from fracjax._hurst.variations import at_lag, second_differences
+
+_ODDS = 3.5
+"""The log odds at which a check speaks."""
+_MOST_PATHS = 200
+
+_SUMMED_TWICE = (
+    "The data look like a path summed once too often: their increments wander like a path "
+    "themselves. Pass the differences of the data, or check for a repeated cumulative sum."
+)
+_USE_FIT = "fracjax.fit estimates H together with "
+
+
+def mixup(paths: list[Rows]) -> str | None:
+    """The warning for supposed paths that look like increments, or like sums of a path.
+
+    Every column must look so. A strong drift also makes increments wander, so they count as a
+    path only if fBm describes them well.
+    """
+    if _all_noise(_compare(paths)):
+        return (
+            "The data look like increments (such as returns), not a path: each value is nearly "
+            "unrelated to the level before it. If so, pass their cumulative sum. A path that "
+            "reverts to its mean within one step looks the same."
+        )
+    steps = _compare([np.diff(path, axis=0) for path in paths[:_MOST_PATHS]])
+    if _all_paths(steps) and all(e and e.motion > max(e.noise, -e.bands) for e in steps):
+        return _SUMMED_TWICE
+    return None
+
+
+def diagnose(paths: list[Rows], series: Series, hurst: float) -> str | None:
+    """The most telling reason, if any, to doubt the estimate `hurst` of `series`."""
+    if series.is_path:
+        levels = _compare(paths)
+        if _all_noise(levels):
+            return (
+                "The data look like increments (such as returns), not a path. If so, pass "
+                "kind='increments'. If they are a path under strong mean reversion, "
+                f"{_USE_FIT}the drift."
+            )
+        if _all_paths(_compare([np.diff(path, axis=0) for path in paths[:_MOST_PATHS]])):
+            return f"{_SUMMED_TWICE} If the cause is a changing trend, {_USE_FIT}the drift."
+    else:
+        if _all_paths(_compare(paths)):
+            return (
+                "The data look like a path (such as prices or positions), not increments. "
+                "If so, pass kind='path'."
+            )
+        levels = [evidence([np.nancumsum(track) for track in series.tracks[:_MOST_PATHS]])]
+    if any(e and e.reverting - e.motion > _ODDS for e in levels):
+        return (
+            "H changes with the lag: it falls at long lags, as under mean reversion, so this "
+            f"estimate is too low. {_USE_FIT}the drift; try fracjax.models.ou()."
+        )
+    return _lag_dependence(series, hurst) or _boundary(hurst) or _unequal_scales(series)
+
+
+def _lag_dependence(series: Series, hurst: float) -> str | None:
+    first = at_lag(series, 1, hurst)
+    for lag in (4, 16, 64):
+        later = at_lag(series, lag, hurst)
+        if first is None or later is None:
+            break
+        if abs(later[0] - first[0]) > max(0.1, 3.5 * np.hypot(first[1], later[1])):
+            advice = (
+                f"Mean reversion or smoothing does this. {_USE_FIT}the drift."
+                if later[0] < first[0]
+                else f"Measurement noise or a changing trend does this. {_USE_FIT}the drift, "
+                "and with measurement_noise=True the noise."
+            )
+            return (
+                f"H changes with the lag: about {first[0]:.2f} at 1 row and {later[0]:.2f} at "
+                f"{lag} rows, so no single value describes the data. {advice}"
+            )
+    return None
+
+
+def _boundary(hurst: float) -> str | None:
+    if 0.01 < hurst < 0.99:
+        return None
+    cause = "increments taken for a path" if hurst < 0.5 else "a path taken for increments"
+    return (
+        f"The estimate H = {hurst:.3f} is on the boundary of (0, 1), where neither it nor its "
+        f"standard error can be trusted. The usual causes are too few points and {cause}: "
+        "check kind=."
+    )
+
+
+def _unequal_scales(series: Series) -> str | None:
+    """Tracks differ in scale if the mean squares of their two halves go together."""
+    if len(series.tracks) == len(set(series.columns)):
+        return None
+    ends = np.cumsum([len(track) + (not series.is_path) for track in series.tracks])
+    halves = []
+    for part in np.split(second_differences(series, 1) ** 2, ends[:-1]):
+        seen = part[~np.isnan(part)]
+        if (half := len(seen) // 2) >= 2:
+            halves.append((half, seen[: half - 1].mean(), seen[half:].mean()))
+    if len(halves) < 2:
+        return None
+    size, early, late = np.array(halves).T
+    if not (size @ early) * (size @ late) > 0:
+        return None
+    ratio = size.sum() * (size @ (early * late)) / ((size @ early) * (size @ late))
+    if ratio < 1.5 + 16 * np.sqrt(len(size)) / size.sum():
+        return None
+    return (
+        "The paths differ in scale, but are pooled as if they shared one. The largest dominate, "
+        f"and the standard error is too small by a factor of about {np.sqrt(ratio):.1f}. "
+        "Bring the paths to one scale, or estimate each alone."
+    )
+
+
+def _compare(paths: list[Rows]) -> list[Evidence | None]:
+    """The evidence for each column. Dropping NaN blurs a spectrum too little to matter here."""
+    paths = [path for path in paths[:_MOST_PATHS] if len(path)]
+    width = paths[0].shape[1] if paths else 0
+    return [evidence([_observed(path[:, j]) for path in paths]) for j in range(width)]
+
+
+def _observed(track: Track) -> Track:
+    return track[~np.isnan(track)]
+
+
+def _all_noise(columns: list[Evidence | None]) -> bool:
+    return bool(columns) and all(e is not None and e.path_odds < -_ODDS for e in columns)
+
+
+def _all_paths(columns: list[Evidence | None]) -> bool:
+    return bool(columns) and all(e is not None and e.path_odds > _ODDS for e in columns)

@@ -1,0 +1,142 @@
+"""The entry points: one estimate of H, or one for each window of a series."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fracjax._errors import InputError, check_count, unknown, warn
+from fracjax._hurst.checks import diagnose
+from fracjax._hurst.likelihood import maximum_likelihood, whittle
+from fracjax._hurst.rescaled_range import rescaled_range
+from fracjax._hurst.series import MIN_STEPS, Series, on_grid, standardise
+from fracjax._hurst.variations import variations
+from fracjax._paths import split_paths
+
+Estimator = Callable[[Series], tuple[float, float]]
+
+METHODS: dict[str, Estimator] = {
+    "ml": maximum_likelihood,
+    "whittle": whittle,
+    "variations": variations,
+    "rs": rescaled_range,
+}
+_KINDS = ("path", "increments")
+
+
+@dataclass(frozen=True)
+class HurstEstimate:
+    """An estimate of the Hurst index, with its standard error and the method that made it."""
+
+    value: float
+    stderr: float
+    method: str
+
+    def __repr__(self) -> str:
+        return (
+            f"HurstEstimate(value={self.value:.4f}, stderr={self.stderr:.3g}, "
+            f"method={self.method!r})"
+        )
+
+
+def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> HurstEstimate:
+    """Estimate the Hurst index of fractional Brownian motion with a constant drift.
+
+    Any other drift misleads these estimators: `fit` estimates H together with it.
+
+    Args:
+        data: An array `(rows,)` or `(rows, m)`, a pandas Series or DataFrame, or a list of these.
+            Paths and columns are pooled; each column has its own mean and scale. Rows count as
+            equally spaced. NaN, or a frame that a numeric index skips, is a gap.
+        method: `"ml"` (exact maximum likelihood), `"whittle"` (nearly as precise, and faster),
+            `"variations"` (second differences) or `"rs"` (the rescaled range, with the
+            Anis-Lloyd correction; its `stderr` includes its bias toward 1/2).
+        kind: `"path"` for levels such as log prices or positions, `"increments"` for the noise
+            itself, such as returns.
+
+    Returns:
+        A result with the floats `value` and `stderr`.
+
+    Raises:
+        InputError: The series is constant or too short, or an option is unknown.
+
+    Warns:
+        DataWarning: The data look like the other `kind`, H changes with the lag, the estimate is
+            on the boundary, the times are uneven, or paths were skipped or differ in scale.
+
+    Example:
+        >>> import fracjax as fj
+        >>> path = fj.fgn(0, 1000, hurst=0.7).cumsum()
+        >>> estimate = fj.estimate_hurst(path)
+        >>> abs(estimate.value - 0.7) < 3 * estimate.stderr
+        True
+    """
+    estimator = _estimator(method, kind)
+    paths = on_grid(split_paths(data))
+    series, skipped = standardise(paths, kind == "path")
+    value, stderr = estimator(series)
+    if skipped:
+        warn(f"Skipped {skipped} of {len(paths)} paths, which have fewer than two observations.")
+    rows, width = max(path.shape for path in paths if len(path))
+    if width > rows:
+        warn(
+            f"The data have {width} columns but only {rows} rows, and time runs down the rows. "
+            "If each row is a path, pass list(data)."
+        )
+    if doubt := diagnose(paths, series, value):
+        warn(doubt)
+    return HurstEstimate(value, stderr, method)
+
+
+def rolling(
+    data: Any, window: int, *, method: str = "ml", kind: str = "path", step: int = 1
+) -> pd.DataFrame:
+    """`hurst` and `stderr` of every `step`-th run of `window` rows, indexed by its last time.
+
+    The last window always ends at the last row. Windows that give no estimate are NaN, and are
+    counted in a warning. The checks of `estimate_hurst` run once, on the whole series.
+    """
+    estimator, is_path = _estimator(method, kind), kind == "path"
+    window, step = check_count("window", window, MIN_STEPS + 1), check_count("step", step)
+    paths = split_paths(data)
+    if len(paths) > 1:
+        raise InputError(f"A rolling estimate needs one path, not {len(paths)}. Select one id.")
+    rows = len(paths[0].values)
+    if window > rows:
+        raise InputError(f"The window of {window} rows is longer than the data, {rows} rows.")
+    (values,) = on_grid(paths)
+    whole, _ = standardise([values], is_path)
+    # Where each of the caller's rows lies on the grid, which has more if frames were skipped.
+    places = np.arange(rows)
+    index = paths[0].index
+    if len(values) > rows:
+        (marked,) = on_grid([type(paths[0])(places[:, None].astype(float), index)])
+        places = np.flatnonzero(~np.isnan(marked[:, 0]))
+    elif index is None:
+        index = data.index if isinstance(data, pd.Series | pd.DataFrame) else pd.RangeIndex(rows)
+
+    ends = np.arange(rows - 1, window - 2, -step)[::-1]
+    results, failures = np.full((len(ends), 2), np.nan), []
+    for number, end in enumerate(ends):
+        part = values[places[end - window + 1] : places[end] + 1]
+        try:
+            results[number] = estimator(standardise([part], is_path)[0])
+        except InputError as error:
+            failures.append(str(error))
+    if len(failures) == len(ends):
+        raise InputError(f"No window of {window} rows gives an estimate. {failures[0]}")
+    if failures:
+        warn(f"{len(failures)} of {len(ends)} windows give no estimate and are NaN. {failures[0]}")
+    if doubt := diagnose([values], whole, float(np.nanmedian(results[:, 0]))):
+        warn(doubt)
+    return pd.DataFrame(results, index=index[ends], columns=["hurst", "stderr"])
+
+
+def _estimator(method: str, kind: str) -> Estimator:
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise unknown("kind", kind, _KINDS)
+    return METHODS[method]

@@ -1,0 +1,127 @@
+"""Hurst's rescaled range, with the small-sample correction of Anis and Lloyd."""
+
+from collections import Counter
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import fft, special
+
+from fracjax._errors import InputError
+from fracjax._hurst.likelihood import whittle
+from fracjax._hurst.series import HIGHEST, LOWEST, Series, filled_steps
+from fracjax._hurst.toeplitz import autocovariance
+
+_SMALLEST, _LARGEST = 8, 2048
+"""Block sizes."""
+_SIMULATED_ROWS = 16_384
+"""Longer data are simulated at about this size, and the variance is scaled."""
+
+
+def rescaled_range(series: Series) -> tuple[float, float]:
+    """H and its root-mean-square error.
+
+    The correction removes the bias at H = 1/2 only. Elsewhere the estimate is pulled toward 1/2
+    by more than its spread, so the error includes the bias, simulated at Whittle's estimate.
+    """
+    steps = [filled_steps(track, series.is_path) for track in series.tracks]
+    missing = [np.isnan(np.diff(track) if series.is_path else track) for track in series.tracks]
+    lengths = [len(part) for part in steps]
+    seen = ~np.concatenate(missing)
+    sizes = _block_sizes(max(lengths))
+    hurst = _estimates(np.concatenate(steps)[None], seen, lengths, sizes, series.is_path)[0]
+
+    shrink = max(1.0, sum(lengths) / _SIMULATED_ROWS)
+    usable = sorted((min(n, _SIMULATED_ROWS) for n in lengths if n >= _SMALLEST), reverse=True)
+    layout = tuple(usable[:: max(1, sum(usable) // _SIMULATED_ROWS)])
+    pilot = float(np.clip(round(50 * whittle(series)[0]) / 50, 0.02, 0.98))
+    bias, variance = _simulated_error(layout, sizes, pilot)
+    if shrink > 1:
+        variance *= sum(layout) / sum(n for n in lengths if n >= _SMALLEST)
+    return float(np.clip(hurst, LOWEST, HIGHEST)), float(np.sqrt(bias**2 + variance / seen.mean()))
+
+
+@lru_cache(maxsize=4096)
+def expected_range(n: int) -> float:
+    """The mean rescaled range of `n` independent normal values (Anis and Lloyd, 1976)."""
+    i = np.arange(1, n)
+    ratio = np.exp(special.gammaln((n - 1) / 2) - special.gammaln(n / 2))
+    return float(ratio / np.sqrt(np.pi) * np.sqrt((n - i) / i).sum())
+
+
+def _block_sizes(longest: int) -> tuple[int, ...]:
+    if longest < 3 * _SMALLEST:
+        raise InputError(
+            f"method='rs' needs a path of at least {3 * _SMALLEST} increments, and the longest "
+            f"has {longest}. Use method='ml'."
+        )
+    largest = min(longest // 2, _LARGEST)
+    count = max(4, round(np.log2(largest / _SMALLEST)) + 1)
+    return tuple(np.unique(np.rint(np.geomspace(_SMALLEST, largest, count)).astype(int)).tolist())
+
+
+def _estimates(
+    steps: Float[np.ndarray, "batch rows"],
+    seen: Bool[np.ndarray, " rows"],
+    lengths: list[int],
+    sizes: tuple[int, ...],
+    is_path: bool,
+) -> Float[np.ndarray, " batch"]:
+    """One half, plus the slope of log(R/S over its mean for white noise) on log block size."""
+    used, ratios = [], []
+    for size in sizes:
+        rows = _block_starts(lengths, size)[:, None] + np.arange(size)
+        rows = rows[seen[rows].sum(axis=1) >= size / 2]
+        blocks, mask = steps[:, rows], seen[rows]
+        counts = mask.sum(axis=1)
+        # A path's own levels bridge its gaps. Missing increments add nothing to the sum.
+        if is_path:
+            centred = blocks - blocks.mean(axis=2, keepdims=True)
+            expected = np.full(len(rows), expected_range(size))
+        else:
+            centred = (blocks - blocks.sum(axis=2, keepdims=True) / counts[:, None]) * mask
+            distinct, which = np.unique(counts, return_inverse=True)
+            expected = np.array([expected_range(int(count)) for count in distinct])[which]
+        spread = np.sqrt((centred**2 * mask).sum(axis=2) / counts)
+        varies = spread > 1e-8
+        if varies.any(axis=1).all():
+            ranges = np.ptp(np.cumsum(centred, axis=2), axis=2)
+            ratio = ranges / np.where(varies, spread, np.inf) / expected
+            used.append(size)
+            ratios.append(ratio.sum(axis=1) / varies.sum(axis=1))
+    if len(used) < 2:
+        raise InputError(
+            "method='rs' found too few blocks that vary and are at least half observed. "
+            "Use method='ml'."
+        )
+    return 0.5 + np.polyfit(np.log(used), np.log(ratios), 1)[0]
+
+
+def _block_starts(lengths: list[int], size: int) -> Int[np.ndarray, " blocks"]:
+    """Blocks spread evenly over each track, overlapping just enough to use every row."""
+    offsets = np.cumsum([0, *lengths])
+    return np.concatenate(
+        [
+            offset + np.rint(np.linspace(0, n - size, -(-n // size))).astype(int)
+            for offset, n in zip(offsets, lengths, strict=False)
+            if n >= size
+        ]
+    )
+
+
+@lru_cache(maxsize=256)
+def _simulated_error(
+    lengths: tuple[int, ...], sizes: tuple[int, ...], hurst: float
+) -> tuple[float, float]:
+    """The estimator's bias and variance on exact fGn, from a fixed seed."""
+    generator = np.random.default_rng(0)
+    repeats = int(np.clip(400_000 // sum(lengths), 48, 400))
+    parts = []
+    for n, count in Counter(lengths).items():
+        half = fft.next_fast_len(n, real=True)
+        spectrum = np.maximum(fft.dct(autocovariance(half + 1, hurst), type=1), 0)
+        white = fft.rfft(generator.standard_normal((repeats * count, 2 * half)))
+        parts.append(fft.irfft(white * np.sqrt(spectrum))[:, :n].reshape(repeats, -1))
+    seen = np.ones(sum(lengths), dtype=bool)
+    estimates = _estimates(np.hstack(parts), seen, list(lengths), sizes, is_path=True)
+    return float(estimates.mean() - hurst), float(estimates.var(ddof=1))

@@ -1,0 +1,85 @@
+"""A quick comparison of a series' spectrum with those of fGn, fBm and mean-reverting fBm.
+
+The cosine transform nearly diagonalises all three, stationary or not. Its squares are pooled in
+bands of frequency, and each family's likelihood is averaged over a fixed table of spectra.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, special
+
+from fracjax._hurst.series import Track
+
+Table = Float[np.ndarray, "spectra bands"]
+
+_EDGES = np.pi * 1.12 ** np.arange(-110.0, 1)
+_HURST = np.arange(0.02, 1, 0.02)
+_RATES = np.geomspace(0.002, 1, 12)
+"""Rates of mean reversion, per row. Beyond 1 a path is hard to tell from noise."""
+_MOST_IN_BAND = 150
+"""The weight of a band is capped, so that a slight misfit of a long series decides nothing."""
+_SHORTEST = 8
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log of each family's mean likelihood, relative to a spectrum that fits every band."""
+
+    noise: float
+    motion: float
+    reverting: float
+    bands: int
+
+    @property
+    def path_odds(self) -> float:
+        """The log odds of a path, reverting or not, against noise."""
+        return float(np.logaddexp(self.motion, self.reverting) - np.log(2) - self.noise)
+
+
+def evidence(tracks: list[Track]) -> Evidence | None:
+    """Compare tracks without NaN that share a scale. None if they are too short or constant."""
+    by_length = defaultdict(list)
+    for track in tracks:
+        if len(track) >= _SHORTEST:
+            by_length[len(track)].append(track - track[0])
+    size = max((np.abs(track).max() for group in by_length.values() for track in group), default=0)
+    if not 0 < size < np.inf:
+        return None
+    counts, power = np.zeros(len(_EDGES) - 1), np.zeros(len(_EDGES) - 1)
+    for n, group in by_length.items():
+        squares = (fft.dct(np.array(group) / size, norm="ortho") ** 2).sum(axis=0)
+        bounds = np.clip(np.ceil(_EDGES / np.pi * n), 1, n).astype(int)
+        widths = np.diff(bounds)
+        counts += len(group) * widths
+        power[widths > 0] += np.add.reduceat(squares, bounds[:-1][widths > 0])
+    if not power.any():
+        return None
+    power = np.maximum(power / np.maximum(counts, 1), 1e-30 * power.max())
+    weights = np.minimum(counts, _MOST_IN_BAND)
+    total, perfect = weights.sum(), weights @ np.log(power)
+    families = []
+    for inverse, logarithm in _tables():
+        scale = inverse @ (weights * power) / total
+        loglik = (perfect - total * np.log(scale) - logarithm @ weights) / 2
+        families.append(float(loglik.max() + np.log(np.exp(loglik - loglik.max()).mean())))
+    noise, motion, reverting = families
+    return Evidence(noise, motion, reverting, int(np.count_nonzero(counts)))
+
+
+@cache
+def _tables() -> list[
+    tuple[Float[np.ndarray, "spectra bands"], Float[np.ndarray, "spectra bands"]]
+]:
+    """The reciprocals and logarithms of each family's spectra."""
+    frequency, hurst = np.sqrt(_EDGES[1:] * _EDGES[:-1]), _HURST[:, None]
+    turn, power = frequency / (2 * np.pi), 1 + 2 * hurst
+    aliases = special.zeta(power, 1 + turn) + special.zeta(power, 1 - turn)
+    motion = turn**-power + aliases
+    noise = motion * np.sin(frequency / 2) ** 2
+    damping = 1 / (1 + (_RATES[:, None, None] / frequency) ** 2)
+    reverting = (damping * turn**-power + aliases).reshape(-1, len(frequency))
+    return [(1 / table, np.log(table)) for table in (noise, motion, reverting)]
