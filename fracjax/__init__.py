@@ -1,7 +1,10 @@
 """Estimate stochastic differential equations driven by fractional Brownian motion."""
 
+from fracjax import models
+from fracjax._constraints import between, positive
 from fracjax._errors import ConvergenceWarning, DataWarning, InputError
 from fracjax._hurst import estimate_hurst
+from fracjax._model import Model
 from fracjax._noise import fgn
 from fracjax._reader import read_series
 
@@ -9,7 +12,11 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
+    "Model",
+    "between",
     "estimate_hurst",
     "fgn",
+    "models",
+    "positive",
     "read_series",
 ]

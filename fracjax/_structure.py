@@ -1,0 +1,98 @@
+"""Reading from a function's jaxpr how it depends on the state and on time.
+
+The reading is conservative: an operation that is not known to be linear counts as nonlinear.
+Probing values instead would pass a drift that bends only where no probe fell.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
+
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "copy_p"),
+    *("broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "tile"),
+    *("concatenate", "stack", "unstack", "split", "slice", "pad"),
+}
+# Linear in the operands at these positions, while the others do not depend on the state.
+_LINEAR_IN = {
+    "div": slice(0, 1),
+    "gather": slice(0, 1),
+    "dynamic_slice": slice(0, 1),
+    "dynamic_update_slice": slice(0, 2),
+    "scatter": slice(0, None, 2),
+    "scatter-add": slice(0, None, 2),
+    "scatter_add": slice(0, None, 2),
+    "select_n": slice(1, None),
+}
+_PRODUCTS = {"mul", "dot_general"}
+_CALLS = {"jit", "pjit", "closed_call", "core_call"}
+
+
+class Dependence(NamedTuple):
+    """How a value depends on the state y and the time t."""
+
+    degree: int = CONSTANT
+    timed: bool = False
+    """Whether it depends on t at all."""
+    slope_timed: bool = False
+    """Whether its derivative in y depends on t."""
+
+
+def dependence(function: Callable[..., Any], t: Any, y: Any, params: Any) -> Dependence:
+    """How `function(t, y, params)` depends on t and y. The arguments only give shapes."""
+    jaxpr = jax.make_jaxpr(function)(t, y, params).jaxpr
+    inputs = [Dependence(timed=True), Dependence(AFFINE)]
+    inputs += [Dependence()] * (len(jaxpr.invars) - 2)
+    return _join(_follow(jaxpr, inputs))
+
+
+def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variable: Any) -> Dependence:
+        return Dependence() if isinstance(variable, Literal) else known.get(variable, Dependence())
+
+    for equation in jaxpr.eqns:
+        operands = [read(variable) for variable in equation.invars]
+        if equation.primitive.name in _CALLS:
+            inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+            results = _follow(getattr(inner, "jaxpr", inner), operands)
+        else:
+            results = [_apply(equation, operands)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _apply(equation: JaxprEqn, operands: Sequence[Dependence]) -> Dependence:
+    name, joined = equation.primitive.name, _join(operands)
+    if joined.degree != AFFINE or name in _LINEAR:
+        return joined
+    if name == "convert_element_type" and jnp.issubdtype(
+        equation.params["new_dtype"], jnp.floating
+    ):
+        return joined
+    if name == "integer_pow" and equation.params["y"] == 1:
+        return joined
+    positions = range(len(operands))
+    moving = [i for i in positions if operands[i].degree == AFFINE]
+    if name in _PRODUCTS:
+        allowed = moving[:1]
+    else:
+        allowed = list(positions[_LINEAR_IN.get(name, slice(0))])
+    if not set(moving) <= set(allowed):
+        return joined._replace(degree=NONLINEAR)
+    factor_timed = any(operands[i].timed for i in positions if i not in allowed)
+    return joined._replace(slope_timed=joined.slope_timed or factor_timed)
+
+
+def _join(parts: Sequence[Dependence]) -> Dependence:
+    return Dependence(
+        max((part.degree for part in parts), default=CONSTANT),
+        any(part.timed for part in parts),
+        any(part.slope_timed for part in parts),
+    )
