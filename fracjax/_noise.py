@@ -1,4 +1,4 @@
-"""Fractional Gaussian noise: its autocovariance, and exact draws by circulant embedding."""
+"""Fractional Gaussian noise: its autocovariance, and exact draws."""
 
 import math
 from functools import partial
@@ -12,9 +12,13 @@ from scipy.fft import next_fast_len
 
 from fracjax._errors import InputError, check_count
 from fracjax._limits import check_array
+from fracjax._normal import normal_pair
 from fracjax._runtime import Key, as_key, is_concrete
 
 Scalar = Float[ArrayLike, ""]
+
+_DENSE = 1024
+"""The longest rows that are drawn with a dense factor."""
 
 
 def autocovariance(lags: Real[ArrayLike, "*shape"], hurst: Scalar) -> Float[Array, "*shape"]:
@@ -39,16 +43,46 @@ def autocovariance(lags: Real[ArrayLike, "*shape"], hurst: Scalar) -> Float[Arra
 @partial(jax.jit, static_argnames=("n", "count"))
 def sample(key: PRNGKeyArray, n: int, hurst: Scalar, count: int) -> Float[Array, "count n"]:
     """`count` independent rows of exact unit-step fGn. Nothing is checked."""
+    dtype = jnp.result_type(hurst, float)
+    # A dense factor needs half the normals and no FFT, which pays for many short rows. In
+    # float32 it would break down near H = 1.
+    if n <= _DENSE and 2 * count >= n and dtype == jnp.float64:
+        return by_factor(*normal_pair(key, (count, (n + 1) // 2), dtype), hurst)[:, :n]
     half = next_fast_len(max(n - 1, 1), real=True)
+    return by_embedding(*normal_pair(key, (count, half), dtype), hurst)[:, :n]
+
+
+def by_embedding(
+    first: Float[Array, "count half"], second: Float[Array, "count half"], hurst: Scalar
+) -> Float[Array, "count half+1"]:
+    """fGn from two arrays of standard normals, by circulant embedding (Davies and Harte)."""
+    half = first.shape[1]
     row = autocovariance(jnp.arange(half + 1), hurst)
     spectrum = jnp.fft.rfft(jnp.concatenate([row, row[-2:0:-1]])).real
     # The embedding of fGn is positive definite for every H: only rounding goes below zero.
-    scale = jnp.sqrt(half * jnp.maximum(spectrum, jnp.finfo(row.dtype).eps ** 2))
-    normals = jax.random.normal(key, (count, 2, half), row.dtype)
-    ends = math.sqrt(2) * normals[:, :, 0].astype(jnp.result_type(row, 1j))
-    inner = jax.lax.complex(normals[:, 0, 1:], normals[:, 1, 1:])
-    modes = jnp.concatenate([ends[:, :1], inner, ends[:, 1:]], axis=1)
-    return jnp.fft.irfft(modes * scale[None, :], 2 * half)[:, :n]
+    scale = jnp.sqrt(half * jnp.maximum(spectrum, jnp.finfo(row.dtype).eps ** 2))[None]
+    # The lowest and highest frequencies are real, and share the first pair of normals.
+    real = jnp.hstack([math.sqrt(2) * first[:, :1], first[:, 1:], math.sqrt(2) * second[:, :1]])
+    imaginary = jnp.pad(second[:, 1:], ((0, 0), (1, 1)))
+    return jnp.fft.irfft(jax.lax.complex(scale * real, scale * imaginary), 2 * half)[:, : half + 1]
+
+
+def by_factor(
+    first: Float[Array, "count half"], second: Float[Array, "count half"], hurst: Scalar
+) -> Float[Array, "count 2*half"]:
+    """fGn from two arrays of standard normals, by Cholesky factors.
+
+    A stationary series' even and odd parts about its middle are independent. Drawing them apart
+    halves the work.
+    """
+    half = first.shape[1]
+    row, index = autocovariance(jnp.arange(2 * half), hurst), jnp.arange(half)
+    rounding = 8 * half * jnp.finfo(row.dtype).eps * jnp.eye(half, dtype=row.dtype)
+    within = row[jnp.abs(index[:, None] - index[None])] + rounding
+    across = row[index[:, None] + index[None] + 1]
+    even = first @ jnp.linalg.cholesky((within + across) / 2).T
+    odd = second @ jnp.linalg.cholesky((within - across) / 2).T
+    return jnp.hstack([(even - odd)[:, ::-1], even + odd])
 
 
 def fgn(
