@@ -7,7 +7,7 @@ import numpy as np
 from fracjax._errors import InputError, warn
 from fracjax._limits import check_observations
 from fracjax._reader._layout import Layout, excerpt, starts_like_number
-from fracjax._reader._numbers import Column
+from fracjax._reader._numbers import MISSING, Column
 from fracjax._reader._rows import WHITESPACE, Row, Rows, is_comment, kind_of
 
 
@@ -16,9 +16,9 @@ class Body:
     """The data rows of a table."""
 
     columns: dict[int, Column]
-    """By position. A missing value is an empty cell."""
+    """By position. The usual markers of a missing value are replaced by empty cells."""
     skipped: list[Row]
-    """Comments among the data and notes below them."""
+    """Comments among the data, rows with neither a time nor a value, and notes below."""
 
 
 def read_body(
@@ -35,13 +35,16 @@ def read_body(
         if line < layout.start:
             continue
         if len(cells) != width or not cells[key][:1].isdigit() or cells[0][:1] in "#%/":
-            if cells and is_comment(cells[0]):
+            labelled = key > 0 and len(cells) == width and kind_of(cells[key]) == layout.kinds[key]
+            void = timed and any(cells) and all(cell.lower() in MISSING for cell in cells)
+            if void or (cells and is_comment(cells[0]) and not labelled):
                 skipped.append((line, cells))
                 continue
             if not any(cells) and (timed or not cells):
                 blank.append(line)
                 continue
-            if len(cells) != width or _is_note(cells, key, missing):
+            is_gap = not timed and key > 0 and len(cells) == width and cells[key].lower() in missing
+            if len(cells) != width or (not is_gap and _is_note(cells, key, missing)):
                 unusual[line] = cells
             cells = cells + [""] * (width - len(cells))
         elif " " in cells[key] and width > 1 and not any(cells[key + 1 :]):
@@ -49,7 +52,7 @@ def read_body(
         lines.append(line)
         for position, column in cells_of.items():
             cell = cells[position]
-            column.append("" if cell.lower() in missing else cell)
+            column.append("" if cell.lower() in MISSING else cell)
 
     while len(lines) > 1 and _is_note(unusual.get(lines[-1], []), key, missing):
         line = lines.pop()

@@ -4,13 +4,16 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from fracjax._errors import InputError, unknown, warn
 from fracjax._reader._layout import Layout
 from fracjax._reader._names import is_track_name, plain, time_rank
 from fracjax._reader._numbers import Column, Notation, parse_numbers
+from fracjax._reader._rows import SAMPLE_ROWS
 from fracjax._reader._times import integer_dates
 
 Key = str | int
@@ -40,10 +43,7 @@ def assign_roles(
     id: Key | None,
 ) -> Roles:
     """The columns that the user named, and the evident ones for the roles left open."""
-    keys = (
-        [] if value is None else [value] if isinstance(value, str) or not np.ndim(value) else value
-    )
-    values = [_find(layout, key, "value") for key in keys]  # type: ignore[arg-type]
+    values = [_find(layout, key, "value") for key in listed(value)]
     if value is not None and not values:
         raise InputError("value= is an empty list. Name at least one column.")
     times = None if time is None or time is False else _find(layout, time, "time")
@@ -63,13 +63,18 @@ def assign_roles(
         if column not in taken and (kind != "missing" or layout.names[column])
     ]
     if time is None:
-        times = _guess_time(layout, notation, free, needs_value=not values)
+        times = _guess_time(layout, notation, free, values)
     clock = None if times is None else _clock_for(layout, times, free)
     free = [column for column in free if column not in (times, clock)]
     if values:
-        return Roles(values, times, clock, ids, as_frame=keys is value)
+        return Roles(values, times, clock, ids, as_frame=is_list_like(value))
     values = _guess_values(layout, free)
     return Roles(values, times, clock, ids, as_frame=len(values) > 1)
+
+
+def listed(items: Any) -> list[Any]:
+    """An option that takes nothing, one item or several, as a list."""
+    return list(items) if is_list_like(items) else [] if items is None else [items]
 
 
 def _find(layout: Layout, key: Key, role: str) -> int:
@@ -107,7 +112,7 @@ def _find(layout: Layout, key: Key, role: str) -> int:
 
 
 def _guess_time(
-    layout: Layout, notation: Notation, free: list[int], needs_value: bool
+    layout: Layout, notation: Notation, free: list[int], values: list[int]
 ) -> int | None:
     ranks = {column: time_rank(layout.names[column]) for column in free}
     dated = [column for column in free if layout.kinds[column] == "date"]
@@ -124,7 +129,7 @@ def _guess_time(
         or dated
         or [column for column in free if layout.kinds[column] == "clock"]
     )
-    if needs_value and len(free) == 1:
+    if not values and len(free) == 1:
         return None
     if candidates:
         scores = [np.inf if (rank := ranks[column]) is None else rank for column in candidates]
@@ -136,12 +141,19 @@ def _guess_time(
             )
         return best[0]
     free = [c for c in free if not _counts_rows(layout, c) and not is_track_name(layout.names[c])]
-    if not free or (needs_value and len(free) == 1):
+    if not free or (not values and len(free) == 1):
         return None
     first = free[0]
+    if values and min(values) < first and layout.kinds[first] == "number":
+        return None
     if layout.kinds[first] == "number" and _runs_like_time(layout, notation, first):
         return first
     cells = layout.sample[first]
+    if values and layout.kinds[first] == "number" and not layout.names[first]:
+        warn(
+            f"Column {first} has no name and its numbers are not in order, so it was not taken "
+            f"for the time and the rows stay in file order. Pass time={first} or time=False."
+        )
     if layout.kinds[first] == "text" and all(re.search(r"\d.*\W.*\d", cell) for cell in cells):
         warn(
             f"Column {layout.label(first)} holds values such as {cells[0]!r}, which are not dates "
@@ -188,10 +200,13 @@ def _clock_for(layout: Layout, time: int, free: list[int]) -> int | None:
 
 def _guess_values(layout: Layout, free: list[int]) -> list[int]:
     numeric = [column for column in free if layout.kinds[column] == "number"]
+    # In a long file, a column that is empty so far may be a series that starts late.
+    late = ("missing",) if len(layout.sample[0]) > SAMPLE_ROWS / 2 else ()
     candidates = [
         column
-        for column in numeric
-        if not _counts_rows(layout, column)
+        for column in free
+        if layout.kinds[column] in ("number", *late)
+        and not _counts_rows(layout, column)
         and not is_track_name(layout.names[column])
         and time_rank(layout.names[column]) is None
     ]

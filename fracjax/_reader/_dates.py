@@ -106,11 +106,11 @@ def _calendar(
     readings: dict[str, list[datetime.date]] = {}
     failures: dict[str, int] = {}
     for option in [order] if order else ORDERS:
-        dates = [_date(day, option) for day in days.values()]
-        if None in dates:
-            failures[option] = texts.index(list(days)[dates.index(None)])
+        tried = [_date(day, option) for day in days.values()]
+        if None in tried:
+            failures[option] = texts.index(list(days)[tried.index(None)])
         else:
-            readings[option] = [date for date in dates if date]
+            readings[option] = [date for date in tried if date]
     if not readings:
         best = max(failures, key=failures.__getitem__)
         raise InputError(

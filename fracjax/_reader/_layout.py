@@ -75,6 +75,11 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Layou
             f"Line {above[-1][0]} ({excerpt(above[-1][1])}) was skipped as a note above the "
             "data. If it is data, correct it."
         )
+    elif header and header is above[-1] and _may_be_data(header[1], kinds, wanted):
+        warn(
+            f"Line {header[0]} ({excerpt(header[1])}) was taken for the header. "
+            "If it is data, correct it."
+        )
     return Layout(
         names=names,
         other_names=[[_at(cells, column) for cells in lower] for column in range(width)],
@@ -120,8 +125,8 @@ def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
             votes[typed[0]] += len(typed) ** 2
     if not votes:
         raise InputError(
-            f"No numbers were found in the first {len(found)} rows. The file must be a table with "
-            "one observation a row, separated by commas, semicolons, tabs, bars or spaces."
+            "No data rows were found. The file must be a table with one observation a row, its "
+            "cells separated by commas, semicolons, tabs, bars or spaces."
         )
     (key, key_kind), _ = votes.most_common(1)[0]
     body = [row for row in found if _at(row, key) == key_kind]
@@ -181,6 +186,13 @@ def _resembles_data(cells: list[str], kinds: list[str]) -> bool:
         kind in _TYPED and (kind_of(cell) == kind or (starts_like_number(cell) and ":" not in cell))
         for cell, kind in zip(cells, kinds, strict=False)
     )
+
+
+def _may_be_data(header: list[str], kinds: list[str], wanted: list[str]) -> bool:
+    """Whether the header could be a first data row with one mistake."""
+    if not header[0] or _known_names(header, wanted) or not _resembles_data(header, kinds):
+        return False
+    return len(kinds) == 1 or any(kind_of(cell) in _TYPED for cell in header)
 
 
 def _known_names(cells: list[str], wanted: list[str]) -> bool:

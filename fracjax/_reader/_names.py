@@ -32,6 +32,11 @@ def time_rank(name: str) -> int | None:
     return 1 if len(words) == 2 and tuple(words) in _TIME_PHRASES else None
 
 
+def is_counter_name(name: str) -> bool:
+    """Whether `name` is that of a count of frames or steps."""
+    return plain(name) in _TIME_RANKS[-1]
+
+
 def is_track_name(name: str) -> bool:
     """Whether `name` is one that tells tracks or securities apart."""
     return bool(_TRACK.fullmatch(plain(name)))

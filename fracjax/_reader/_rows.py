@@ -48,8 +48,12 @@ def open_rows(source: Source, sheet: str | int | None, decimal: str | None) -> R
     text = to_utf8(content)
     if (count := text.count(b"\n")) > _limits.MAX_OBSERVATIONS + SAMPLE_ROWS:
         _limits.check_observations(count)
-    delimiter = _find_delimiter(list(islice(_lines(text), SAMPLE_ROWS)), decimal)
-    return Rows(lambda: _split(_lines(text), delimiter), delimiter)
+    head = list(islice(_lines(text), SAMPLE_ROWS))
+    delimiter = _find_delimiter(head, decimal)
+    if delimiter != WHITESPACE:
+        return Rows(lambda: _split(_lines(text), delimiter), delimiter)
+    widths = Counter(len(cells) for _, cells in _split(head[::-1], delimiter) if cells)
+    return Rows(lambda: _split(_lines(text), delimiter, widths.most_common(1)[0][0]), delimiter)
 
 
 def kind_of(cell: str) -> str:
@@ -63,18 +67,22 @@ def kind_of(cell: str) -> str:
 
 def is_comment(cell: str) -> bool:
     """Whether a line that opens with `cell` is a comment."""
-    return cell.startswith(("#", "%", "//")) and kind_of(cell) == "text"
+    is_label = cell[1:].isdigit()  # Such as #12.
+    return cell.startswith(("#", "%", "//")) and not is_label and kind_of(cell) == "text"
 
 
 def _lines(text: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="\n")
 
 
-def _split(lines: Iterable[str], delimiter: str | None) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str | None, width: int = 0) -> Iterator[Row]:
     for number, line in (numbered := enumerate(lines, 1)):
         if delimiter == WHITESPACE:
             line = re.sub(r"^([#%]+)\s+", r"\1", line.strip())
-            yield number, [quoted or word for quoted, word in _WORD.findall(line)]
+            cells = [quoted or word for quoted, word in _WORD.findall(line)]
+            # In an aligned table, a single space may lie within a cell, as in "Adj Close".
+            aligned = re.split(r" {2,}", line) if len(cells) > width > 0 else cells
+            yield number, aligned if len(aligned) == width else cells
         elif '"' not in line or line.startswith("#"):
             cells = line.split(delimiter or "\n", -1 if delimiter else 0)
             yield number, [] if line == "\n" else [cell.strip() for cell in cells]
@@ -214,6 +222,8 @@ def _sheet_rows(page: Any) -> Iterator[Row]:
 def _cell_text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         value = value.total_seconds()
+    elif isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        value = value.date()
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Stored(value)
     return "" if value is None else str(value).strip()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from fracjax._errors import InputError, unknown, warn
 from fracjax._reader._body import read_body
-from fracjax._reader._columns import Key, Roles, assign_roles
+from fracjax._reader._columns import Key, Roles, assign_roles, listed
 from fracjax._reader._dates import ORDERS
 from fracjax._reader._layout import Layout, find_layout
 from fracjax._reader._numbers import MISSING, Column, Notation, find_notation, parse_numbers
 from fracjax._reader._rows import open_rows
 from fracjax._reader._source import Source
 from fracjax._reader._times import join_clock, parse_times
-from fracjax._reader._tracks import parse_ids, refuse_tracks, repeated_times, track_columns
+from fracjax._reader._tracks import check_one_track, parse_ids, repeated_times, track_columns
 
 _CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
 
@@ -72,11 +72,11 @@ def read_series(
     _check_choice("date_order", date_order, ORDERS)
     _check_choice("decimal", decimal, (".", ","))
     _check_choice("repeated", repeated, ("first", "last", "mean"))
-    extra = {str(marker).strip().lower() for marker in _listed(missing)}
+    extra = {str(marker).strip().lower() for marker in listed(missing)}
     markers = MISSING | extra
 
     rows = open_rows(path, sheet, decimal)
-    wanted = [key for key in (*_listed(value), time, id) if isinstance(key, str)]
+    wanted = [key for key in (*listed(value), time, id) if isinstance(key, str)]
     layout = find_layout(rows, wanted, markers)
     numeric = compress(layout.sample, [kind == "number" for kind in layout.kinds])
     notation = find_notation((c for cells in numeric for c in cells), rows.delimiter, decimal)
@@ -85,7 +85,7 @@ def read_series(
     used = {c for c in (*roles.values, roles.time, roles.clock, roles.id) if c is not None}
     suspects = track_columns(layout, used) if roles.id is None and id is not False else []
     body = read_body(rows, layout, used | set(suspects), markers, timed=roles.time is not None)
-    refuse_tracks([body.columns[column] for column in suspects])
+    check_one_track([body.columns[column] for column in suspects])
     columns, untracked = _with_ids(body.columns, roles.id)
 
     table = pd.DataFrame({c: _values(columns[c], notation, extra) for c in roles.values})
@@ -113,10 +113,6 @@ def _check_choice(option: str, choice: object, known: tuple[str, ...]) -> None:
         raise unknown(option, choice, map(repr, known) if option == "decimal" else known)
 
 
-def _listed(items: Any) -> list[Any]:
-    return list(items) if pd.api.types.is_list_like(items) else [] if items is None else [items]
-
-
 def _with_ids(columns: dict[int, Column], id: int | None) -> tuple[dict[int, Column], int]:
     """The rows that belong to a track, and how many do not."""
     if id is None or all(columns[id].cells):
@@ -137,6 +133,8 @@ def _with_ids(columns: dict[int, Column], id: int | None) -> tuple[dict[int, Col
 
 
 def _values(column: Column, notation: Notation, markers: set[str]) -> Float[np.ndarray, " rows"]:
+    if markers:
+        column = replace(column, cells=["" if c.lower() in markers else c for c in column.cells])
     values = parse_numbers(
         column, notation, "Correct it, list it in missing=, or name another column with value=."
     )

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from fracjax._errors import InputError, warn
 from fracjax._reader._dates import CLOCK, clock_text, is_date, parse_dates
+from fracjax._reader._names import is_counter_name
 from fracjax._reader._numbers import Column, Notation, is_number, parse_numbers
 
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -29,9 +30,8 @@ def parse_times(column: Column, notation: Notation, order: str | None) -> pd.Ind
     if not any(map(is_number, head)):
         return parse_dates(column, order)
     numbers = parse_numbers(column, notation, _REMEDY)
-    if not ((numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53):
-        return pd.Index(numbers)
-    dates = integer_dates(numbers)
+    whole = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
+    dates = integer_dates(numbers) if whole and not is_counter_name(column.label) else None
     if dates is not None:
         if dates.hasnans:
             raise InputError(
@@ -44,7 +44,7 @@ def parse_times(column: Column, notation: Notation, order: str | None) -> pd.Ind
             f"Column {column.label} holds numbers such as {column.cells[0]}, so time is counted "
             "in their unit and not in years. To get dates, save them like 2024-01-31."
         )
-    return pd.Index(numbers.astype(np.int64))
+    return pd.Index(numbers.astype(np.int64) if whole else numbers)
 
 
 def join_clock(dates: Column, clocks: Column) -> Column:

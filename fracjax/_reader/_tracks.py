@@ -1,13 +1,14 @@
 """Track ids, and the signs that a file holds several tracks."""
 
 import re
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
-from fracjax._errors import InputError
+from fracjax._errors import InputError, warn
 from fracjax._reader._layout import Layout
-from fracjax._reader._names import is_track_name
+from fracjax._reader._names import is_track_name, time_rank
 from fracjax._reader._numbers import Column
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
@@ -23,25 +24,41 @@ def parse_ids(column: Column) -> pd.Index:
 
 
 def track_columns(layout: Layout, used: set[int]) -> list[int]:
-    """The unused columns that are named like a track id."""
+    """The unused columns that may hold track ids: by name, or as labels left of the data."""
     return [
         column
-        for column, name in enumerate(layout.names)
-        if column not in used and is_track_name(name)
+        for column, (name, cells) in enumerate(zip(layout.names, layout.sample, strict=True))
+        if column not in used
+        and (
+            is_track_name(name)
+            or (
+                column < max(used)
+                and time_rank(name) is None
+                and (layout.kinds[column] == "text" or (column == 0 and cells[0].isdigit()))
+                and len(set(cells)) < len(cells)
+            )
+        )
     ]
 
 
-def refuse_tracks(columns: list[Column]) -> None:
-    """Raise if one of `columns` divides the rows into several tracks."""
-    for column in columns:
+def check_one_track(columns: list[Column]) -> None:
+    """Raise if a column named like an id divides the rows; warn if another cuts them in blocks."""
+    for column in sorted(columns, key=lambda column: not is_track_name(column.label)):
         labels = [cell for cell in column.cells if cell]
         count = len(set(labels))
-        if 1 < count < len(labels):
-            raise InputError(
-                f"The file seems to hold {count:,} tracks, told apart by column {column.label}. "
-                f"Pass id={column.label} to read them as separate paths, or id=False to read "
-                "all rows as one."
-            )
+        if not 1 < count < len(labels):
+            continue
+        message = (
+            f"The file seems to hold {count:,} tracks, told apart by column {column.label}. "
+            f"Pass id={column.label} to read them as separate paths, or id=False to read "
+            "all rows as one."
+        )
+        if is_track_name(column.label):
+            raise InputError(message)
+        blocks = sum(1 for _ in groupby(labels))
+        if blocks == count and 2 * count <= len(labels):
+            warn(message)
+            return
 
 
 def repeated_times(column: Column, first: int, second: int, count: int, by_id: bool) -> InputError:
