@@ -7,6 +7,7 @@ from fracjax._hurst import estimate_hurst
 from fracjax._model import Model
 from fracjax._noise import fgn
 from fracjax._reader import read_series
+from fracjax._simulate import simulate
 
 __all__ = [
     "ConvergenceWarning",
@@ -20,4 +21,5 @@ __all__ = [
     "models",
     "positive",
     "read_series",
+    "simulate",
 ]

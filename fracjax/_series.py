@@ -108,7 +108,7 @@ def traced_grid(steps: Float[Array, " rows"], first: Bool[Array, " rows"]) -> Gr
     shortest = jnp.where(jnp.isfinite(shortest), shortest, 1.0)
     span = jnp.maximum(jnp.sum(jnp.where(first, 0.0, steps)), shortest)
     # Random times have a shortest step near span / rows².
-    octaves = 2 * len(steps).bit_length() + 6
+    octaves = max(2 * len(steps).bit_length() + 6, 32)
     which = jnp.arange(len(steps), dtype=jnp.int32)
     return Grid(jnp.where(first, shortest, steps), which, first, span, octaves)
 

@@ -80,10 +80,7 @@ def _apply(equation: JaxprEqn, operands: Sequence[Dependence]) -> Dependence:
         return joined
     positions = range(len(operands))
     moving = [i for i in positions if operands[i].degree == AFFINE]
-    if name in _PRODUCTS:
-        allowed = moving[:1]
-    else:
-        allowed = list(positions[_LINEAR_IN.get(name, slice(0))])
+    allowed = moving[:1] if name in _PRODUCTS else list(positions[_LINEAR_IN.get(name, slice(0))])
     if not set(moving) <= set(allowed):
         return joined._replace(degree=NONLINEAR)
     factor_timed = any(operands[i].timed for i in positions if i not in allowed)
