@@ -1,6 +1,6 @@
 """Estimate stochastic differential equations driven by fractional Brownian motion."""
 
-from fracjax import malliavin, models
+from fracjax import explicit, malliavin, models
 from fracjax._constraints import between, positive
 from fracjax._errors import ConvergenceWarning, DataWarning, InputError
 from fracjax._hurst import estimate_hurst
@@ -16,6 +16,7 @@ __all__ = [
     "Model",
     "between",
     "estimate_hurst",
+    "explicit",
     "fgn",
     "malliavin",
     "models",

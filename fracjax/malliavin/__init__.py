@@ -14,6 +14,7 @@ dimension d:
     matrix(*given, at, scheme, covariance)                     γ    (paths, m, m)
     inverse_matrix(*given, at, scheme, covariance)             γ⁻¹  (paths, m, m)
     weight(*given, index, at, scheme, covariance, mean)        H    (paths,)
+    split_budget(budget, order, bias, spread, power)           the best N and M
 
 `at` is a position in `times`, by default the last; a list of them adds an axis after the paths, and
 one set of scans serves them all. In a linear model all paths share DY and γ, and the weights are
@@ -25,7 +26,17 @@ Inside the package, `_kernels.kernels(equation, scheme, params, y0, times, incre
 at, index, mean)` returns them all at once, unchecked, with H for every leading part of `index`.
 """
 
+from fracjax.malliavin._budget import split_budget
 from fracjax.malliavin._functions import derivative, inverse_matrix, matrix, path, weight
 from fracjax.malliavin._grid import covariance, draw
 
-__all__ = ["covariance", "derivative", "draw", "inverse_matrix", "matrix", "path", "weight"]
+__all__ = [
+    "covariance",
+    "derivative",
+    "draw",
+    "inverse_matrix",
+    "matrix",
+    "path",
+    "split_budget",
+    "weight",
+]

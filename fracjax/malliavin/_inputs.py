@@ -46,7 +46,8 @@ def check_inputs(
         y0 = check_state(equation, y0)
     elif is_concrete(y0):
         check_state(equation, np.min(np.asarray(y0), axis=0))
-    if is_concrete(params, y0, times, y0 + 0):
+    # Under `jit` even an operation on constants is traced, and the diffusion cannot be judged.
+    if is_concrete(params, times, y0 + 0):
         check_hurst(equation, scheme, params, float(times[0]), jnp.atleast_2d(y0))
     return Inputs(equation, scheme, params, y0, times, increments)
 
