@@ -1,12 +1,14 @@
 """Signs that a series is not what the caller takes it for. Each check returns a warning's text."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from fracjax._hurst.series import Rows, Series, Track
 from fracjax._hurst.spectra import Evidence, evidence
 from fracjax._hurst.variations import at_lag, second_differences
 
-_ODDS = 3.5
+_ODDS = 3.0
 """The log odds at which a check speaks."""
 _MOST_PATHS = 200
 
@@ -29,23 +31,27 @@ def mixup(paths: list[Rows]) -> str | None:
             "unrelated to the level before it. If so, pass their cumulative sum. A path that "
             "reverts to its mean within one step looks the same."
         )
-    steps = _compare([np.diff(path, axis=0) for path in paths[:_MOST_PATHS]])
-    if _all_paths(steps) and all(e and e.motion > max(e.noise, -e.bands) for e in steps):
+    steps = _compare_steps(paths)
+    if steps and all(e and e.motion > max(e.noise + _ODDS, -e.bands) for e in steps):
         return _SUMMED_TWICE
     return None
 
 
-def diagnose(paths: list[Rows], series: Series, hurst: float) -> str | None:
-    """The most telling reason, if any, to doubt the estimate `hurst` of `series`."""
+def diagnose(paths: list[Rows], series: Series, hurst: float, efficient: bool) -> str | None:
+    """The most telling reason, if any, to doubt the estimate `hurst` of `series`.
+
+    An `efficient` estimate, from a likelihood, should also agree with that from the first lag.
+    """
     if series.is_path:
         levels = _compare(paths)
-        if _all_noise(levels):
+        # Unlike `mixup`, this need not rule out mean reversion, which spoils the estimate too.
+        if all(e and e.noise > max(e.motion + _ODDS, e.reverting - 1) for e in levels):
             return (
                 "The data look like increments (such as returns), not a path. If so, pass "
                 "kind='increments'. If they are a path under strong mean reversion, "
                 f"{_USE_FIT}the drift."
             )
-        if _all_paths(_compare([np.diff(path, axis=0) for path in paths[:_MOST_PATHS]])):
+        if all(e and e.motion > e.noise + _ODDS for e in _compare_steps(paths)):
             return f"{_SUMMED_TWICE} If the cause is a changing trend, {_USE_FIT}the drift."
     else:
         if _all_paths(_compare(paths)):
@@ -53,31 +59,36 @@ def diagnose(paths: list[Rows], series: Series, hurst: float) -> str | None:
                 "The data look like a path (such as prices or positions), not increments. "
                 "If so, pass kind='path'."
             )
-        levels = [evidence([np.nancumsum(track) for track in series.tracks[:_MOST_PATHS]])]
-    if any(e and e.reverting - e.motion > _ODDS for e in levels):
+        sums = defaultdict(list)
+        for track, column in zip(series.tracks, series.columns, strict=True):
+            sums[column].append(np.nancumsum(track))
+        levels = [evidence(tracks[:_MOST_PATHS]) for tracks in sums.values()]
+    if unequal := _unequal_scales(series):
+        return unequal
+    if any(e and e.reverting - e.motion > _ODDS + np.log(len(levels)) for e in levels):
         return (
             "H changes with the lag: it falls at long lags, as under mean reversion, so this "
             f"estimate is too low. {_USE_FIT}the drift; try fracjax.models.ou()."
         )
-    return _lag_dependence(series, hurst) or _boundary(hurst) or _unequal_scales(series)
+    return _lag_dependence(series, hurst, efficient) or _boundary(hurst)
 
 
-def _lag_dependence(series: Series, hurst: float) -> str | None:
-    first = at_lag(series, 1, hurst)
-    for lag in (4, 16, 64):
-        later = at_lag(series, lag, hurst)
-        if first is None or later is None:
-            break
-        if abs(later[0] - first[0]) > max(0.1, 3.5 * np.hypot(first[1], later[1])):
+def _lag_dependence(series: Series, hurst: float, efficient: bool) -> str | None:
+    if (first := at_lag(series, 1, hurst)) is None:
+        return None
+    others = {f"at {lag} rows": at_lag(series, lag, hurst) for lag in (4, 16, 64)}
+    others["over all lags"] = (hurst, 0.0) if efficient else None
+    for where, other in others.items():
+        if other and abs(other[0] - first[0]) > max(0.1, 3.5 * np.hypot(first[1], other[1])):
             advice = (
                 f"Mean reversion or smoothing does this. {_USE_FIT}the drift."
-                if later[0] < first[0]
+                if other[0] < first[0]
                 else f"Measurement noise or a changing trend does this. {_USE_FIT}the drift, "
                 "and with measurement_noise=True the noise."
             )
             return (
-                f"H changes with the lag: about {first[0]:.2f} at 1 row and {later[0]:.2f} at "
-                f"{lag} rows, so no single value describes the data. {advice}"
+                f"H changes with the lag: about {first[0]:.2f} at 1 row and {other[0]:.2f} "
+                f"{where}, so no single value describes the data. {advice}"
             )
     return None
 
@@ -123,6 +134,10 @@ def _compare(paths: list[Rows]) -> list[Evidence | None]:
     paths = [path for path in paths[:_MOST_PATHS] if len(path)]
     width = paths[0].shape[1] if paths else 0
     return [evidence([_observed(path[:, j]) for path in paths]) for j in range(width)]
+
+
+def _compare_steps(paths: list[Rows]) -> list[Evidence | None]:
+    return _compare([np.diff(path, axis=0) for path in paths[:_MOST_PATHS]])
 
 
 def _observed(track: Track) -> Track:

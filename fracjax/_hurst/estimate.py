@@ -13,7 +13,7 @@ from fracjax._hurst.likelihood import maximum_likelihood, whittle
 from fracjax._hurst.rescaled_range import rescaled_range
 from fracjax._hurst.series import MIN_STEPS, Series, on_grid, standardise
 from fracjax._hurst.variations import variations
-from fracjax._paths import split_paths
+from fracjax._paths import Path, split_paths
 
 Estimator = Callable[[Series], tuple[float, float]]
 
@@ -85,7 +85,7 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
             f"The data have {width} columns but only {rows} rows, and time runs down the rows. "
             "If each row is a path, pass list(data)."
         )
-    if doubt := diagnose(paths, series, value):
+    elif doubt := diagnose(paths, series, value, efficient=method in ("ml", "whittle")):
         warn(doubt)
     return HurstEstimate(value, stderr, method)
 
@@ -109,12 +109,10 @@ def rolling(
     (values,) = on_grid(paths)
     whole, _ = standardise([values], is_path)
     # Where each of the caller's rows lies on the grid, which has more if frames were skipped.
-    places = np.arange(rows)
-    index = paths[0].index
+    places, index = np.arange(rows), paths[0].index
     if len(values) > rows:
-        (marked,) = on_grid([type(paths[0])(places[:, None].astype(float), index)])
-        places = np.flatnonzero(~np.isnan(marked[:, 0]))
-    elif index is None:
+        places = np.flatnonzero(on_grid([Path(np.ones((rows, 1)), index)])[0] == 1)
+    if index is None:
         index = data.index if isinstance(data, pd.Series | pd.DataFrame) else pd.RangeIndex(rows)
 
     ends = np.arange(rows - 1, window - 2, -step)[::-1]
@@ -129,7 +127,7 @@ def rolling(
         raise InputError(f"No window of {window} rows gives an estimate. {failures[0]}")
     if failures:
         warn(f"{len(failures)} of {len(ends)} windows give no estimate and are NaN. {failures[0]}")
-    if doubt := diagnose([values], whole, float(np.nanmedian(results[:, 0]))):
+    if doubt := diagnose([values], whole, float(np.nanmedian(results[:, 0])), efficient=False):
         warn(doubt)
     return pd.DataFrame(results, index=index[ends], columns=["hurst", "stderr"])
 

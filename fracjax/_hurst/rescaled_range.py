@@ -6,11 +6,12 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import fft, special
+from scipy.sparse.linalg import LinearOperator, cg
 
 from fracjax._errors import InputError
 from fracjax._hurst.likelihood import whittle
-from fracjax._hurst.series import HIGHEST, LOWEST, Series, filled_steps
-from fracjax._hurst.toeplitz import autocovariance
+from fracjax._hurst.series import HIGHEST, LOWEST, Series, Track, filled_steps
+from fracjax._hurst.toeplitz import autocovariance, expected_periodogram
 
 _SMALLEST, _LARGEST = 8, 2048
 """Block sizes."""
@@ -24,20 +25,21 @@ def rescaled_range(series: Series) -> tuple[float, float]:
     The correction removes the bias at H = 1/2 only. Elsewhere the estimate is pulled toward 1/2
     by more than its spread, so the error includes the bias, simulated at Whittle's estimate.
     """
-    steps = [filled_steps(track, series.is_path) for track in series.tracks]
+    pilot = float(np.clip(round(50 * whittle(series)[0]) / 50, 0.02, 0.98))
+    steps = [
+        filled_steps(track, True) if series.is_path else _predicted(track, pilot)
+        for track in series.tracks
+    ]
     missing = [np.isnan(np.diff(track) if series.is_path else track) for track in series.tracks]
     lengths = [len(part) for part in steps]
     seen = ~np.concatenate(missing)
     sizes = _block_sizes(max(lengths))
     hurst = _estimates(np.concatenate(steps)[None], seen, lengths, sizes, series.is_path)[0]
 
-    shrink = max(1.0, sum(lengths) / _SIMULATED_ROWS)
     usable = sorted((min(n, _SIMULATED_ROWS) for n in lengths if n >= _SMALLEST), reverse=True)
     layout = tuple(usable[:: max(1, sum(usable) // _SIMULATED_ROWS)])
-    pilot = float(np.clip(round(50 * whittle(series)[0]) / 50, 0.02, 0.98))
     bias, variance = _simulated_error(layout, sizes, pilot)
-    if shrink > 1:
-        variance *= sum(layout) / sum(n for n in lengths if n >= _SMALLEST)
+    variance *= sum(layout) / sum(n for n in lengths if n >= _SMALLEST)
     return float(np.clip(hurst, LOWEST, HIGHEST)), float(np.sqrt(bias**2 + variance / seen.mean()))
 
 
@@ -49,13 +51,31 @@ def expected_range(n: int) -> float:
     return float(ratio / np.sqrt(np.pi) * np.sqrt((n - i) / i).sum())
 
 
+def _predicted(track: Track, hurst: float) -> Track:
+    """Increments with each missing one replaced by its mean given the rest.
+
+    A zero would put a jump in their sum, which widens the range of a rough series.
+    """
+    gaps, filled = np.isnan(track), np.nan_to_num(track)
+    if not gaps.any():
+        return track
+    n = len(track)
+    spectrum = expected_periodogram(autocovariance(n, hurst))
+
+    def precision(values: Track) -> Track:
+        return gaps * fft.irfft(fft.rfft(values) / spectrum, n)
+
+    return filled - cg(LinearOperator((n, n), precision, dtype=float), precision(filled))[0]
+
+
 def _block_sizes(longest: int) -> tuple[int, ...]:
     if longest < 3 * _SMALLEST:
         raise InputError(
             f"method='rs' needs a path of at least {3 * _SMALLEST} increments, and the longest "
             f"has {longest}. Use method='ml'."
         )
-    largest = min(longest // 2, _LARGEST)
+    # Eight blocks of the largest size keep one value from swaying the slope. Short paths get two.
+    largest = min(max(longest // 8, 64), longest // 2, _LARGEST)
     count = max(4, round(np.log2(largest / _SMALLEST)) + 1)
     return tuple(np.unique(np.rint(np.geomspace(_SMALLEST, largest, count)).astype(int)).tolist())
 
@@ -74,12 +94,11 @@ def _estimates(
         rows = rows[seen[rows].sum(axis=1) >= size / 2]
         blocks, mask = steps[:, rows], seen[rows]
         counts = mask.sum(axis=1)
-        # A path's own levels bridge its gaps. Missing increments add nothing to the sum.
+        centred = blocks - blocks.mean(axis=2, keepdims=True)
+        # A path's later levels hold what happened in a gap. Missing increments are lost.
         if is_path:
-            centred = blocks - blocks.mean(axis=2, keepdims=True)
             expected = np.full(len(rows), expected_range(size))
         else:
-            centred = (blocks - blocks.sum(axis=2, keepdims=True) / counts[:, None]) * mask
             distinct, which = np.unique(counts, return_inverse=True)
             expected = np.array([expected_range(int(count)) for count in distinct])[which]
         spread = np.sqrt((centred**2 * mask).sum(axis=2) / counts)

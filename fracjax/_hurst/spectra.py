@@ -20,6 +20,8 @@ _EDGES = np.pi * 1.12 ** np.arange(-110.0, 1)
 _HURST = np.arange(0.02, 1, 0.02)
 _RATES = np.geomspace(0.002, 1, 12)
 """Rates of mean reversion, per row. Beyond 1 a path is hard to tell from noise."""
+_LEAST_CORRELATION = 0.35
+"""Between neighbouring values of a reverting path."""
 _MOST_IN_BAND = 150
 """The weight of a band is capped, so that a slight misfit of a long series decides nothing."""
 _SHORTEST = 8
@@ -41,17 +43,14 @@ class Evidence:
 
 
 def evidence(tracks: list[Track]) -> Evidence | None:
-    """Compare tracks without NaN that share a scale. None if they are too short or constant."""
+    """Compare tracks without NaN, each on its own scale. None if all are short or constant."""
     by_length = defaultdict(list)
     for track in tracks:
-        if len(track) >= _SHORTEST:
-            by_length[len(track)].append(track - track[0])
-    size = max((np.abs(track).max() for group in by_length.values() for track in group), default=0)
-    if not 0 < size < np.inf:
-        return None
+        if len(track) >= _SHORTEST and 0 < (size := np.abs(np.diff(track)).mean()) < np.inf:
+            by_length[len(track)].append((track - track[0]) / size)
     counts, power = np.zeros(len(_EDGES) - 1), np.zeros(len(_EDGES) - 1)
     for n, group in by_length.items():
-        squares = (fft.dct(np.array(group) / size, norm="ortho") ** 2).sum(axis=0)
+        squares = (fft.dct(np.array(group), norm="ortho") ** 2).sum(axis=0)
         bounds = np.clip(np.ceil(_EDGES / np.pi * n), 1, n).astype(int)
         widths = np.diff(bounds)
         counts += len(group) * widths
@@ -82,4 +81,8 @@ def _tables() -> list[
     noise = motion * np.sin(frequency / 2) ** 2
     damping = 1 / (1 + (_RATES[:, None, None] / frequency) ** 2)
     reverting = (damping * turn**-power + aliases).reshape(-1, len(frequency))
-    return [(1 / table, np.log(table)) for table in (noise, motion, reverting)]
+    # The roughest paths, and rough ones that revert fast, are noise for all that data can tell.
+    mass = reverting * np.diff(_EDGES)
+    distinct = mass @ np.cos(frequency) > _LEAST_CORRELATION * mass.sum(axis=1)
+    tables = (noise, motion[_HURST > 0.05], reverting[distinct])
+    return [(1 / table, np.log(table)) for table in tables]

@@ -23,7 +23,7 @@ def variations(series: Series) -> tuple[float, float]:
     offsets = np.arange(-_REACH, _REACH + 1)
     variance = 0.0
     for a, b, weight in ((0, 0, 1), (0, 1, -2), (1, 1, 1)):
-        pairs = np.array([_pairs(seen[a], seen[b], offset) for offset in offsets])
+        pairs = np.array([_pairs(seen[a], seen[b], offset) for offset in offsets.tolist()])
         squared = _correlation(a + 1, b + 1, offsets, hurst) ** 2
         variance += 2 * weight * (pairs @ squared) / seen[a].sum() / seen[b].sum()
     return hurst, float(np.sqrt(variance) / np.log(4))
