@@ -2,19 +2,20 @@
 
 from fracjax import explicit, malliavin, models
 from fracjax._constraints import between, positive
-from fracjax._fit import fit
-from fracjax._results.fit import Fit
 from fracjax._errors import ConvergenceWarning, DataWarning, InputError
+from fracjax._fit import fit
 from fracjax._hurst import estimate_hurst
 from fracjax._marginal import density
 from fracjax._model import Model
 from fracjax._noise import fgn
 from fracjax._reader import read_series
+from fracjax._results.fit import Fit
 from fracjax._simulate import simulate
 
-__all__ = ["Fit", "fit", 
+__all__ = [
     "ConvergenceWarning",
     "DataWarning",
+    "Fit",
     "InputError",
     "Model",
     "between",
@@ -22,6 +23,7 @@ __all__ = ["Fit", "fit",
     "estimate_hurst",
     "explicit",
     "fgn",
+    "fit",
     "malliavin",
     "models",
     "positive",

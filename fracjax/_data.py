@@ -1,6 +1,6 @@
 """Checking users' data and times once, and packing them for compiled code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,14 @@ class Observations:
         """The times and values of each path."""
         cuts = np.flatnonzero(self.first)[1:]
         return list(zip(np.split(self.times, cuts), np.split(self.values, cuts), strict=True))
+
+    def path(self, number: int) -> "Observations":
+        """One path alone, by its position among those that the user gave."""
+        rows = np.searchsorted(np.cumsum(self.sizes), self.source, side="right") == number
+        if not rows.any():
+            raise InputError(f"Path {number} was skipped, or is not among the {len(self.sizes)}.")
+        names = ("values", "times", "steps", "first", "source")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def pack(self, rows: int | None = None) -> Series:
         """The data as a `Series` of NumPy arrays, padded to `rows` or to the next usual size."""

@@ -1,0 +1,48 @@
+"""The metric in which the driver steps: the information, corrected by the last gradients."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from fracjax._objective import Evaluation
+
+SECANTS = 3
+"""How many pairs of a step and its change of gradient are kept."""
+
+Matrix = Float[Array, "p p"]
+Secants = Float[Array, "2 memory p"]
+
+
+def whitening(curvature: Matrix, free: Bool[Array, " p"], ridge: Float[Array, ""]) -> Matrix:
+    """W with W Wᵀ the inverse of `curvature` on the `free` coordinates. Continuous in it."""
+    diagonal = jnp.diagonal(curvature)
+    free &= diagonal > 0
+    scale = jnp.where(free, jax.lax.rsqrt(jnp.where(free, diagonal, 1.0)), 0.0)
+    unit = jnp.where(jnp.eye(len(scale), dtype=bool), 1.0, scale[:, None] * curvature * scale[None])
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(unit))
+    return scale[:, None] * (vectors * jax.lax.rsqrt(jnp.maximum(values, ridge))[None]) @ vectors.T
+
+
+def remember(
+    secants: Secants, step: Float[Array, " p"], change: Float[Array, " p"], at: Evaluation
+) -> Secants:
+    """Add a pair. A step of many standard errors says little about here, and clears the rest."""
+    pair = jnp.stack([step, change])[:, None]
+    near = step @ at.information @ step < 16
+    return jnp.where(near, jnp.concatenate([secants[:, 1:], pair], axis=1), 0.0)
+
+
+def secant_corrected(information: Matrix, secants: Secants) -> Matrix:
+    """Damped BFGS updates of the information, which make scoring converge faster than linearly."""
+
+    def correct(matrix: Matrix, pair: tuple[Array, Array]) -> tuple[Matrix, None]:
+        step, change = pair
+        image = matrix @ step
+        expected, found = step @ image, step @ change
+        # Powell's damping keeps the matrix positive definite.
+        share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
+        change = share * change + (1 - share) * image
+        added = jnp.outer(change, change) / (step @ change) - jnp.outer(image, image) / expected
+        return jnp.where(expected > 1e-12, matrix + added, matrix), None
+
+    return jax.lax.scan(correct, information, (secants[0], secants[1]))[0]

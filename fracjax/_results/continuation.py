@@ -1,0 +1,83 @@
+"""Continuing the path of a nonlinear model: recover the past noise, then draw what follows it."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fracjax._data import Observations
+from fracjax._errors import InputError
+from fracjax._gaussian.linear import continue_linear
+from fracjax._integrate import integrate, stiffness
+from fracjax._limits import check_array
+from fracjax._model import Equation, Params, equation_of
+from fracjax._nonlinear import one_step_increments
+from fracjax._results.residuals import INTEGRATION_STEPS
+from fracjax._schemes import DEFAULT_SCHEME
+from fracjax._series import Series, make_grid
+from fracjax.models import fbm
+
+
+def continue_nonlinear(
+    key: PRNGKeyArray,
+    equation: Equation,
+    params: Params,
+    past: Observations,
+    future: Float[np.ndarray, " ahead"],
+    count: int,
+) -> Float[np.ndarray, "count ahead m"]:
+    """Draws of the state at the `future` times, given the noise's total over each past step."""
+    if equation.noise_dim != equation.dim:
+        raise InputError("Forecasting a nonlinear model needs a square, invertible diffusion.")
+    known = len(past.times)
+    totals, rates = (np.asarray(part)[:known] for part in _recover(equation, params, past.pack()))
+    if not np.isfinite(totals).all():
+        raise InputError("No noise carries the model through the data, so it cannot forecast them.")
+
+    # Each step ahead is cut finely against the drift's rate, and into at least 8 pieces.
+    edges = np.append(past.times[-1], future)
+    pieces = np.clip(np.ceil(4 * np.diff(edges) * np.nanmax(rates)), 8, None)
+    check_array(4 * pieces.sum() * count * equation.dim, "This forecast", "Forecast less far")
+    pieces = pieces.astype(int)
+    fine = np.repeat(np.diff(edges) / pieces, pieces)
+    steps, times = np.append(past.steps, fine), past.times[-1] + np.append(0.0, np.cumsum(fine))
+    noise = np.pad(np.cumsum(totals, axis=0), [(0, len(fine)), (0, 0)])
+    driving = Series(noise, 0 * steps, make_grid(steps, np.arange(len(steps)) == 0), True)  # type: ignore[arg-type]
+    grid = make_grid(np.append(0.0, fine), np.arange(len(times)) == 0)
+    ahead = Series(np.tile(past.values[-1], (len(times), 1)), times, grid, True)  # type: ignore[arg-type]
+    paths = _continue(key, equation, params, driving, ahead, count)
+    return np.moveaxis(np.asarray(paths, dtype=np.float64)[np.cumsum(pieces)], 2, 0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _recover(
+    equation: Equation, params: Params, series: Series
+) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
+    totals = one_step_increments(equation, params, series, INTEGRATION_STEPS, DEFAULT_SCHEME)
+    rates = stiffness(equation, params, series.times, series.values)
+    return jnp.where(series.grid.first[:, None], 0.0, totals), rates
+
+
+@partial(jax.jit, static_argnames=("equation", "count"))
+def _continue(
+    key: PRNGKeyArray,
+    equation: Equation,
+    params: Params,
+    driving: Series,
+    ahead: Series,
+    count: int,
+) -> Float[Array, "fine m count"]:
+    dim, fine = equation.dim, len(ahead.times) - 1
+    known, motion = len(driving.times) - fine, equation_of(fbm(dim))
+    standard = {
+        "velocity": jnp.zeros(dim).squeeze(),
+        "sigma": jnp.ones(()),
+        "hurst": params["hurst"],
+    }
+    normals = jax.random.normal(key, (fine, dim, count))
+    noise = continue_linear(motion, standard, driving, known, normals)[0]
+    last = jnp.tile(driving.values[known - 1][None, :, None], (2, 1, count))
+    increments = jnp.diff(jnp.concatenate([last, noise]), axis=0)
+    return integrate(equation, DEFAULT_SCHEME, params, ahead, increments[:, None])
