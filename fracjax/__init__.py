@@ -1,6 +1,7 @@
 """Estimate stochastic differential equations driven by fractional Brownian motion."""
 
 from fracjax import explicit, malliavin, models
+from fracjax._batch import fit_batch
 from fracjax._constraints import between, positive
 from fracjax._errors import ConvergenceWarning, DataWarning, InputError
 from fracjax._fit import fit
@@ -24,6 +25,7 @@ __all__ = [
     "explicit",
     "fgn",
     "fit",
+    "fit_batch",
     "malliavin",
     "models",
     "positive",

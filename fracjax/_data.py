@@ -1,5 +1,6 @@
 """Checking users' data and times once, and packing them for compiled code."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,11 +67,18 @@ class Observations:
 
 
 def observe(
-    equation: Equation, data: Any, dt: Any, times: Any, *, whole_rows: bool = False
+    equation: Equation,
+    data: Any,
+    dt: Any,
+    times: Any,
+    *,
+    whole_rows: bool = False,
+    tell: Callable[[str], None] = warn,
 ) -> Observations:
     """Check `data` and its time axis against a model.
 
     Rows that are partly missing count as missing for nonlinear models and with `whole_rows`.
+    `tell` receives a sentence about anything that is left out.
     """
     paths = split_paths(data)
     width = max(path.values.shape[1] for path in paths if len(path.values))
@@ -98,12 +106,12 @@ def observe(
             "least one more."
         )
     if partial:
-        warn(
+        tell(
             f"{partial} row(s) with some coordinates missing count as wholly missing. Only the "
             "full likelihood of a linear model uses such rows, after a path's first complete one."
         )
     if len(kept) < len(paths):
-        warn(f"Skipped {len(paths) - len(kept)} path(s) with fewer than two observations.")
+        tell(f"Skipped {len(paths) - len(kept)} path(s) with fewer than two observations.")
     values, time, first, source = (np.concatenate(part) for part in zip(*kept, strict=True))
     if equation.positive_state and (values <= 0).any():
         row = source[np.argwhere(values <= 0)[0, 0]]
