@@ -1,5 +1,12 @@
-"""The full likelihood of nonlinear models with an invertible diffusion."""
+"""The full likelihood of nonlinear models with an invertible diffusion.
 
+- `shooting` finds the noise that carries one observation to the next.
+- `one_step` takes that noise as linear in time, which gives a deterministic likelihood.
+- `bridges` integrates it out on a finer grid. `proposal` draws it, about the `centre`;
+  `sampling` weighs the draws, and `weights` averages them.
+"""
+
+from fracjax._nonlinear.bridges import bridge_loglik, bridge_score
 from fracjax._nonlinear.one_step import (
     OneStep,
     one_step_increments,
@@ -7,4 +14,11 @@ from fracjax._nonlinear.one_step import (
     one_step_loglik,
 )
 
-__all__ = ["OneStep", "one_step_increments", "one_step_innovations", "one_step_loglik"]
+__all__ = [
+    "OneStep",
+    "bridge_loglik",
+    "bridge_score",
+    "one_step_increments",
+    "one_step_innovations",
+    "one_step_loglik",
+]

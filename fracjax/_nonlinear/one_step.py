@@ -16,7 +16,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fracjax._gaussian import noise_factor
 from fracjax._model import Equation, Params
 from fracjax._nonlinear.algebra import apply, orthogonalise
-from fracjax._nonlinear.shooting import Integrator, Interval, along_chord, evenly, hit, intervals_of
+from fracjax._nonlinear.shooting import (
+    Integrator,
+    Interval,
+    along_chord,
+    at_root,
+    evenly,
+    intervals_of,
+    search,
+)
 from fracjax._objective import Evaluation, Innovations, Unpack, gaussian_evaluation
 from fracjax._series import Series
 
@@ -92,9 +100,10 @@ def _roots(
     integrator: Integrator, params: Params, series: Series
 ) -> tuple[Float[Array, "rows m"], Float[Array, "rows m m"]]:
     def root(interval: Interval) -> tuple[Array, Array]:
-        guess = jax.lax.stop_gradient(along_chord(integrator.equation, params, interval))
+        guess = along_chord(integrator.equation, params, interval)
         aim = evenly(jnp.zeros_like(guess)[None])
-        z, jacobian, found = hit(integrator, params, interval, aim, guess)
+        z, found = search(integrator, params, interval, aim, guess)
+        z, jacobian = at_root(integrator, params, interval, aim, z)
         return z * jnp.where(found, 1.0, jnp.nan), jacobian
 
     increments, jacobians = jax.vmap(root)(intervals_of(series))

@@ -97,24 +97,22 @@ def flow(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def hit(
-    integrator: Integrator, params: Params, interval: Interval, aim: Aim, guess: Float[Array, " m"]
-) -> tuple[Float[Array, " m"], Float[Array, "m m"], Bool[Array, ""]]:
-    """The z at which the flow ends on the observation, ∂end/∂z there, and whether it was found.
+def at_root(
+    integrator: Integrator, params: Params, interval: Interval, aim: Aim, z: Float[Array, " m"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """A root z that `search` found, and ∂end/∂z there.
 
-    Derivatives of any order come from the implicit function theorem.
+    Both have derivatives of any order, by the implicit function theorem.
     """
-    z, found = search(integrator, params, interval, aim, guess)
-    return z, _miss(integrator, params, interval, aim, z)[1], found
+    return z, _miss(integrator, params, interval, aim, z)[1]
 
 
-@hit.defjvp
-def _hit_jvp(integrator: Integrator, primals: Any, tangents: Any) -> Any:
-    z, _, found = hit(integrator, *primals)
+@at_root.defjvp
+def _at_root_jvp(integrator: Integrator, primals: Any, tangents: Any) -> Any:
+    z, _ = at_root(integrator, *primals)
     (_, jacobian), linear = jax.linearize(partial(_miss, integrator), *primals[:3], z)
     moved = -solve(jacobian, linear(*tangents[:3], jnp.zeros_like(z))[0])
-    unmoved = jnp.zeros((), jax.dtypes.float0)
-    return (z, jacobian, found), (moved, linear(*tangents[:3], moved)[1], unmoved)
+    return (z, jacobian), (moved, linear(*tangents[:3], moved)[1])
 
 
 class _Search(NamedTuple):
@@ -129,7 +127,11 @@ class _Search(NamedTuple):
 def search(
     integrator: Integrator, params: Params, interval: Interval, aim: Aim, guess: Float[Array, " m"]
 ) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
-    """Newton's method, with each step halved until it brings the end nearer. No derivatives."""
+    """The z at which the flow ends on the observation, and whether it was found.
+
+    Newton's method, with each step shortened until it brings the end nearer.
+    """
+    params, interval, aim, guess = jax.lax.stop_gradient((params, interval, aim, guess))
     eps = float(jnp.finfo(guess.dtype).eps)
     fields = integrator.equation.diffusion(interval.start, interval.before, params)
     units = jnp.sum(abs(fields), axis=1)

@@ -1,0 +1,133 @@
+"""The likelihood with the noise integrated out on a finer grid, by importance sampling."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fracjax._errors import InputError
+from fracjax._model import Equation, Params
+from fracjax._nonlinear.centre import find_centre
+from fracjax._nonlinear.proposal import make_noise
+from fracjax._nonlinear.sampling import Estimate, estimate
+from fracjax._nonlinear.shooting import Integrator, intervals_of
+from fracjax._objective import Evaluation, Unpack
+from fracjax._series import Series
+
+PAIRS = 8
+"""Antithetic pairs in a block. Memory follows this, and not the number of blocks."""
+
+FEWEST_STEPS = 8
+"""Steps of the scheme in an interval, however few pieces of noise it has."""
+
+
+class Sampler(NamedTuple):
+    """How bridges are drawn. Static under `jit`."""
+
+    integrator: Integrator
+    pieces: int
+    blocks: int
+    pairs: int
+
+
+def make_sampler(
+    equation: Equation, scheme: str, pieces: int, draws: int, steps: int = FEWEST_STEPS
+) -> Sampler:
+    """A sampler of at least this many `draws` and integration `steps`."""
+    blocks = -(-draws // (2 * PAIRS))
+    pairs = max(2, -(-draws // (2 * blocks)))
+    return Sampler(
+        Integrator(equation, scheme, pieces * -(-steps // pieces)), pieces, blocks, pairs
+    )
+
+
+def sample(
+    sampler: Sampler,
+    params: Params,
+    series: Series,
+    key: PRNGKeyArray,
+    start: Float[Array, "rows k m"] | None = None,
+) -> tuple[Estimate, Float[Array, "rows k m"]]:
+    """The independent estimates of all blocks, and the centre, which is sought from `start`."""
+    integrator, pieces, blocks, pairs = sampler
+    intervals, hurst = intervals_of(series), params["hurst"]
+    noise, slope = jax.jvp(
+        lambda point: make_noise(point, series.grid, pieces), (hurst,), (jnp.ones_like(hurst),)
+    )
+    start = _no_path(series, pieces) if start is None else start
+    centre = find_centre(integrator, params, intervals, noise, start)
+
+    def block(key: PRNGKeyArray) -> Estimate:
+        return estimate(integrator, params, intervals, noise, slope, centre, key, pairs)
+
+    return jax.lax.map(block, jax.random.split(key, blocks)), centre.path
+
+
+@partial(jax.jit, static_argnames=("equation", "n_paths", "substeps", "scheme"))
+def bridge_loglik(
+    equation: Equation,
+    params: Params,
+    series: Series,
+    key: PRNGKeyArray,
+    n_paths: int,
+    substeps: int,
+    scheme: str,
+) -> Float[Array, ""]:
+    """The log-likelihood with the noise linear on `substeps` pieces of each interval.
+
+    Its derivative in `params` is the same bridges' estimate of the score.
+    """
+    return _loglik(make_sampler(equation, scheme, substeps, n_paths), params, series, key)
+
+
+@partial(jax.jit, static_argnames=("equation", "n_paths", "substeps", "scheme"))
+def bridge_score(
+    equation: Equation,
+    params: Params,
+    series: Series,
+    key: PRNGKeyArray,
+    n_paths: int,
+    substeps: int,
+    scheme: str,
+) -> tuple[Params, Params]:
+    """The gradient of `bridge_loglik`, and its Monte Carlo standard error."""
+    sampler = make_sampler(equation, scheme, substeps, n_paths)
+    if sampler.blocks < 8:
+        # The error is read from the scatter of the blocks.
+        sampler = sampler._replace(blocks=8, pairs=max(2, -(-n_paths // 16)))
+    gradients = sample(sampler, params, series, key)[0].gradient
+    return (
+        jax.tree.map(lambda leaf: leaf.mean(axis=0), gradients),
+        jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1) / sampler.blocks**0.5, gradients),
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _loglik(sampler: Sampler, params: Params, series: Series, key: PRNGKeyArray) -> Array:
+    return sample(sampler, params, series, key)[0].value.mean()
+
+
+def _loglik_jvp(sampler: Sampler, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+        raise InputError(
+            "The likelihood by bridges has derivatives in params only. Leave out key and substeps "
+            "to differentiate the one-step form in the data or the times."
+        )
+    blocks, _ = sample(sampler, *primals)
+    changes = [
+        jnp.sum(blocks.gradient[name].mean(axis=0) * tangent)
+        for name, tangent in tangents[0].items()
+        if not isinstance(tangent, SymbolicZero)
+    ]
+    return blocks.value.mean(), sum(changes, jnp.zeros((), blocks.value.dtype))
+
+
+_loglik.defjvp(_loglik_jvp, symbolic_zeros=True)
+
+
+def _no_path(series: Series, pieces: int) -> Float[Array, "rows k m"]:
+    return jnp.zeros((len(series.values), pieces, series.values.shape[1]))

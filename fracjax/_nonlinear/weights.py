@@ -1,0 +1,43 @@
+"""The logarithm of the mean importance weight, for a log-weight that is a sum of local terms.
+
+The weights of whole paths collapse exponentially in the number of intervals. Terms that lie far
+apart are nearly independent, so the mean is taken on overlapping windows instead: the sum over
+each pair of neighbouring blocks, less the sum over the blocks, which the pairs count twice.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+BLOCK = 4
+"""Intervals in a block."""
+
+Terms = Float[Array, "rows draws"]
+"""Each interval's term for each draw, with antithetic draws side by side. -inf is a failure."""
+
+
+def log_mean_weight(terms: Terms) -> Float[Array, ""]:
+    """The logarithm of the mean of `exp(terms.sum(axis=0))`, to second order without bias."""
+    blocks = _blocks(terms)
+    return jnp.sum(_log_mean(blocks[1:] + blocks[:-1])) - jnp.sum(_log_mean(blocks))
+
+
+def useful_shares(terms: Terms) -> Float[Array, " windows"]:
+    """Each window's effective sample size, as a share of the draws."""
+    blocks = _blocks(terms)
+    weights = jax.nn.softmax(blocks[1:] + blocks[:-1], axis=1)
+    return 1 / (terms.shape[1] * jnp.sum(weights**2, axis=1))
+
+
+def _blocks(terms: Terms) -> Float[Array, "blocks draws"]:
+    """Sums over blocks, with an empty one at each end."""
+    padded = jnp.pad(terms, ((BLOCK, BLOCK + -len(terms) % BLOCK), (0, 0)))
+    return padded.reshape(-1, BLOCK, terms.shape[1]).sum(axis=1)
+
+
+def _log_mean(logs: Float[Array, "windows draws"]) -> Float[Array, " windows"]:
+    pairs = logs.shape[1] // 2
+    shares = jax.nn.softmax(logs, axis=1).reshape(-1, pairs, 2).sum(axis=2)
+    # The logarithm of a sample mean is too low by half the mean's relative variance.
+    variance = jnp.sum((shares - 1 / pairs) ** 2, axis=1) * pairs / (pairs - 1)
+    return jax.nn.logsumexp(logs, axis=1, b=0.5 / pairs) + variance / 2
