@@ -43,6 +43,8 @@ class Estimate(NamedTuple):
     scores: Float[Array, "n p"]
     covariance: Float[Array, "p p"]
     """The Monte Carlo covariance of the scores' sum."""
+    scatter: Float[Array, "p p"]
+    """The sum of each score's own Monte Carlo covariance."""
     information: Float[Array, "p p"]
     useful: Float[Array, " n"]
     """The effective number of paths, infinite where the observation does not count."""
@@ -98,6 +100,7 @@ def conclude(sums: Sums, paths: Array, counted: Bool[Array, " n"], *, debias: bo
     if debias:
         # A ratio of means is off by their covariance, which no number of iterations averages out.
         scores += jnp.sum(influence * shares[:, None, :], axis=2) * lanes / (lanes - 1)
+    scatter = jnp.einsum("npl,nql->pq", influence, influence) * lanes / (lanes - 1)
     influence = jnp.sum(influence, axis=0)
     size = jnp.where(seen, sums.size, 1.0)
     count = jnp.maximum(jnp.sum(seen), 1)
@@ -116,6 +119,7 @@ def conclude(sums: Sums, paths: Array, counted: Bool[Array, " n"], *, debias: bo
         jnp.sqrt(jnp.sum((shares - 1 / lanes) ** 2, axis=1) * lanes / (lanes - 1)),
         scores,
         influence @ influence.T * lanes / (lanes - 1),
+        scatter,
         information,
         jnp.where(counted, jnp.where(seen, total**2 / sums.squares, 0.0), jnp.inf),
         jnp.where(counted & (sums.lost > -jnp.inf), jnp.exp(sums.lost - reached), 0.0),

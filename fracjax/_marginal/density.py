@@ -17,9 +17,10 @@ from fracjax._errors import ConvergenceWarning, InputError, unknown, warn
 from fracjax._limits import check_array
 from fracjax._marginal.averages import Estimate
 from fracjax._marginal.estimate import estimate
-from fracjax._marginal.faults import OVERFLOW, doubt, overflows
+from fracjax._marginal.faults import OVERFLOW, doubt, overflows, tally
 from fracjax._marginal.plan import (
     METHODS,
+    REFINEMENTS,
     Options,
     Plan,
     check_options,
@@ -28,7 +29,6 @@ from fracjax._marginal.plan import (
     window_length,
 )
 from fracjax._marginal.scales import Scales, read_scales, usable
-from fracjax._marginal.score import REFINEMENTS
 from fracjax._model import Equation, Model, Params, check_params, check_state, equation_of
 from fracjax._runtime import Key, as_key, precision, resolve_dtype
 from fracjax._schemes import check_hurst
@@ -143,9 +143,7 @@ def density(
                 break
         else:
             raise InputError(OVERFLOW)
-    matters = inside & (found.nearest < REMOTE)
-    reason = doubt(_only(found, matters), plan, "point") if matters.any() else None
-    if reason:
+    if reason := doubt(tally(found, plan, inside & (found.nearest < REMOTE)), plan, "point"):
         warn(reason, ConvergenceWarning)
     size = np.where(inside, np.exp(found.log_density), 0.0)
     settings = {"method": method, **plan.settings(blocks), "dtype": resolve_dtype(dtype)}
@@ -214,10 +212,5 @@ def _estimate(
     series: Series,
     points: Float[Array, "n m"],
 ) -> Estimate:
-    nothing = jnp.zeros(0)
-    return gather(estimate(key, equation, plan, blocks, nothing, lambda _: params, series, points))
-
-
-def _only(found: Estimate, chosen: np.ndarray) -> Estimate:
-    names = "positive", "useful", "unresolved", "overflow"
-    return found._replace(**{name: getattr(found, name)[chosen] for name in names})
+    given = key, equation, plan, blocks, jnp.zeros(0), lambda _: params, series
+    return gather(estimate(*given, points=points))

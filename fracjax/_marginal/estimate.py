@@ -29,16 +29,20 @@ def estimate(
     theta: Float[Array, " p"],
     unpack: Unpack,
     series: Series,
+    *,
+    values: Float[Array, "rows m"] | None = None,
     points: Float[Array, "n m"] | None = None,
 ) -> Estimate:
     """The density and its score at each row of `series`, or at `points` at its last row's time.
 
-    The score is in `theta`, on which H must not depend. `blocks` may be traced.
+    The score is in `theta`, on which H must not depend. `blocks` may be traced. `values` replace
+    the observations, and under a `vmap` over them the simulated histories are shared.
     """
     counted = ~series.grid.first if points is None else jnp.ones(len(points), bool)
+    values = series.values if values is None else values
     make = printed_block if plan.printed else _aimed_block
     # Under jit the shapes and the loop share one trace of the block.
-    block = jax.jit(make(equation, plan, theta, unpack, series, points))
+    block = jax.jit(make(equation, plan, theta, unpack, series, values, points))
 
     def extend(index: Array, sums: Sums) -> Sums:
         return add(sums, block(jax.random.fold_in(key, index)))
@@ -54,6 +58,7 @@ def _aimed_block(
     theta: Float[Array, " p"],
     unpack: Unpack,
     series: Series,
+    values: Float[Array, "rows m"],
     points: Float[Array, "n m"] | None,
 ) -> Callable[[PRNGKeyArray], Sums]:
     """Lay out the windows and their directions, which all blocks share."""
@@ -65,17 +70,21 @@ def _aimed_block(
     size = max(1, min(CHUNK // plan.width, 2**21 // (plan.width * plan.steps)))
 
     def prepare(index: Array) -> tuple:
-        if last is None:
-            window = history.window(index)
+        window = last or history.window(index)
+        if points is None:
             ends = jnp.stack([index - 1, index]) if plan.method == "pairwise" else index[None]
-            wanted = ~series.grid.first[ends] & ~series.grid.first[index]
-            target = Target(series.values[ends], wanted, window.anchor)
+            ends, wanted = values[ends], ~series.grid.first[ends] & ~series.grid.first[index]
         else:
-            assert points is not None
-            window, anchor = last, last.anchor if plan.whole else points[index]
-            target = Target(points[index][None], jnp.ones(1, bool), anchor)
-        own = window if last is None else None
-        return index, own, target, aim_legs(history, fixed, window, target)
+            ends, wanted = points[index][None], jnp.ones(1, bool)
+        if equation.linear:
+            anchors = jnp.broadcast_to(window.anchor, ends.shape)
+        else:
+            near = window.anchor
+            if window.rows is not None:
+                near = values[window.rows[0] // plan.substeps] if points is None else ends[0]
+            anchors = jnp.concatenate([near[None], ends[:-1]])
+        aims = aim_legs(history, fixed, window, anchors)
+        return index, None if last else window, Target(ends, wanted), aims
 
     prepared = _in_chunks(prepare, jnp.arange(count), 256)
 
@@ -97,11 +106,11 @@ def _aimed_block(
             return found[0], found
 
         if len(theta):
-            slopes, (values, faults) = jax.jacfwd(terms, has_aux=True)(theta)
+            slopes, (found, faults) = jax.jacfwd(terms, has_aux=True)(theta)
         else:
-            values, faults = terms(theta)[1]
-            slopes = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 0), leaf.dtype), values)
-        return jax.vmap(_summarise)(values, slopes, faults)
+            found, faults = terms(theta)[1]
+            slopes = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 0), leaf.dtype), found)
+        return jax.vmap(_summarise)(found, slopes, faults)
 
     return block
 

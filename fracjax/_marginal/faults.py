@@ -1,5 +1,7 @@
 """What an estimate's diagnostics mean, in words."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from fracjax._marginal.averages import Estimate
@@ -20,31 +22,42 @@ OVERFLOW = (
 )
 
 
+class Tally(NamedTuple):
+    """How many observations have each fault."""
+
+    unresolved: Any
+    negative: Any
+    thin: Any
+
+
 def overflows(found: Estimate) -> bool:
     """Whether too many paths overflow for the estimate to mean anything."""
     return not np.max(found.overflow) <= MOST_OVERFLOW
 
 
-def doubt(found: Estimate, plan: Plan, what: str = "observation") -> str | None:
+def tally(found: Estimate, plan: Plan, among: Any = True) -> Tally:
+    """Count the faults `among` the observations, in NumPy or in JAX."""
+    thin = found.useful < min(FEWEST_USEFUL, plan.width / 4)
+    flags = found.unresolved > MOST_UNRESOLVED, ~found.positive, thin
+    return Tally(*((flag & among).sum() for flag in flags))
+
+
+def doubt(counts: Tally, plan: Plan, what: str = "observation") -> str | None:
     """Why an estimate cannot be trusted, or None."""
-    if overflows(found):
-        return OVERFLOW
-    unresolved = np.sum(found.unresolved > MOST_UNRESOLVED)
+    unresolved, negative, thin = (round(float(count)) for count in counts)
     if unresolved:
         return (
             f"The root search failed for {unresolved} {what}(s): no noise in the window leads "
             "there, or several do. Check that the model can reach them, or try a shorter window "
             "and more substeps."
         )
-    negative = np.sum(~found.positive)
     if negative:
         remedy = "Leave variance_reduction out" if plan.printed else "Raise n_paths"
         return f"The density estimate W is not positive at {negative} {what}(s). {remedy}."
-    thin = np.sum(found.useful < min(FEWEST_USEFUL, plan.width / 4))
     if thin:
         remedy = "leave variance_reduction out" if plan.printed else "lengthen the window"
         return (
-            f"Fewer than {FEWEST_USEFUL:g} paths carry the density at {thin} {what}(s), so the "
-            f"Monte Carlo errors are too small. Raise n_paths, or {remedy}."
+            f"Too few paths carry the density at {thin} {what}(s), so the estimate is biased and "
+            f"its Monte Carlo error too small. Raise n_paths, or {remedy}."
         )
     return None

@@ -30,7 +30,7 @@ class Window(NamedTuple):
     lengths: Float[Array, " steps"]
     live: Bool[Array, " steps"]
     anchor: Float[Array, " m"]
-    """An observed state near the window's start."""
+    """The state at which the observation's path starts."""
     rows: Int[Array, " steps+1"] | None = None
     """In a shared history, the row at which the window starts and those of its steps."""
     factor: Float[Array, "steps steps"] | None = None
@@ -65,7 +65,7 @@ class Shared:
         wanted = (row + 1) * substeps - 1 - jnp.arange(sum(leg_sizes(self.plan)), -1, -1)
         rows, live = jnp.maximum(wanted, origin), wanted[1:] > origin
         lengths = jnp.where(live, self.fine.grid.lengths[self.fine.grid.which[rows[1:]]], 0.0)
-        return Window(self.fine.times[rows[:-1]], lengths, live, self.fine.values[rows[0]], rows)
+        return Window(self.fine.times[rows[:-1]], lengths, live, self.fine.values[origin], rows)
 
     def colour(self, window: Window, normals: Columns) -> Columns:
         """The window's diagonal block of the Cholesky factor, times `normals`."""

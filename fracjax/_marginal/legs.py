@@ -1,18 +1,20 @@
 """One leg of a window as a map F from m coordinates z of the noise to the state at its end."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from fracjax._gaussian.arrays import product
 from fracjax._marginal.histories import History, Noise, Window
 from fracjax._model import Equation, Params
 from fracjax._schemes import step
 
 Vectors = Float[Array, "m paths"]
-Matrices = Float[Array, "m m paths"]
+Matrices = Float[Array, "m m #paths"]
 Scalars = Float[Array, " paths"]
 
 SEARCH_STEPS = 40
@@ -66,6 +68,39 @@ class Leg(NamedTuple):
         return self._replace(params=params, start=start, increments=increments)
 
 
+class AffineLeg(NamedTuple):
+    """The leg of a linear model, on which all paths respond to z alike."""
+
+    offset: Vectors
+    jacobian: Matrices
+
+    @classmethod
+    def of(cls, leg: Leg, near: Float[Array, " m"]) -> "AffineLeg":
+        """Solve the paths by superposition, around the one without noise from `near`."""
+        advance = partial(step, leg.equation, leg.scheme, leg.params)
+        quiet = jnp.zeros(leg.increments.shape[1], near.dtype)
+
+        def backward(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Array]:
+            (flow, drift), (change, slope, push) = carry, row
+            carry = product(flow, slope), drift + product(flow, change)
+            return carry, product(flow, push)
+
+        def local(time: Array, length: Array) -> tuple[Array, ...]:
+            slopes = jax.jacfwd(advance, (2, 3))(time, length, near, quiet)
+            return advance(time, length, near, quiet) - near, *slopes
+
+        last = jnp.eye(len(near), dtype=near.dtype), near
+        rows = jax.vmap(local)(leg.times, leg.lengths)
+        (flow, mean), slopes = jax.lax.scan(backward, last, rows, reverse=True)
+        offset = mean[:, None] + product(flow, leg.start - near[:, None])
+        offset += jnp.einsum("kid,kdp->ip", slopes, leg.increments)
+        return cls(offset, jnp.einsum("kid,kdj->ij", slopes, leg.pushes)[:, :, None])
+
+    def linearise(self, z: Vectors) -> tuple[Vectors, Matrices]:
+        """F(z) and ∂F/∂z."""
+        return self.offset + apply(self.jacobian, z), self.jacobian
+
+
 class Root(NamedTuple):
     """Where the search for F(z) = y ended, on each path."""
 
@@ -96,7 +131,7 @@ def divide(matrices: Matrices, vectors: Vectors) -> tuple[Vectors, Scalars]:
     """
     size = len(vectors)
     rows = [[*matrices[i], vectors[i]] for i in range(size)]
-    log_determinant, sign = jnp.zeros_like(vectors[0]), jnp.ones_like(vectors[0])
+    log_determinant, sign = jnp.zeros_like(matrices[0, 0]), jnp.ones_like(matrices[0, 0])
     for j in range(size):
         pivot = rows[j][j]
         log_determinant, sign = log_determinant + jnp.log(abs(pivot)), sign * jnp.sign(pivot)
@@ -104,7 +139,8 @@ def divide(matrices: Matrices, vectors: Vectors) -> tuple[Vectors, Scalars]:
         for i in range(size):
             if i != j:
                 rows[i] = [a - rows[i][j] * b for a, b in zip(rows[i], rows[j], strict=True)]
-    return jnp.stack([row[-1] for row in rows]), jnp.where(sign > 0, log_determinant, jnp.nan)
+    log_determinant = jnp.where(sign > 0, log_determinant, jnp.nan)
+    return jnp.stack([row[-1] for row in rows]), jnp.broadcast_to(log_determinant, vectors[0].shape)
 
 
 def aim(history: History, params: Params, window: Window, part: slice, anchor: Array) -> Aim:

@@ -1,32 +1,41 @@
 """The three pseudo-likelihoods as an objective for the optimisation driver."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from fracjax._marginal.estimate import estimate
-from fracjax._marginal.faults import MOST_OVERFLOW
+from fracjax._marginal.faults import MOST_OVERFLOW, Tally, tally
 from fracjax._marginal.plan import Plan
 from fracjax._model import Equation
 from fracjax._objective import Evaluation, Unpack
 from fracjax._series import Series
 
 
+class Carried(NamedTuple):
+    """What passes from one evaluation to the next."""
+
+    blocks: Int[Array, ""]
+    """The number of blocks of paths, which can change without another compilation."""
+    tally: Tally
+    """A running mean, so that one unlucky draw does not condemn a fit."""
+
+
 @dataclass(frozen=True)
 class Pseudo:
     """The sum of the log-densities of single observations, or of neighbouring pairs.
 
-    `latent` is the number of blocks of paths, which can change without another compilation.
     `health` is the smallest effective number of paths among the observations.
     """
 
     equation: Equation
     plan: Plan
 
-    def start(self, series: Series) -> Int[Array, ""]:
-        """One block."""
-        return jnp.ones((), jnp.int32)
+    def start(self, series: Series) -> Carried:
+        """One block, and nothing amiss."""
+        return Carried(jnp.ones((), jnp.int32), Tally(*jnp.zeros(len(Tally._fields))))
 
     def evaluate(
         self,
@@ -34,14 +43,17 @@ class Pseudo:
         theta: Float[Array, " p"],
         unpack: Unpack,
         series: Series,
-        latent: Int[Array, ""],
+        latent: Carried,
     ) -> Evaluation:
-        """Fresh paths' estimate of the objective and its gradient. Overflow gives NaN."""
-        found = estimate(key, self.equation, self.plan, latent, theta, unpack, series)
-        logs = found.log_density
-        if self.plan.printed:
-            # Where no path passes an observation, V and W are both 0 and it drops out.
-            logs = jnp.where(logs == -jnp.inf, 0.0, logs)
+        """An estimate of the objective and its gradient. Overflow gives NaN."""
+        found = estimate(key, self.equation, self.plan, latent.blocks, theta, unpack, series)
+        logs, counts = found.log_density, tally(found, self.plan)
+        # An observation that no path reaches has V = W = 0. It drops out of the gradient, and
+        # counts as an outlier in the value.
+        logs = jnp.where(logs == -jnp.inf, -(jnp.maximum(found.nearest, 10.0) ** 2) / 2, logs)
         value = jnp.where(jnp.max(found.overflow) <= MOST_OVERFLOW, jnp.sum(logs), jnp.nan)
-        gradient = jnp.sum(found.scores, axis=0)
-        return Evaluation(value, gradient, found.information, latent, jnp.min(found.useful))
+        mean = Tally(
+            *(0.8 * old + 0.2 * new for old, new in zip(latent.tally, counts, strict=True))
+        )
+        gradient, carried = jnp.sum(found.scores, axis=0), Carried(latent.blocks, mean)
+        return Evaluation(value, gradient, found.information, carried, jnp.min(found.useful))

@@ -25,6 +25,9 @@ LONGEST_WINDOW = 256
 MOST_STEPS = 2**22
 """Steps in one simulated path that are chosen by default."""
 
+REFINEMENTS = (1.0, 4.0, 16.0)
+"""How much finer the default steps are made, in turn, while the paths overflow."""
+
 PRINTED_SIZE = 500
 """The paper's number of paths, and of steps in each."""
 
@@ -57,6 +60,15 @@ class Plan:
     width: int
     """Paths in a block."""
     printed: bool = False
+
+    def serves(self, wanted: "Plan") -> bool:
+        """Whether this plan is as accurate as the one `wanted`, and not far more costly."""
+        if self.whole != wanted.whole:
+            return False
+        if self.whole:
+            return wanted.substeps <= self.substeps and 1 <= self.steps / wanted.steps <= 8
+        finer = self.substeps / wanted.substeps
+        return 1 <= finer <= 4 and 0.5 <= self.steps / wanted.steps / finer <= 2
 
     def settings(self, blocks: int) -> dict[str, Any]:
         """The options that this plan stands for, to be recorded in a result."""

@@ -1,5 +1,6 @@
 """The estimator as the paper gives it: whole-history weights and the plain upper indicator."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,7 @@ from fracjax._gaussian import noise_factor
 from fracjax._marginal.averages import Sums
 from fracjax._marginal.plan import Plan
 from fracjax._model import Equation
+from fracjax._noise import autocovariance
 from fracjax._normal import normal_pair
 from fracjax._objective import Unpack
 from fracjax._series import Series
@@ -24,6 +26,7 @@ def printed_block(
     theta: Float[Array, " p"],
     unpack: Unpack,
     series: Series,
+    values: Float[Array, "rows m"],
     points: Float[Array, "n m"] | None,
 ) -> Callable[[PRNGKeyArray], Sums]:
     """The sums of W = 1(Y > y) H₍₁…ₘ₎ and V = ∇((Y - y)₊ H₍₁…ₘ,₁…ₘ₎) over one block of paths.
@@ -32,14 +35,17 @@ def printed_block(
     """
     dim, substeps, hurst = equation.dim, plan.substeps, unpack(theta)["hurst"]
     grid = series.grid.refine(substeps)
-    grid = type(grid)(
-        grid.lengths, grid.which[substeps:], grid.first[substeps:], grid.span, grid.octaves
-    )
+    grid = dataclasses.replace(grid, which=grid.which[substeps:], first=grid.first[substeps:])
     elapsed = jnp.append(0.0, jnp.cumsum(grid.steps))
-    times, covariance = series.times[0] + elapsed, cell_covariance(elapsed, hurst)
+    times = series.times[0] + elapsed
+    if grid.even:
+        row = autocovariance(jnp.arange(len(grid.which)), hurst) * grid.lengths[0] ** (2 * hurst)
+        covariance = jax.scipy.linalg.toeplitz(row)
+    else:
+        covariance = cell_covariance(elapsed, hurst)
     factor = noise_factor(hurst, grid)
     at = jnp.maximum(jnp.arange(len(series.times)), 1) * substeps
-    at, targets = (at, series.values) if points is None else (at[-1:], points)
+    at, targets = (at, values) if points is None else (at[-1:], points)
     index = tuple(range(dim)) * (2 if len(theta) else 1)
 
     def block(key: PRNGKeyArray) -> Sums:

@@ -14,16 +14,16 @@ from fracjax._devices import gather, over_devices
 from fracjax._errors import ConvergenceWarning, InputError, warn
 from fracjax._marginal.averages import Estimate
 from fracjax._marginal.estimate import estimate
-from fracjax._marginal.faults import OVERFLOW, doubt, overflows
-from fracjax._marginal.plan import Plan, check_options, plan_series
+from fracjax._marginal.faults import OVERFLOW, doubt, overflows, tally
+from fracjax._marginal.plan import REFINEMENTS, Plan, check_options, plan_series
 from fracjax._model import Equation, Params
 from fracjax._series import Series
 
 PATHS = 512
 """The default number of paths."""
 
-REFINEMENTS = (1.0, 4.0, 16.0)
-"""How much finer the default steps are made, in turn, while the paths overflow."""
+FINER = 1.5
+"""A score averages more paths than one iteration of a fit, so its steps are finer too."""
 
 
 def marginal_score(
@@ -40,7 +40,9 @@ def marginal_score(
     """
     chosen, series = check_options(method, options), observations.pack()
     for refinement in REFINEMENTS if chosen.substeps is None else (1.0,):
-        plan, blocks = plan_series(equation, params, observations, chosen, PATHS, refinement)
+        plan, blocks = plan_series(
+            equation, params, observations, chosen, PATHS, FINER * refinement
+        )
         with over_devices("paths"):
             found = jax.device_get(_score(key, equation, plan, blocks, params, series))
         if not overflows(found):
@@ -48,7 +50,7 @@ def marginal_score(
     else:
         raise InputError(OVERFLOW)
     value, stderr = found.scores.sum(axis=0), np.sqrt(np.diagonal(found.covariance))
-    reason = doubt(found, plan)
+    reason = doubt(tally(found, plan), plan)
     if not plan.printed and not np.isfinite(found.log_density).all():
         raise InputError(reason or OVERFLOW)
     if not (np.isfinite(value).all() and np.isfinite(stderr).all()):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from fracjax._marginal.histories import History, Past, Window, leg_sizes
 from fracjax._marginal.legs import (
+    AffineLeg,
     Aim,
     Leg,
     Matrices,
@@ -25,14 +26,15 @@ from fracjax._marginal.legs import (
 from fracjax._marginal.plan import Plan
 from fracjax._model import Params
 
+CONE = 0.5
+"""The radius of the localising cone around a root at z = 0. It narrows in the tails."""
+
 
 class Target(NamedTuple):
     """The values at which the legs of one window must end."""
 
     values: Float[Array, "legs m"]
     wanted: Bool[Array, " legs"]
-    anchor: Float[Array, " m"]
-    """The state from which the directions of the first leg are read."""
 
 
 class Terms(NamedTuple):
@@ -56,11 +58,12 @@ class Faults(NamedTuple):
     """|z|² where the search ended, which tells how much a failed path could have weighed."""
 
 
-def aim_legs(history: History, params: Params, window: Window, target: Target) -> tuple[Aim, ...]:
-    """The directions of every leg."""
-    anchors = target.anchor, target.values[0]
-    parts = _parts(history.plan)
-    return tuple(aim(history, params, window, *leg) for leg in zip(parts, anchors, strict=False))
+def aim_legs(
+    history: History, params: Params, window: Window, anchors: Float[Array, "legs m"]
+) -> tuple[Aim, ...]:
+    """The directions of every leg, each read from a state near which it starts."""
+    legs = zip(_parts(history.plan), anchors, strict=True)
+    return tuple(aim(history, params, window, part, anchor) for part, anchor in legs)
 
 
 def weigh(
@@ -82,16 +85,15 @@ def weigh(
         value, wanted = target.values[index], target.wanted[index]
         own = jnp.sum(directions[..., None] * normals[:, :, None, :], axis=(0, 1))
         increments = increments - _push(pushes, own)
-        times, lengths = window.times[part], window.lengths[part]
-        leg = Leg(
-            equation, plan.scheme, params, times, lengths, start, increments[part], pushes[part]
-        )
+        steps = window.times[part], window.lengths[part], start, increments[part], pushes[part]
+        solved = Leg(equation, plan.scheme, params, *steps)
+        leg = AffineLeg.of(solved, window.anchor) if equation.linear else solved
         root, jacobian = _root(leg, value, wanted)
         z = root.z
         if plan.method == "malliavin":
             z, volume, factor = _integrate_by_parts(leg, value, z, jacobian, own, radius)
         else:
-            volume = divide(jacobian if equation.linear else leg.linearise(z)[1], z)[1]
+            volume = divide(leg.linearise(z)[1], z)[1]
         good = root.found & jnp.isfinite(volume) & jnp.isfinite(factor) & jnp.isfinite(norm(z))
         broken |= wanted & root.broken & ~failed
         failed |= wanted & ~good
@@ -113,14 +115,12 @@ def weigh(
     return terms, Faults(failed, broken, jnp.nan_to_num(jnp.sum(standardised**2, axis=0)))
 
 
-def _root(leg: Leg, target: Float[Array, " m"], wanted: Array) -> tuple[Root, Matrices]:
+def _root(leg: Leg | AffineLeg, target: Float[Array, " m"], wanted: Array) -> tuple[Root, Matrices]:
     """The root as a function of the parameters, and the Jacobian next to it."""
-    if leg.equation.linear:
-        zero = jnp.zeros_like(leg.start)
-        value, jacobian = leg.linearise(zero)
-        z = divide(jacobian, target[:, None] - value)[0]
+    if isinstance(leg, AffineLeg):
+        z = divide(leg.jacobian, target[:, None] - leg.offset)[0]
         finite = jnp.isfinite(norm(z))
-        return Root(z, finite, ~finite), jacobian
+        return Root(z, finite, ~finite), leg.jacobian
     root = search(leg, target, wanted)
     # One more Newton step polishes the root and carries its derivative in the parameters.
     value, jacobian = leg.linearise(root.z)
@@ -130,7 +130,7 @@ def _root(leg: Leg, target: Float[Array, " m"], wanted: Array) -> tuple[Root, Ma
 
 
 def _integrate_by_parts(
-    leg: Leg,
+    leg: Leg | AffineLeg,
     target: Float[Array, " m"],
     root: Vectors,
     near: Matrices,
@@ -147,18 +147,18 @@ def _integrate_by_parts(
     G, and keeps it at a fixed draw, so the parameters' derivative V may be taken path by path.
     """
     dim = len(root)
-    scale = jax.lax.stop_gradient(1 / jnp.sqrt(1 + norm(root) ** 2))
+    scale = jax.lax.stop_gradient(CONE / jnp.sqrt(1 + norm(root) ** 2))
     radius = jnp.maximum(radius, 10 * jnp.finfo(radius.dtype).eps ** 0.5)
     direction = jnp.where(norm(own)[None] > 0, own / norm(own)[None], 1 / math.sqrt(dim))
     z = root + (scale * radius)[None] * direction
-    if leg.equation.linear:
+    if isinstance(leg, AffineLeg):
         value, jacobian = leg.linearise(z)
     else:
         (value, jacobian), (_, curvature) = differentiate(leg.linearise, z)
     miss = value - target[:, None]
     field, log_volume = divide(jacobian, miss)
     divergence = jnp.sum(z * field, axis=0)
-    if not leg.equation.linear:
+    if isinstance(leg, Leg):
         for j in range(dim):
             divergence += divide(jacobian, apply(curvature[:, j], field))[0][j]
     weight = (1 - radius) * divergence + jnp.sum(field * direction, axis=0) / scale

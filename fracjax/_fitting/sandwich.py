@@ -1,0 +1,157 @@
+"""The statistical error of a pseudo-likelihood estimate, from data simulated at the estimate.
+
+Each term is the log-density of its own observation, so the mean of the summed squared scores is
+minus the expected Hessian: the bread. The terms are dependent, so the variance of their sum, the
+middle, differs from it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from fracjax._fitting.diagnosis import Matrix, assess
+from fracjax._fitting.layout import Layout
+from fracjax._fitting.problem import Problem
+from fracjax._fitting.search import Thetas, epsilon
+from fracjax._integrate import draw_paths
+from fracjax._marginal.averages import Estimate
+from fracjax._marginal.estimate import estimate
+from fracjax._marginal.faults import MOST_OVERFLOW
+from fracjax._marginal.plan import Plan
+from fracjax._model import Equation, Params
+from fracjax._series import Series
+
+COLLINEAR = 0.05
+"""The eigenvalue of the bread, at unit diagonal, below which parameters may be confounded."""
+
+WIDEST = 0.5
+"""The standard error of a log or logit, along such a direction, above which they are."""
+
+
+class Moments(NamedTuple):
+    """Means over the simulated data sets, with their own Monte Carlo noise taken out."""
+
+    bread: Float[Array, "*rows p p"]
+    middle: Float[Array, "*rows p p"]
+    scatter: Float[Array, "*rows p p"]
+    """The noise that was taken out of the bread."""
+    usable: Float[Array, "*rows"]
+    """The share of data sets that stayed finite."""
+
+
+class Sandwich(NamedTuple):
+    """One row's errors."""
+
+    cov: Matrix
+    inverse: Matrix
+    """Of the bread, and 0 where `cov` is infinite."""
+    faults: list[str]
+
+
+@dataclass(frozen=True)
+class _Static:
+    equation: Equation
+    layout: Layout
+    plan: Plan
+
+
+def data_sets(problem: Problem) -> int:
+    """How many data sets are simulated. The standard errors are known to 1/√(2 × this)."""
+    short = problem.series.values.shape[1] <= 2048
+    return 512 if problem.equation.linear and short else 128
+
+
+def simulate_moments(
+    problem: Problem, plan: Plan, theta: Thetas, blocks: Int[np.ndarray, " rows"]
+) -> Any:
+    """The `Moments` of each row at its θ, as NumPy."""
+    key = np.asarray(jax.random.key_data(jax.random.fold_in(problem.key, 2**30)))
+    keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), data_sets(problem))
+    static = _Static(problem.equation, problem.layout, plan)
+    return problem.map(_moments, static, keys, theta, blocks.astype(np.int32), counts)
+
+
+def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> Sandwich:
+    """The covariance of one row's θ, and the faults that its moments show."""
+    bread, middle, scatter = (np.asarray(matrix, dtype=np.float64) for matrix in moments[:3])
+    if not (moments.usable >= 0.8 and np.isfinite(bread + middle).all()):
+        why = (
+            "Data simulated from the fitted model overflow or leave its domain, so there are no "
+            "standard errors. Check the model, or raise substeps."
+        )
+        return Sandwich(np.diag(np.full(len(theta), np.inf)), np.zeros_like(bread), [why])
+    logarithmic = problem.layout.reach() == 2.0
+    inverse, faults = assess(problem, theta, bread, flatness=_flatness(*moments[:3], logarithmic))
+    unknown = np.isinf(np.diag(inverse))
+    inverse = np.where(np.isinf(inverse), 0.0, inverse)
+    cov = inverse @ middle @ inverse
+    # Where the paths' noise swamps the middle, it cannot be taken out.
+    if (np.diag(cov)[~unknown] <= 0).any():
+        cov = inverse @ (middle + scatter) @ inverse
+    unknown |= ~(np.diag(cov) > 0)
+    if unknown.any() and not faults:
+        faults = ["The paths are too few to give standard errors. Raise n_paths."]
+    if any("identify" in fault for fault in faults):
+        faults.append(
+            "The joint likelihood, method='full', may identify what marginal laws do not."
+        )
+    cov[unknown, unknown] = np.inf
+    return Sandwich(cov, inverse, faults)
+
+
+def _flatness(bread: Matrix, middle: Matrix, scatter: Matrix, logarithmic: np.ndarray) -> float:
+    """The largest eigenvalue, at unit diagonal, whose direction the objective cannot pin down."""
+    live, flatness = np.diag(bread) > 0, max(1e-9, 1e3 * epsilon())
+    scale = np.diag(bread)[live].astype(np.float64) ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * bread[np.ix_(live, live)] * scale)
+    for value, vector in zip(values, vectors.T * scale, strict=True):
+        noise, spread = (vector @ part[np.ix_(live, live)] @ vector for part in (scatter, middle))
+        width = np.sqrt(max(spread, 0.0)) * abs(vector[logarithmic[live]]).max(initial=0)
+        if value < COLLINEAR and (value < noise / 2 or width > WIDEST * value):
+            flatness = max(flatness, 1.001 * value)
+    return flatness
+
+
+def _moments(
+    static: _Static,
+    series: Series,
+    fixed: Params,
+    words: UInt32[Array, " words"],
+    theta: Float[Array, " p"],
+    blocks: Int[Array, ""],
+    count: Int[Array, ""],
+) -> Moments:
+    equation, plan, key = static.equation, static.plan, jax.random.wrap_key_data(words)
+    unpack = partial(static.layout.unpack, fixed=fixed)
+    work = series.values.size * plan.width * (1 if equation.linear else plan.steps)
+    group = max(1, min(2**18 // work, 64))
+
+    def products(found: Estimate, values: Float[Array, "rows m"]) -> Moments:
+        total = jnp.sum(found.scores, axis=0)
+        bread = found.scores.T @ found.scores - found.scatter
+        middle = jnp.outer(total, total) - found.covariance
+        good = jnp.isfinite(values).all() & jnp.isfinite(bread + middle).all()
+        good &= jnp.max(found.overflow) <= MOST_OVERFLOW
+        parts = bread, middle, found.scatter, jnp.ones((), theta.dtype)
+        return Moments(*(jnp.where(good, part, 0.0) for part in parts))
+
+    def extend(index: Array, sums: Moments) -> Moments:
+        data_key, path_key = jax.random.split(jax.random.fold_in(key, index))
+        given = equation, plan.scheme, unpack(theta), series, plan.substeps, group
+
+        def one(values: Float[Array, "rows m"]) -> Moments:
+            found = estimate(path_key, equation, plan, blocks, theta, unpack, series, values=values)
+            return products(found, values)
+
+        new = jax.vmap(one, in_axes=2)(draw_paths(data_key, *given))
+        return jax.tree.map(lambda total, part: total + jnp.sum(part, axis=0), sums, new)
+
+    zero, groups = jnp.zeros((len(theta), len(theta))), -(-count // group)
+    sums = jax.lax.fori_loop(0, groups, extend, Moments(zero, zero, zero, jnp.zeros(())))
+    means = (part / sums.usable for part in sums[:3])
+    return Moments(*means, sums.usable / (groups * group))  # type: ignore[call-arg]
