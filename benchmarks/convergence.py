@@ -171,7 +171,7 @@ def best_split(row: Row, grids: list[int], budget: int) -> Row:
 
 def plot(panels: dict[str, tuple[list[int], list[Row]]], folder: Path | None) -> None:
     """Each measured error, with its predicted rate dotted."""
-    figure = Figure(figsize=(13, 4), layout="constrained")
+    figure = Figure(figsize=(15, 4), layout="constrained")
     for axes, (title, (sizes, rows)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for row in rows:
             label = f"H = {row['H']} {row.get('scheme', row.get('of', ''))}"
@@ -179,7 +179,9 @@ def plot(panels: dict[str, tuple[list[int], list[Row]]], folder: Path | None) ->
             guide = row["errors"][0] * (np.array(sizes) / sizes[0]) ** -row["predicted"]
             axes.loglog(sizes, guide, ":", color=line.get_color())
         axes.set_title(title)
-        axes.legend(fontsize=7)
+        axes.set_xticks(sizes, [str(size) for size in sizes])
+        axes.set_xticks([], minor=True)
+        axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1, 1))
     save(figure, folder, "convergence")
 
 
