@@ -72,7 +72,7 @@ def strong_errors(hurst: float, grids: list[int], schemes: list[str], n_paths: i
     return rows
 
 
-def terms(parts: Any, width: float = 0.0) -> jax.Array:
+def terms(parts: Any, width: float = 0.0, count: int = 2) -> jax.Array:
     """The paper's w and v on each path, from a function of σ that gives Y, H(1) and H(1,1)."""
 
     def both(sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -84,12 +84,12 @@ def terms(parts: Any, width: float = 0.0) -> jax.Array:
         return (excess * above + width * norm.pdf(excess / width)) * double, above * single
 
     _, v, w = jax.jvp(both, (SIGMA,), (1.0,), has_aux=True)
-    return jnp.stack([w, v])
+    return jnp.stack([w, v][:count])
 
 
-@jax.jit
-def euler_terms(hurst: float, noise: jax.Array) -> jax.Array:
-    """w and v from the kernels."""
+@partial(jax.jit, static_argnames="count")
+def euler_terms(hurst: float, noise: jax.Array, count: int) -> jax.Array:
+    """w and v from the kernels. With `count=1`, w alone, which compiles much faster."""
 
     def parts(sigma: jax.Array) -> tuple[jax.Array, ...]:
         params = {"mu": 0.0, "sigma": sigma, "hurst": hurst}
@@ -97,7 +97,7 @@ def euler_terms(hurst: float, noise: jax.Array) -> jax.Array:
         weights = (malliavin.weight(*given, index, scheme="euler") for index in [(0,), (0, 0)])
         return malliavin.path(*given, scheme="euler")[:, -1, 0], *weights
 
-    return terms(parts, WIDTH)
+    return terms(parts, WIDTH, count)
 
 
 @jax.jit
@@ -111,11 +111,11 @@ def exact_terms(end: jax.Array) -> jax.Array:
     return terms(parts, WIDTH)
 
 
-def biases(hurst: float, grids: list[int], n_paths: int) -> list[Row]:
+def biases(hurst: float, grids: list[int], n_paths: int, names: str) -> list[Row]:
     """Euler's W and V less the exact ones on the same noise, which cancels most of the noise."""
     noise = np.asarray(fj.fgn(1, grids[-1], hurst, 1 / grids[-1], n_paths))
-    exact = np.asarray(exact_terms(noise.sum(axis=1)))
-    found = np.array([euler_terms(hurst, coarsen(noise, steps)) for steps in grids])
+    exact = np.asarray(exact_terms(noise.sum(axis=1)))[: len(names)]
+    found = np.array([euler_terms(hurst, coarsen(noise, steps), len(names)) for steps in grids])
     bias, stderr = (found - exact).mean(axis=2), (found - exact).std(axis=2) / n_paths**0.5
     # A second term of order 1/M is not small beside M^(1 - 2H). Differences of M × bias lack it.
     sizes = np.array(grids)[:, None]
@@ -125,7 +125,7 @@ def biases(hurst: float, grids: list[int], n_paths: int) -> list[Row]:
         | {"rate without the 1/M term": rate(grids[1:], leading[:, k])}
         | {f"bias at M={grids[-1]}": bias[-1, k], "stderr": stderr[-1, k]}
         | {"errors": abs(bias[:, k]), "spreads": found[:, k].std(axis=1)}
-        for k, name in enumerate("WV")
+        for k, name in enumerate(names)
     ]
 
 
@@ -198,13 +198,14 @@ def main() -> None:
     grids, schemes = (
         ([512, 4096], ["euler", "rk4"]) if quick else ([512, 1024, 2048, 4096], SCHEMES)
     )
-    strong = [row for h in HURSTS for row in strong_errors(h, grids, schemes, 40 if quick else 120)]
+    strong = [row for h in HURSTS for row in strong_errors(h, grids, schemes, 20 if quick else 120)]
     show(f"Strong error at time 1 for Y = sinh(fOU), M = {grids}", strong)
-    coarse = [32, 128, 512]
-    weak = [row for h in HURSTS for row in biases(h, coarse, 1000 if quick else 4000)]
+    coarse, hursts = [32, 128, 512], HURSTS[1:2] if quick else HURSTS
+    n_paths, names = (1000, "W") if quick else (4000, "WV")
+    weak = [row for h in hursts for row in biases(h, coarse, n_paths, names)]
     show(f"Bias of Euler's W and V for dY = σ Y dB, M = {coarse}", weak)
     sizes = [16, 64, 256, 1024]
-    sampling = [sampling_errors(h, sizes, 100 if quick else 400) for h in HURSTS]
+    sampling = [sampling_errors(h, sizes, 100 if quick else 400) for h in hursts]
     show(f"Monte Carlo error of W and V for fOU, N = {sizes}", sampling)
     splits = [best_split(row, coarse, BUDGET) for row in weak if row["of"] == "W"]
     show("The split of a budget for Euler's W", splits)
