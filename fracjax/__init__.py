@@ -6,11 +6,13 @@ from fracjax._constraints import between, positive
 from fracjax._errors import ConvergenceWarning, DataWarning, InputError
 from fracjax._fit import fit
 from fracjax._hurst import estimate_hurst
+from fracjax._loglik import loglik
 from fracjax._marginal import density
 from fracjax._model import Model
 from fracjax._noise import fgn
 from fracjax._reader import read_series
 from fracjax._results.fit import Fit
+from fracjax._score import score
 from fracjax._simulate import simulate
 
 __all__ = [
@@ -26,9 +28,11 @@ __all__ = [
     "fgn",
     "fit",
     "fit_batch",
+    "loglik",
     "malliavin",
     "models",
     "positive",
     "read_series",
+    "score",
     "simulate",
 ]

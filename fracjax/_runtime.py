@@ -1,7 +1,8 @@
 """Precision, keys and tracing: what every entry point settles before it computes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -59,3 +60,25 @@ def as_key(key: Key) -> PRNGKeyArray:
 def is_concrete(*trees: Any) -> bool:
     """Whether no leaf is being traced, so that the values can be checked."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@cache
+def quick_jit(function: Callable[..., Any], *static: int) -> Any:
+    """`jax.jit` with these static positions, for a program that is never called inside another.
+
+    A likelihood is hundreds of tiny kernels, which XLA's plain CPU emitters compile in half the
+    time of its fusion emitters.
+    """
+    return jax.jit(function, static_argnums=static, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any] | None:
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # An XLA that does not know the option.
+        return None
+    return options

@@ -116,7 +116,9 @@ def _draw(
     series = Series(jnp.tile(y0, (rows, 1)), times, grid, complete=True)
     if scheme is None:
         normals = jax.random.normal(key, (rows - 1, equation.dim, count))
-        later = continue_linear(equation, params, series, 1, normals, substeps)[0]
+        # y0 is the true state, whatever noise its observation gets.
+        own = {name: params[name] for name in equation.constraints}
+        later = continue_linear(equation, own, series, 1, normals, substeps)[0]
         paths = jnp.concatenate([jnp.tile(y0[None, :, None], (1, 1, count)), later])
         coarseness = jnp.zeros(())
     else:

@@ -16,6 +16,7 @@ from fracjax._errors import unknown
 from fracjax._fitting.layout import Layout
 from fracjax._model import Equation
 from fracjax._objective import Objective
+from fracjax._runtime import quick_jit
 from fracjax._series import Series
 
 Rows = Int[np.ndarray, " tasks"] | Sequence[int]
@@ -67,7 +68,8 @@ class Problem:
         inputs, blocks = (self.series, self.fixed, *arrays), []
         for start in range(0, len(self), self.width):
             rows = np.minimum(np.arange(start, start + self.width), len(self) - 1)
-            blocks.append(jax.device_get(mapped(function, static, take(inputs, rows))))
+            found = quick_jit(mapped, 0, 1)(function, static, take(inputs, rows))
+            blocks.append(jax.tree.map(np.asarray, found))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *blocks)
 
 
@@ -116,9 +118,8 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def mapped(function: Callable[..., Any], static: Hashable, inputs: tuple[Any, ...]) -> Any:
-    """The compiled program behind `Problem.map`."""
+    """The program that `Problem.map` compiles."""
     if len(jax.tree.leaves(inputs)[0]) == 1:
         # Without vmap, branches that are not taken cost nothing.
         result = function(static, *jax.tree.map(lambda leaf: leaf[0], inputs))

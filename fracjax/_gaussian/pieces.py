@@ -143,7 +143,9 @@ def _cell(
 def _noise_moments(hurst: Float[Array, ""]) -> Float[Array, "q q"]:
     """The covariances of ∫ xʲ/j! dB over the unit interval."""
     order = jnp.arange(TERMS, dtype=float)
-    beta = hurst * jnp.exp(jax.lax.lgamma(2 * hurst) - jax.lax.lgamma(order + 2 * hurst))
+    # H Γ(2H) / Γ(j + 2H), a product of j factors.
+    logs = jnp.where(order[None, :] < order[:, None], jnp.log(order + 2 * hurst)[None, :], 0.0)
+    beta = hurst * jnp.exp(-jnp.sum(logs, axis=1))
     half = beta[:, None] / jnp.asarray([float(math.factorial(j)) for j in range(TERMS)])[None, :]
     return (half + half.T) / (order[:, None] + order[None, :] + 2 * hurst)
 

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -30,7 +29,7 @@ from fracjax._marginal.plan import (
 )
 from fracjax._marginal.scales import Scales, read_scales, usable
 from fracjax._model import Equation, Model, Params, check_params, check_state, equation_of
-from fracjax._runtime import Key, as_key, precision, resolve_dtype
+from fracjax._runtime import Key, as_key, precision, quick_jit, resolve_dtype
 from fracjax._schemes import check_hurst
 from fracjax._series import Series, make_grid
 
@@ -199,10 +198,11 @@ def _run(
     grid = make_grid(np.full(rows, t / (rows - 1)), np.arange(rows) == 0)
     series = Series(np.tile(start, (rows, 1)), np.linspace(0, t, rows), grid, True)  # type: ignore[arg-type]
     with over_devices("paths"):
-        return jax.device_get(_estimate(key, equation, plan, blocks, params, series, points))
+        return jax.device_get(
+            quick_jit(_estimate, 1, 2)(key, equation, plan, blocks, params, series, points)
+        )
 
 
-@partial(jax.jit, static_argnames=("equation", "plan"))
 def _estimate(
     key: PRNGKeyArray,
     equation: Equation,

@@ -89,9 +89,7 @@ def _aimed_block(
     prepared = _in_chunks(prepare, jnp.arange(count), 256)
 
     def block(key: PRNGKeyArray) -> Sums:
-        noise_key, radius_key = jax.random.split(key)
-        noise = history.draw(noise_key)
-        radius = jnp.repeat(jax.random.uniform(radius_key, (plan.width // 2,)), 2)
+        noise = history.draw(key)
 
         def terms(point: Float[Array, " p"]) -> tuple[Terms, tuple[Terms, Faults]]:
             params = unpack(point)
@@ -99,7 +97,7 @@ def _aimed_block(
 
             def one(given: tuple) -> tuple[Terms, Faults]:
                 index, own, target, aims = given
-                turned = (radius + index * (math.sqrt(5) - 1) / 2 % 1) % 1
+                turned = (noise.radius + index * (math.sqrt(5) - 1) / 2 % 1) % 1
                 return weigh(history, params, past, own or last, target, aims, turned)
 
             found = _in_chunks(one, prepared, size)

@@ -41,6 +41,8 @@ class Past(NamedTuple):
     """One block of simulated paths."""
 
     normals: Noise
+    radius: Float[Array, " paths"]
+    """Uniform on (0, 1), and independent of the noise."""
     increments: Noise | None = None
     states: Float[Array, "steps m paths"] | None = None
 
@@ -78,9 +80,9 @@ class Shared:
 
     def draw(self, key: PRNGKeyArray) -> Past:
         """The noise of one block."""
-        half = _normals(key, len(self.fine.times), self.equation, self.plan)
+        half, radius = _normals(key, len(self.fine.times), self.equation, self.plan)
         increments = self.factor.colour(half.reshape(len(half), -1)).reshape(half.shape)
-        return Past(_antithetic(half), _antithetic(increments))
+        return Past(_antithetic(half), radius, _antithetic(increments))
 
     def solve(self, params: Params, past: Past) -> Past:
         """Add the paths to their noise."""
@@ -153,7 +155,8 @@ class Separate:
 
     def draw(self, key: PRNGKeyArray) -> Past:
         """The noise of one block, which all observations share."""
-        return Past(_antithetic(_normals(key, sum(leg_sizes(self.plan)), self.equation, self.plan)))
+        half, radius = _normals(key, sum(leg_sizes(self.plan)), self.equation, self.plan)
+        return Past(_antithetic(half), radius)
 
     def solve(self, params: Params, past: Past) -> Past:
         """Nothing precedes a window."""
@@ -185,9 +188,11 @@ def _origins(series: Series) -> Int[Array, " rows"]:
     return jax.lax.cummax(jnp.where(series.grid.first, jnp.arange(len(series.times)), 0))
 
 
-def _normals(key: PRNGKeyArray, steps: int, equation: Equation, plan: Plan) -> Noise:
-    shape = -(-steps // 2), equation.noise_dim, plan.width // 2
-    return spread(jnp.concatenate(normal_pair(key, shape, jnp.result_type(float)))[:steps], -1)
+def _normals(key: PRNGKeyArray, steps: int, equation: Equation, plan: Plan) -> tuple[Noise, Array]:
+    """Normals for half of the paths, and a uniform number for each path and its mirror image."""
+    shape = steps // 2 + 1, equation.noise_dim, plan.width // 2
+    normals = spread(jnp.concatenate(normal_pair(key, shape, jnp.result_type(float))), -1)
+    return normals[:steps], jnp.repeat(jax.lax.erf(abs(normals[-1, 0]) / 2**0.5), 2)
 
 
 def _antithetic(half: Noise) -> Noise:

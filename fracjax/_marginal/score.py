@@ -1,7 +1,6 @@
 """The gradient of a pseudo-likelihood at given parameters, with its Monte Carlo error."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from fracjax._marginal.estimate import estimate
 from fracjax._marginal.faults import OVERFLOW, doubt, overflows, tally
 from fracjax._marginal.plan import REFINEMENTS, Plan, check_options, plan_series
 from fracjax._model import Equation, Params
+from fracjax._runtime import quick_jit
 from fracjax._series import Series
 
 PATHS = 512
@@ -44,7 +44,9 @@ def marginal_score(
             equation, params, observations, chosen, PATHS, FINER * refinement
         )
         with over_devices("paths"):
-            found = jax.device_get(_score(key, equation, plan, blocks, params, series))
+            found = jax.device_get(
+                quick_jit(_score, 1, 2)(key, equation, plan, blocks, params, series)
+            )
         if not overflows(found):
             break
     else:
@@ -63,7 +65,6 @@ def marginal_score(
     return _by_name(equation, value), _by_name(equation, stderr), plan.settings(blocks)
 
 
-@partial(jax.jit, static_argnames=("equation", "plan"))
 def _score(
     key: PRNGKeyArray,
     equation: Equation,
