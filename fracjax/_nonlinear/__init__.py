@@ -4,9 +4,10 @@
 - `one_step` takes that noise as linear in time, which gives a deterministic likelihood.
 - `bridges` integrates it out on a finer grid. `proposal` draws it, about the `centre`;
   `sampling` weighs the draws, and `weights` averages them.
+- `brackets` measures what a piecewise linear noise leaves out, and `resolution` chooses the grid.
 """
 
-from fracjax._nonlinear.bridges import bridge_loglik, bridge_score
+from fracjax._nonlinear.bridges import Bridges, bridge_loglik, bridge_score
 from fracjax._nonlinear.one_step import (
     OneStep,
     one_step_increments,
@@ -15,6 +16,7 @@ from fracjax._nonlinear.one_step import (
 )
 
 __all__ = [
+    "Bridges",
     "OneStep",
     "bridge_loglik",
     "bridge_score",

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._errors import InputError
 from fracjax._model import Equation, Params
+from fracjax._nonlinear.brackets import mean_push
 from fracjax._nonlinear.centre import find_centre
 from fracjax._nonlinear.proposal import make_noise
 from fracjax._nonlinear.sampling import Estimate, estimate
@@ -54,17 +55,61 @@ def sample(
 ) -> tuple[Estimate, Float[Array, "rows k m"]]:
     """The independent estimates of all blocks, and the centre, which is sought from `start`."""
     integrator, pieces, blocks, pairs = sampler
-    intervals, hurst = intervals_of(series), params["hurst"]
-    noise, slope = jax.jvp(
-        lambda point: make_noise(point, series.grid, pieces), (hurst,), (jnp.ones_like(hurst),)
-    )
+    intervals, sloped = intervals_of(series), make_noise(params["hurst"], series.grid, pieces)
     start = _no_path(series, pieces) if start is None else start
-    centre = find_centre(integrator, params, intervals, noise, start)
+
+    def mean_noise(params: Params) -> Float[Array, "rows k m"]:
+        push = jax.vmap(partial(mean_push, integrator.equation, pieces, params))(intervals)
+        return jnp.broadcast_to(push[:, None, :] / pieces, start.shape)
+
+    mean, backward = jax.vjp(mean_noise, params)
+    centre = find_centre(integrator, params, intervals, sloped.noise, mean, start)
 
     def block(key: PRNGKeyArray) -> Estimate:
-        return estimate(integrator, params, intervals, noise, slope, centre, key, pairs)
+        found, of_mean = estimate(integrator, params, intervals, sloped, mean, centre, key, pairs)
+        rest = jax.tree.map(jnp.nan_to_num, backward(of_mean)[0])
+        return found._replace(gradient=jax.tree.map(jnp.add, found.gradient, rest))
 
     return jax.lax.map(block, jax.random.split(key, blocks)), centre.path
+
+
+class Carried(NamedTuple):
+    """What `Bridges` keeps from one step to the next."""
+
+    path: Float[Array, "rows k m"]
+    """The learned shift of the bridges."""
+    information: Float[Array, "p p"]
+    """Supplied by the caller and handed on unchanged, since draws do not give one cheaply."""
+
+
+@dataclass(frozen=True)
+class Bridges:
+    """The likelihood by bridges as an `Objective` in `size` coordinates.
+
+    Its health is the number of windows of intervals whose weights are degenerate.
+    """
+
+    sampler: Sampler
+    size: int
+
+    def start(self, series: Series) -> Carried:
+        """No shift, and no information."""
+        return Carried(_no_path(series, self.sampler.pieces), jnp.zeros((self.size, self.size)))
+
+    def evaluate(
+        self,
+        key: PRNGKeyArray,
+        theta: Float[Array, " p"],
+        unpack: Unpack,
+        series: Series,
+        latent: Carried,
+    ) -> Evaluation:
+        """The estimate at `theta` from the draws of `key`."""
+        params, backward = jax.vjp(unpack, theta)
+        blocks, path = sample(self.sampler, params, series, key, latent.path)
+        value, gradient, degenerate = jax.tree.map(lambda leaf: leaf.mean(axis=0), blocks)
+        carried = latent._replace(path=path)
+        return Evaluation(value, backward(gradient)[0], latent.information, carried, degenerate)
 
 
 @partial(jax.jit, static_argnames=("equation", "n_paths", "substeps", "scheme"))
@@ -77,7 +122,7 @@ def bridge_loglik(
     substeps: int,
     scheme: str,
 ) -> Float[Array, ""]:
-    """The log-likelihood with the noise linear on `substeps` pieces of each interval.
+    """The log-likelihood with the noise integrated out on `substeps` pieces of each interval.
 
     Its derivative in `params` is the same bridges' estimate of the score.
     """

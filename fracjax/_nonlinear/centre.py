@@ -1,5 +1,6 @@
 """The shift of the bridges: the most probable fine noise that meets every observation."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,8 @@ from fracjax._nonlinear.shooting import (
     Integrator,
     Interval,
     along_chord,
-    at_root,
-    flow,
+    evenly,
+    miss,
     search,
 )
 
@@ -49,60 +50,63 @@ def find_centre(
     params: Params,
     intervals: Interval,
     noise: Noise,
+    mean: Float[Array, "rows k m"],
     start: Float[Array, "rows k m"],
 ) -> Centre:
     """Climb the bridges' density from the path `start`, whose rows of zeros begin afresh.
 
     Any centre gives a valid proposal, so it carries no derivative.
     """
-    params, intervals, noise, start = jax.lax.stop_gradient((params, intervals, noise, start))
+    params, intervals, noise, mean = jax.lax.stop_gradient((params, intervals, noise, mean))
     rows, pieces, dim = start.shape
     root, live = local_root(params["hurst"], pieces), ~noise.coarse.first
-    sums = jnp.broadcast_to(jnp.eye(dim, dtype=start.dtype)[:, None, :], (dim, pieces, dim))
+    # The covariance of pinned noise, as if each interval stood alone. It scales the moves.
+    within = root @ root.T
+    within -= jnp.outer(within.sum(axis=0), within.sum(axis=0))
+    variances = intervals.length ** (2 * params["hurst"])
 
-    def aim(interval: Interval, path: Array, fresh: Array) -> tuple[Frame, Array, Array]:
-        weights = jax.jacrev(flow, argnums=3)(integrator, params, interval, path)
-        frame = make_frame(root, jnp.where(fresh, sums, weights))
-        guess = jnp.where(fresh, along_chord(integrator.equation, params, interval), 0.0)
-        return frame, *search(integrator, params, interval, Aim(path, frame.directions), guess)
+    def examine(interval: Interval, aim: Aim, guess: Array) -> tuple[Array, Array, Array]:
+        z, found = search(integrator, params, interval, aim, guess)
 
-    def displaced(
-        offset: Array, interval: Interval, path: Array, frame: Frame, z: Array
-    ) -> tuple[Array, Array]:
-        family = Aim(path + frame.rotate(offset), frame.directions)
-        z, jacobian = at_root(integrator, params, interval, family, z)
-        return family.at(z), log_determinant(jacobian)
+        def ends(path: Array) -> Float[Array, " m+1"]:
+            gap, jacobian = miss(integrator, params, interval, aim._replace(base=path), 0 * z)
+            return jnp.append(gap, log_determinant(jacobian))
+
+        slopes = jax.jacrev(ends)(aim.at(z))
+        return aim.at(z), slopes, found & jnp.isfinite(slopes).all()
+
+    def ascend(frame: Frame, gradient: Array, variance: Array) -> tuple[Array, Array]:
+        (pulled,) = jax.linear_transpose(frame.rotate, gradient)(gradient)
+        natural = variance * (within @ pulled)
+        return frame.rotate(natural), jnp.sum(pulled * natural)
 
     def climb(state: _Round) -> _Round:
-        fresh = ~state.centre.found
-        trial = state.centre.path + state.move
-        frames, z, found = jax.vmap(aim)(intervals, trial, fresh)
-        (path, _), backward = jax.vjp(
-            lambda offsets: jax.vmap(displaced)(offsets, intervals, trial, frames, z),
-            jnp.zeros_like(start),
+        before, frames, known = state.centre
+        aims = Aim(before + state.move, frames.directions)
+        path, slopes, found = jax.vmap(examine)(
+            intervals, aims, jnp.where(known[:, None], 0, chord)
         )
         path = jnp.where(found[:, None, None], path, 0.0)
-        (gradient,) = backward((-noise.solve(path), -jnp.ones(rows, start.dtype)))
-        usable = live & found & jnp.isfinite(gradient).all(axis=(1, 2))
-        gradient = jnp.where(usable[:, None, None], gradient, 0.0)
-        natural = noise.pin(noise.multiply(gradient))
-        size = abs(jnp.sum((gradient - gradient.mean(1, keepdims=True)) * natural, axis=(1, 2)))
-        # An interval whose gradient turns back has overshot. One that failed moves no more.
-        overshot = jnp.sum(gradient * state.move, axis=(1, 2)) < -state.damping * size / 2
-        damping = jnp.where(found, jnp.where(overshot & (size > 0.01), 0.5, 1.0), 0.0)
-        damping *= jnp.where(fresh & (state.count == 1), DAMPING, state.damping)
-        move = jax.vmap(Frame.rotate)(frames, natural)
-        move *= (damping / jnp.sqrt(jnp.maximum(size, 1.0)))[:, None, None]
-        near = jnp.sum(damping * size) <= TOLERANCE * DAMPING * jnp.sum(live)
-        return _Round(
-            Centre(path, frames, found),
-            jnp.where(usable[:, None, None], move, 0.0),
-            damping,
-            near & jnp.all(found != fresh),
-            state.count + 1,
-        )
+        slopes = jnp.where(found[:, None, None, None], slopes, sums[None])
+        frames = jax.vmap(make_frame, (None, 0))(root, slopes[:, :dim])
+        gradient = -noise.solve(path - mean) - slopes[:, dim]
+        gradient = jnp.where((live & found)[:, None, None], gradient, 0.0)
+        move, size = jax.vmap(ascend)(frames, gradient, variances)
+        # An interval whose move turns back has overshot. One that failed twice moves no more.
+        back = jnp.sum(move * state.move, axis=(1, 2))
+        overshot = (size > 0.01) & (back < -jnp.sum(state.move**2, axis=(1, 2)) / state.damping / 2)
+        damping = state.damping * jnp.where(found, jnp.where(overshot, 0.5, 1.0), 0.25)
+        active = damping > DAMPING / 10
+        move *= jnp.where(active, damping / jnp.sqrt(jnp.maximum(size, 1.0)), 0.0)[:, None, None]
+        near = jnp.sum(jnp.where(active, size, 0.0)) <= TOLERANCE * jnp.sum(live)
+        settled = near & jnp.all(found | ~known)
+        return _Round(Centre(path, frames, found), move, damping, settled, state.count + 1)
 
-    frames = jax.vmap(make_frame, (None, 0))(root, jnp.broadcast_to(sums, (rows, *sums.shape)))
+    # The slopes of the plain sums, with none for the Jacobian, stand in where there is no path.
+    sums = jnp.broadcast_to(jnp.eye(dim + 1, dim)[:, None, :], (dim + 1, pieces, dim))
+    even = jax.vmap(evenly)(start).directions
+    frames = Frame(jnp.zeros((rows, dim, pieces, dim)), even, even)
+    chord = jax.vmap(partial(along_chord, integrator.equation, params))(intervals)
     begun = Centre(start, frames, jnp.any(start != 0, axis=(1, 2)))
     damping = jnp.full(rows, DAMPING, start.dtype)
     first = _Round(begun, 0 * start, damping, jnp.array(False), jnp.array(0, jnp.int32))

@@ -5,8 +5,10 @@ weighted sum, with the weights ∂end/∂increments. A rotation in each interval
 constraint to the second, which makes the draws exact for a linear model with Brownian noise.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -44,9 +46,31 @@ class Noise(NamedTuple):
         return increments - self.multiply(jnp.broadcast_to(weights, increments.shape))
 
 
-def make_noise(hurst: Float[Array, ""], grid: Grid, pieces: int) -> Noise:
+class Sloped(NamedTuple):
+    """The noise, and the derivatives in H of those of its arrays that depend on H."""
+
+    noise: Noise
+    slopes: Any
+
+    def jvp(self, function: Callable[[Noise], Any], has_aux: bool = False) -> tuple[Any, ...]:
+        """A function of the noise and its derivative in H, as from `jax.jvp`."""
+
+        def of_parts(parts: Any) -> Any:
+            pairs = zip(self.noise, parts, strict=True)
+            return function(Noise(*(factor._replace(**part) for factor, part in pairs)))
+
+        return jax.jvp(of_parts, (_parts(self.noise),), (self.slopes,), has_aux=has_aux)
+
+
+def make_noise(hurst: Float[Array, ""], grid: Grid, pieces: int) -> Sloped:
     """The noise on a grid whose steps are cut into `pieces`."""
-    return Noise(noise_factor(hurst, grid.refine(pieces)), noise_factor(hurst, grid))
+
+    def build(point: Float[Array, ""]) -> tuple[Any, Noise]:
+        noise = Noise(noise_factor(point, grid.refine(pieces)), noise_factor(point, grid))
+        return _parts(noise), noise
+
+    _, slopes, noise = jax.jvp(build, (hurst,), (jnp.ones_like(hurst),), has_aux=True)
+    return Sloped(noise, slopes)
 
 
 class Frame(NamedTuple):
@@ -99,3 +123,7 @@ def make_frame(root: Float[Array, "k k"], weights: Float[Array, "m k m"]) -> Fra
 
 def _columns(array: Fine) -> Float[Array, "fine columns"]:
     return array.reshape(array.shape[0] * array.shape[1], -1)
+
+
+def _parts(noise: Noise) -> list[dict[str, Array]]:
+    return [{"variances": factor.variances, "gain": factor.gain} for factor in noise]

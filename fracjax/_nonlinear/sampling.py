@@ -4,8 +4,9 @@ With pinned noise r, the centre c and the corrected draw b = c + r + d that meet
 
     log w = -½ bᵀC⁻¹b + ½ rᵀC⁻¹r - ½ log det 2πC_coarse - Σ log |det ∂end/∂z|.
 
-The quadratic part is -½ cᵀC⁻¹c - (b - c)ᵀC⁻¹c - dᵀC⁻¹(r + d/2), where d is small. Read interval by
-interval, this gives the local terms that `weights` needs.
+Here b and c are measured from the noise's mean, which `brackets.mean_push` gives. The quadratic
+part is -½ cᵀC⁻¹c - (b - c)ᵀC⁻¹c - dᵀC⁻¹(r + d/2), where d is small. Read interval by interval,
+this gives the local terms that `weights` needs.
 
 The derivative in H runs forward through the covariance, and the others backward through the flow
 alone, so no filter stores its states.
@@ -21,9 +22,9 @@ from fracjax._devices import spread
 from fracjax._model import Params
 from fracjax._nonlinear.algebra import log_determinant
 from fracjax._nonlinear.centre import Centre
-from fracjax._nonlinear.proposal import Frame, Noise
+from fracjax._nonlinear.proposal import Frame, Noise, Sloped
 from fracjax._nonlinear.shooting import Aim, Integrator, Interval, at_root, search
-from fracjax._nonlinear.weights import log_mean_weight, useful_shares
+from fracjax._nonlinear.weights import count_degenerate, log_mean_weight
 
 Draws = Float[Array, "rows k draws m"]
 
@@ -33,23 +34,23 @@ class Estimate(NamedTuple):
 
     value: Float[Array, "*blocks"]
     gradient: Params
-    shares: Float[Array, "*blocks windows"]
-    """The share of useful draws in each window of intervals."""
+    degenerate: Float[Array, "*blocks"]
+    """The number of windows of intervals in which few draws carry the weight."""
 
 
 def estimate(
     integrator: Integrator,
     params: Params,
     intervals: Interval,
-    noise: Noise,
-    slope: Noise,
+    sloped: Sloped,
+    mean: Float[Array, "rows k m"],
     centre: Centre,
     key: PRNGKeyArray,
     pairs: int,
-) -> Estimate:
-    """The estimate from antithetic `pairs`. `slope` is the derivative of `noise` in H."""
+) -> tuple[Estimate, Float[Array, "rows k m"]]:
+    """The estimate from antithetic `pairs` of bridges, and its gradient in the noise's `mean`."""
     rows, pieces, dim = centre.path.shape
-    live, middle = ~noise.coarse.first, centre.path[:, :, None, :]
+    live, middle = ~sloped.noise.coarse.first, (centre.path - mean)[:, :, None, :]
     normals = spread(jax.random.normal(key, (rows, pieces, pairs, dim), middle.dtype), 2)
 
     def draw(noise: Noise) -> tuple[Draws, Array]:
@@ -58,7 +59,7 @@ def estimate(
         logs = jnp.where(live, jnp.log(2 * jnp.pi * noise.coarse.variances), 0.0)
         return spread(both, 2), -dim * jnp.sum(logs) / 2
 
-    (pinned, constant), (pinned_slope, constant_slope) = jax.jvp(draw, (noise,), (slope,))
+    (pinned, constant), (pinned_slope, constant_slope) = sloped.jvp(draw)
 
     def shoot(pinned: Array, interval: Interval, path: Array, frame: Frame) -> tuple[Array, Array]:
         aim = Aim(path + frame.rotate(pinned), frame.directions)
@@ -89,14 +90,16 @@ def estimate(
         terms = -jnp.sum(pull * (pinned + changes) + push * changes, axis=(1, 3))
         return (terms, -jnp.sum(middle * pull) / 2), (pull, push)
 
-    (terms, level), slopes, (pull, push) = jax.jvp(quadratic, (noise,), (slope,), has_aux=True)
+    (terms, level), slopes, (pull, push) = sloped.jvp(quadratic, has_aux=True)
     terms = jnp.where(found | ~live[:, None], terms - logs, -jnp.inf)
     value, weights = jax.value_and_grad(log_mean_weight)(terms)
 
     wide = weights[:, None, :, None]
-    echo = noise.solve(wide * changes)
+    offset = jnp.sum(wide * (pinned + changes), axis=2, keepdims=True)
+    solved = sloped.noise.solve(jnp.concatenate([wide * changes, offset], axis=2))
+    echo, of_mean = solved[:, :, :-1], (pull + solved[:, :, -1:])[:, :, 0]
     gradient, of_pinned = backward((-wide * (pull + push) - echo / 2, -weights))
     of_hurst = jnp.sum((of_pinned - wide * pull - echo) * pinned_slope)
     of_hurst += jnp.sum(weights * slopes[0]) + slopes[1] + constant_slope
     gradient = {**gradient, "hurst": gradient["hurst"] + of_hurst}
-    return Estimate(value + level + constant, gradient, useful_shares(terms))
+    return Estimate(value + level + constant, gradient, count_degenerate(terms)), of_mean

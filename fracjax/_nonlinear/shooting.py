@@ -82,6 +82,7 @@ def flow(
     equation, scheme, steps = integrator
     length, repeats = interval.length / steps, steps // len(increments)
 
+    @partial(jax.checkpoint, prevent_cse=False)
     def advance(state: Array, index: Array, increment: Array) -> Array:
         time = interval.start + index * length
         return step(equation, scheme, params, time, length, state, increment / repeats)
@@ -104,13 +105,13 @@ def at_root(
 
     Both have derivatives of any order, by the implicit function theorem.
     """
-    return z, _miss(integrator, params, interval, aim, z)[1]
+    return z, miss(integrator, params, interval, aim, z)[1]
 
 
 @at_root.defjvp
 def _at_root_jvp(integrator: Integrator, primals: Any, tangents: Any) -> Any:
     z, _ = at_root(integrator, *primals)
-    (_, jacobian), linear = jax.linearize(partial(_miss, integrator), *primals[:3], z)
+    (_, jacobian), linear = jax.linearize(partial(miss, integrator), *primals[:3], z)
     moved = -solve(jacobian, linear(*tangents[:3], jnp.zeros_like(z))[0])
     return (z, jacobian), (moved, linear(*tangents[:3], moved)[1])
 
@@ -140,15 +141,15 @@ def search(
 
     def attempt(state: _Search) -> _Search:
         z = state.z + state.fraction * state.newton
-        miss, jacobian = _miss(integrator, params, interval, aim, z)
-        newton, distance = -solve(jacobian, miss), jnp.sum(abs(miss) / units)
+        gap, jacobian = miss(integrator, params, interval, aim, z)
+        newton, distance = -solve(jacobian, gap), jnp.sum(abs(gap) / units)
         sound = jnp.isfinite(newton).all()
         if len(z) == 1:
             # A scalar flow is monotone in its noise: a fold is the scheme's instability.
             sound &= jnp.sign(jacobian[0, 0]) == jnp.sign(fields[0, 0])
         size = change + jnp.sum(abs(jacobian * z[None, :]), axis=1)
         # One more Newton step follows, which squares the error.
-        found = sound & jnp.all(abs(miss) <= eps**0.4 * size + rounding)
+        found = sound & jnp.all(abs(gap) <= eps**0.4 * size + rounding)
         better = found | (sound & (distance < state.distance))
         # Where the flow saturates, Newton's step is too long for halving to rescue.
         reach = jnp.sum(abs(state.z) + abs(guess)) / jnp.sum(abs(state.newton))
@@ -170,9 +171,11 @@ def search(
     return end.z + jnp.where(end.found, end.newton, 0.0), end.found
 
 
-def _miss(
+def miss(
     integrator: Integrator, params: Params, interval: Interval, aim: Aim, z: Float[Array, " m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """How far the flow ends from the observation, and the derivative of that in z."""
+
     def end(point: Float[Array, " m"]) -> tuple[Array, Array]:
         state = flow(integrator, params, interval, aim.at(point))
         return state, state

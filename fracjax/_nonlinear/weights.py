@@ -22,11 +22,11 @@ def log_mean_weight(terms: Terms) -> Float[Array, ""]:
     return jnp.sum(_log_mean(blocks[1:] + blocks[:-1])) - jnp.sum(_log_mean(blocks))
 
 
-def useful_shares(terms: Terms) -> Float[Array, " windows"]:
-    """Each window's effective sample size, as a share of the draws."""
+def count_degenerate(terms: Terms) -> Float[Array, ""]:
+    """The windows in which, beside the heaviest draw, less than a quarter of the rest count."""
     blocks = _blocks(terms)
-    weights = jax.nn.softmax(blocks[1:] + blocks[:-1], axis=1)
-    return 1 / (terms.shape[1] * jnp.sum(weights**2, axis=1))
+    useful = 1 / jnp.sum(jax.nn.softmax(blocks[1:] + blocks[:-1], axis=1) ** 2, axis=1)
+    return jnp.sum(useful - 1 < (terms.shape[1] - 1) / 4, dtype=terms.dtype)
 
 
 def _blocks(terms: Terms) -> Float[Array, "blocks draws"]:

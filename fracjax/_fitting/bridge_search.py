@@ -1,0 +1,142 @@
+"""Maximising the likelihood by bridges on one grid.
+
+Scoring on one fixed set of draws comes near the maximum. Differences of the score give the observed
+information there, and with it Robbins-Monro on fresh draws takes Newton steps.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from fracjax._fitting import driver, search
+from fracjax._fitting.diagnosis import assess, stop_fault
+from fracjax._fitting.problem import Estimate, Problem, by_group, take
+from fracjax._fitting.search import Thetas
+from fracjax._fitting.stochastic import Average, approximate
+from fracjax._limits import check_array
+from fracjax._nonlinear.bridges import Bridges, Carried, make_sampler
+from fracjax._nonlinear.resolution import TOLERATED
+from fracjax._objective import Objective
+from fracjax._schemes import check_scheme
+
+DRAWS = 16
+"""Bridges in one iteration, unless `n_paths` is given."""
+
+ITERATIONS = 120
+
+Matrices = Float[np.ndarray, "rows p p"]
+
+
+def climb(
+    problem: Problem, pieces: int, steps: int, theta: Thetas, guide: Objective
+) -> list[Estimate]:
+    """Each row's estimate from `theta`. The information of `guide` scales the first steps."""
+    scheme, draws = check_scheme(problem.options.get("scheme")), problem.options.get("n_paths")
+    sampler = make_sampler(problem.equation, scheme, pieces, draws or DRAWS, steps)
+    rows, length, dim = problem.series.values.shape
+    numbers = 4 * sampler.pairs * length * steps * dim * (dim + 1)
+    check_array(numbers, "This fit by bridges", "Give fewer substeps or split the series")
+    objective = Bridges(sampler, problem.layout.size)
+    settings = {"likelihood": "bridges", "substeps": pieces, "integration_steps": steps}
+    settings |= {"scheme": scheme, "n_paths": 2 * sampler.pairs * sampler.blocks}
+
+    fisher = search.evaluate(problem, guide, theta).information
+    latent = Carried(np.zeros((rows, length, pieces, dim), fisher.dtype), fisher)  # type: ignore[arg-type]
+    near = search.maximise(
+        problem, objective, theta, latent, iterations=12, tolerance=0.05, stage="bridges"
+    )
+
+    def finish(started: bool, rows: list[int]) -> list[Estimate]:
+        if not started:
+            why = (
+                "The bridges cannot reach every observation: the solution overflows or leaves the "
+                "model's domain within an interval. Check for outliers and long gaps."
+            )
+            return [Estimate.failed(theta[row], why) for row in rows]
+        latent = take(near.at.latent, rows)
+        estimates = _settle(problem.take(rows), objective, near.point[rows], latent, guide)
+        for row, estimate in zip(rows, estimates, strict=True):
+            estimate.history = np.concatenate([near.history[row], estimate.history])
+            estimate.settings = {**settings, "iterations": len(estimate.history)}
+        return estimates
+
+    return by_group([status != driver.NOT_FINITE for status in near.status], finish)
+
+
+def _settle(
+    problem: Problem, objective: Bridges, theta: Thetas, latent: Any, guide: Objective
+) -> list[Estimate]:
+    fisher, first = _information(problem, objective, theta, latent, guide, 1)
+    regular = [not assess(problem, *each)[1] for each in zip(theta, fisher, first, strict=True)]
+    scaling = np.where(np.array(regular)[:, None, None], first, fisher).astype(fisher.dtype)
+    latent = latent._replace(information=scaling)
+    average = approximate(
+        problem, objective, theta, latent, burn=1, least=8, iterations=ITERATIONS, stage="bridges"
+    )
+    latent = average.at.latent
+    fisher, second = _information(problem, objective, average.theta, latent, guide, 2)
+    moves = average.theta - theta
+    # Where the two were measured close together, their mean has half the Monte Carlo variance.
+    close = np.array(regular) & (np.einsum("ri,rij,rj->r", moves, scaling, moves) < 0.5**2)
+    observed = np.where(close[:, None, None], (first + second) / 2, second)
+    return [
+        _estimate(problem, average, row, fisher[row], observed[row]) for row in range(len(theta))
+    ]
+
+
+def _information(
+    problem: Problem, objective: Bridges, theta: Thetas, latent: Any, guide: Objective, turn: int
+) -> tuple[Matrices, Matrices]:
+    """The guide's Fisher information, and the observed information of the bridges."""
+    guided = search.evaluate(problem, guide, theta)
+    fisher = np.where(
+        np.isfinite(guided.value)[:, None, None], guided.information, latent.information
+    )
+    key = jax.random.fold_in(problem.key, 2**31 - turn)
+    at = search.evaluate(problem, objective, theta, latent._replace(information=fisher), key=key)
+    at = at._replace(information=fisher)
+    # Long differences drown what the centre's own tolerance adds to the score.
+    return fisher, search.curvature(problem, objective, theta, at, at.latent, size=0.25, key=key)
+
+
+def _estimate(
+    problem: Problem,
+    average: Average,
+    row: int,
+    fisher: Float[np.ndarray, "p p"],
+    observed: Float[np.ndarray, "p p"],
+) -> Estimate:
+    theta, window, status = average.theta[row], average.window[row], average.status[row]
+    history = average.history[row]
+    if not len(window.value):
+        failed = Estimate.failed(theta, stop_fault(driver.STALLED, 0)[0])
+        failed.history = history
+        return failed
+    cov, faults = assess(problem, theta, fisher, observed)
+    known = np.where(np.isfinite(cov), cov, 0.0)
+    # Each value is carried from its iterate to the maximum.
+    values = window.value + np.sum(window.gradient * (theta - window.theta), axis=1) / 2
+    spread = np.std(values, ddof=1) if len(values) > 1 else np.inf
+    estimate = Estimate(theta, cov, known @ average.noise[row] @ known, float(np.mean(values)))
+    estimate.loglik_stderr = float(spread / np.sqrt(len(values)))
+    estimate.faults, estimate.history = faults, history
+
+    if status != driver.CONVERGED and not (status == driver.RUNNING and average.settled[row]):
+        faults += stop_fault(status, len(history))
+    elif average.error[row] > TOLERATED:
+        faults.append(
+            f"The Monte Carlo error is {average.error[row]:.2g} standard errors. Raise n_paths "
+            "or iterations."
+        )
+    # Each such window can add about one observation's score, against a spread of √n.
+    degenerate = float(np.mean(window.health))
+    if degenerate >= 1:
+        serious = degenerate > np.sqrt(problem.observations[row].count) / 2
+        (faults if serious else estimate.notes).append(
+            f"The bridges' weights are degenerate in about {degenerate:.0f} stretch(es) of the "
+            "data, where the model forgets its state within an interval. Split the series at "
+            "long gaps, or sample it more finely."
+        )
+    return estimate

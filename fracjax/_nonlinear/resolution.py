@@ -1,0 +1,93 @@
+"""How many pieces of noise and steps of the scheme a data set needs.
+
+Errors are in standard errors of the estimate. The predictions here only choose where to begin: a
+fit measures the error of its grid afterwards.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fracjax._nonlinear.brackets import Coupling
+from fracjax._schemes import ORDERS
+
+FEWEST_PIECES, MOST_PIECES = 4, 64
+MOST_STEPS = 1024
+
+NEGLIGIBLE = 0.05
+"""An error that is not worth any work."""
+
+TOLERATED = 0.2
+"""The error of the grid past which it is refined."""
+
+UNTRUSTED = 0.5
+"""The error past which a fit has not converged."""
+
+
+class Resolution(NamedTuple):
+    """One data set's `Coupling` as NumPy, without the rows that start a path."""
+
+    coupling: Coupling
+    hurst: float
+    rounding: float
+    """The size below which a bracket is rounding error."""
+
+    @property
+    def commutes(self) -> bool:
+        """Whether all fields commute, which makes the one-step likelihood exact."""
+        return bool(np.max(self.coupling.drift + self.coupling.noise) < self.rounding)
+
+    @property
+    def order(self) -> float:
+        """The power of the number of pieces with which the grid's error falls, at worst."""
+        areas = np.max(self.coupling.noise) >= self.rounding
+        return max(0.1, min(2.0, 2 * self.hurst + 1, 4 * self.hurst - float(areas)))
+
+    @property
+    def one_step_error(self) -> float:
+        """A generous prediction of the one-step likelihood's bias."""
+        rows = len(self.coupling.drift)
+        # Against rough noise, a push that lasts is seen better than by the square root of time.
+        push = _rms(self.coupling.curvature) * rows ** max(0.5, 1 - self.hurst)
+        return self._lost_variance() / 4 + push
+
+    def pieces(self) -> int:
+        """The pieces to begin with."""
+        needed = (self._lost_variance() / 30 / TOLERATED) ** 0.5
+        return min(max(_power_of_two(needed), FEWEST_PIECES), MOST_PIECES // 2)
+
+    def steps(self, pieces: int, scheme: str, fewest: int = 1) -> int:
+        """Steps of the scheme in an interval: stable everywhere, and accurate if 64 suffice."""
+        steps = pieces * -(-fewest // pieces)
+        while 2 * steps <= MOST_STEPS and (
+            np.max(self._change(pieces)) > 1.5 * steps
+            or (steps < 64 and self.scheme_error(pieces, scheme, steps) > NEGLIGIBLE)
+        ):
+            steps *= 2
+        return steps
+
+    def scheme_error(self, pieces: int, scheme: str, steps: int) -> float:
+        """A prediction of the bias from integrating with `steps` steps in an interval."""
+        order, change = ORDERS[scheme], self._change(pieces)
+        # A step's error is forgotten at the rate that causes it.
+        relative = (change / steps) ** order * np.minimum(change, 1) / math.factorial(order + 1)
+        return float(np.sum(relative) / math.sqrt(len(relative)))
+
+    def _change(self, pieces: int) -> Float[np.ndarray, " n"]:
+        # The noise's total variation grows as its pieces shrink.
+        stretch = np.asarray(self.coupling.stretch) * pieces ** (1 - self.hurst)
+        return np.asarray(self.coupling.stiffness) + stretch
+
+    def _lost_variance(self) -> float:
+        squares = np.square(self.coupling.drift) + np.square(self.coupling.noise)
+        return float(np.sum(squares) / math.sqrt(len(squares)))
+
+
+def _rms(values: Float[np.ndarray, " n"]) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def _power_of_two(least: float) -> int:
+    return 2 ** math.ceil(math.log2(min(max(least, 1.0), 2.0**20)))
