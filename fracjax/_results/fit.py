@@ -12,9 +12,10 @@ from fracjax._errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._fitting.layout import labels
 from fracjax._fitting.problem import Estimate, Problem, take
 from fracjax._fitting.request import Request
+from fracjax._results.band import model_band
 from fracjax._results.forecast import Forecast, forecast
 from fracjax._results.report import FORMAT, Report, jsonable, number
-from fracjax._results.residuals import Test, residual_tests, whitened
+from fracjax._results.residuals import Test, autocorrelation, residual_tests, whitened
 from fracjax._results.values import covariance, intervals, plain
 from fracjax._runtime import Key, as_key, precision
 
@@ -127,9 +128,26 @@ class Fit:
         Args:
             figure: An empty matplotlib figure to draw on, by default a new one.
         """
-        from fracjax._plots import plot_fit
+        from fracjax._plots import FitPicture, plot_fit
 
-        return plot_fit(self, figure)
+        with precision(self._request.dtype):
+            band = model_band(self._request.equation, self.params, self._data)
+        layout, history = self._problem.layout, self._estimate.history
+        steps = np.empty((0, layout.size)) if history is None else history[:, :-1]
+        trace = layout.natural(steps) - layout.natural(self._estimate.theta)
+        lags = min(20, max(1, self._data.count // 4))
+        picture = FitPicture(
+            self._report(full=False).title,
+            None if self.converged else self.message,
+            self._data,
+            *band,
+            self.free,
+            trace,
+            np.sqrt(np.diag(self.cov)),
+            self._whitened,
+            *autocorrelation(self._whitened, self._data.first, lags),
+        )
+        return plot_fit(picture, figure)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values for `json.dump`. Infinite numbers become None."""

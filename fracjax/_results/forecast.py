@@ -48,7 +48,8 @@ class Forecast:
         """Draw the recent past, the mean, the band and a few paths, on `ax` or a new figure."""
         from fracjax._plots import plot_forecast
 
-        return plot_forecast(self, self._past, ax)
+        band = np.stack([self.lower, self.mean, self.upper])
+        return plot_forecast(clock(self.times), band, self.paths, self.level, self._past, ax)
 
 
 def forecast(

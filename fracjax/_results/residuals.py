@@ -42,7 +42,7 @@ def whitened(equation: Equation, params: Params, series: Series) -> Float[Array,
 def autocorrelation(
     residuals: Float[np.ndarray, "rows m"], first: Bool[np.ndarray, " rows"], lags: int
 ) -> tuple[Float[np.ndarray, " lags"], Float[np.ndarray, " lags"]]:
-    """The correlation at lags 1, 2, ..., within paths and coordinates, and the pairs behind each."""
+    """The correlation at lags 1, 2, ... within paths and coordinates, and the pairs in each."""
     centred, path = residuals - np.nanmean(residuals), np.cumsum(first)
     variance, values, pairs = np.nanmean(centred**2), np.zeros(lags), np.zeros(lags)
     for lag in range(1, min(lags, len(path) - 1) + 1):
