@@ -1,0 +1,49 @@
+"""The `fracjax` command.
+
+`parser` and `values` read the arguments, `data` and `models` what they name. `fit`, `hurst`,
+`simulate` and `demo` are the commands. `messages`, `output` and `cache` serve them all.
+"""
+
+import sys
+import traceback
+from collections.abc import Sequence
+
+from fracjax._cli import demo, fit, hurst, simulate
+from fracjax._cli.cache import persistent_cache
+from fracjax._cli.messages import complain, warnings_as_lines
+from fracjax._cli.output import abandon_stdout
+from fracjax._cli.parser import parse
+from fracjax._errors import InputError
+
+BAD_INPUT, FAULT = 2, 3
+INTERRUPTED, PIPE_CLOSED = 130, 141
+"""What a shell reports of a program that SIGINT or SIGPIPE ended."""
+
+COMMANDS = {"demo": demo.run, "fit": fit.run, "hurst": hurst.run, "simulate": simulate.run}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default that of `sys.argv`, and return its exit status."""
+    try:
+        args = parse(sys.argv[1:] if argv is None else argv)
+        with warnings_as_lines(), persistent_cache():
+            return COMMANDS[args.command](args)
+    except SystemExit as stop:  # From --help and --version.
+        return int(stop.code or 0)
+    except InputError as error:
+        complain("error", str(error))
+        return BAD_INPUT
+    except MemoryError:
+        complain("error", "Out of memory. Use fewer rows or paths.")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        abandon_stdout()
+        return PIPE_CLOSED
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        cause = traceback.format_exception_only(error)[0].splitlines()[0]
+        complain("internal error", f"{cause} (python -X dev -m fracjax shows the traceback)")
+        return FAULT

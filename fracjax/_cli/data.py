@@ -1,0 +1,149 @@
+"""Reading the file that a command names, and saying what was read."""
+
+import sys
+import textwrap
+from argparse import Namespace
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fracjax._cli.messages import note
+from fracjax._cli.output import WIDTH, say
+from fracjax._errors import InputError, warn
+from fracjax._reader import read_series
+
+
+@dataclass(frozen=True)
+class Table:
+    """The chosen columns, after `--log`, and the JSON-ready facts about them."""
+
+    values: pd.DataFrame
+    facts: dict[str, Any]
+
+    @property
+    def times(self) -> pd.Index:
+        """The time of each row, or its number if the file has no times."""
+        return self.values.index.get_level_values(-1)
+
+
+def read(args: Namespace) -> Table:
+    """Read `args.file` with the reader's flags."""
+    piped = args.file == "-"
+    if piped and (sys.stdin is None or sys.stdin.isatty()):
+        raise InputError("FILE is -, but nothing is piped in. Name a file, or pipe one.")
+    names = ("value", "time", "id", "date_order", "decimal", "missing", "repeated", "sheet")
+    source = getattr(sys.stdin, "buffer", sys.stdin) if piped else args.file
+    found = read_series(source, **{name: getattr(args, name) for name in names})
+    values = found.to_frame() if isinstance(found, pd.Series) else found
+    times = values.index.get_level_values(-1)[values.notna().any(axis=1)]
+    timed = found.attrs["time"] is not None
+    facts = {
+        "file": args.file,
+        **found.attrs,
+        "paths": 1 if found.attrs["id"] is None else values.index.get_level_values(0).nunique(),
+        "span": stamps(times[[times.argmin(), times.argmax()]]) if timed else None,
+        "log": args.log,
+    }
+    return Table(_logarithm(values) if args.log else values, facts)
+
+
+def stamps(times: pd.Index) -> list[Any]:
+    """Dates in ISO spelling, without a time of day if none has one; numbers as they are."""
+    return list((times.astype(str) if isinstance(times, pd.DatetimeIndex) else times).tolist())
+
+
+def time_unit(table: Table, dt: Fraction | None) -> str:
+    """The unit in which a fit will count time. A file without times needs `dt`."""
+    times, column = table.times, table.facts["time"]
+    dated = isinstance(times, pd.DatetimeIndex)
+    if dt is not None:
+        if column is not None:
+            _check_even(table, dated)
+        shown = f"{float(dt):g}" if float(f"{float(dt):g}") == float(dt) else str(dt)
+        return f"that of --dt, with {shown} between rows"
+    if column is None:
+        raise InputError(
+            "The file has no time column. Give the time between rows with --dt, such as "
+            "--dt 1/252, or name the column with --time. A step of 1 is never assumed."
+        )
+    if not dated:
+        return f"that of column {column!r}"
+    return "years of 365.25 days"
+
+
+def time_advice(table: Table, dt: Fraction | None) -> str:
+    """A reminder, for daily data without weekends, that the dates leave gaps."""
+    days = table.times
+    if dt is not None or not isinstance(days, pd.DatetimeIndex) or len(days) < 10:
+        return ""
+    daily = pd.Series(days).diff().median() == pd.Timedelta(days=1)
+    trading = daily and (days.dayofweek < 5).all()
+    return " Weekends count as gaps; for trading time pass --dt 1/252." * bool(trading)
+
+
+def announce(table: Table, clock: str, *, aside: bool) -> None:
+    """Say what was read: above a report, or `aside` on standard error if a program reads it."""
+    facts = table.facts
+    columns = ("column " if len(facts["value"]) == 1 else "columns ") + _listed(facts["value"])
+    source = "standard input" if facts["file"] == "-" else facts["file"]
+    parts = [f"Read {facts['rows']} rows of {columns} from {source}"]
+    if facts["sheet"] is not None:
+        parts.append(f", sheet {facts['sheet']!r}")
+    if facts["id"] is not None:
+        parts.append(f", in {facts['paths']} path(s) by {facts['id']!r}")
+    parts.append(", and took logarithms." if facts["log"] else ".")
+    if facts["span"] is not None:
+        start, end = (f"{t:.10g}" if isinstance(t, float) else t for t in facts["span"])
+        parts.append(f" Times from column {facts['time']!r}: {start} to {end}.")
+    counts = {
+        "Rows with a missing value": facts["missing"],
+        "Rows merged with another of the same time": facts["merged"],
+        "Rows left out for want of an id": facts["untracked"],
+        "Lines skipped as notes": len(facts["skipped_lines"]),
+    }
+    parts += [f" {what}: {count}." for what, count in counts.items() if count]
+    text = "\n".join(
+        textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False)
+        for line in ("".join(parts), clock)
+    )
+    if aside:
+        note(text)
+    else:
+        say(text + "\n")
+
+
+def _listed(names: list[str | int]) -> str:
+    return ", ".join(map(repr, names[:8])) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def _logarithm(values: pd.DataFrame) -> pd.DataFrame:
+    if len(bad := np.argwhere(values.to_numpy() <= 0)):
+        row, column = bad[0]
+        where = "row" if isinstance(values.index, pd.RangeIndex) else "time"
+        raise InputError(
+            f"--log needs positive values, but {len(bad)} are not: column "
+            f"{values.columns.tolist()[column]!r} has {values.iat[row, column]:g} at {where} "
+            f"{stamps(values.index.get_level_values(-1)[[row]])[0]}. Leave out --log, or if "
+            "that value marks a gap, name it with --missing."
+        )
+    return np.log(values)
+
+
+def _check_even(table: Table, dated: bool) -> None:
+    """`--dt` closes up skipped rows. That is meant for nights and weekends, not for frames."""
+    times = pd.Series(table.times)
+    tracks = table.values.index.codes[0] if table.facts["id"] is not None else np.zeros(len(times))
+    steps = times.groupby(tracks).diff().dropna()
+    if not len(steps):
+        return
+    usual = steps.median()
+    odd = steps > max(5 * usual, pd.Timedelta(days=15)) if dated else abs(steps / usual - 1) > 0.25
+    if odd.any():
+        warn(
+            f"--dt counts the rows as equally spaced, but {odd.sum()} step(s) in column "
+            f"{table.facts['time']!r} are not: the longest is {steps.max() / usual:.3g} times the "
+            "usual one. Leave out --dt to use the file's times."
+        )

@@ -1,0 +1,5 @@
+"""`fracjax demo`."""
+
+
+def run(args):
+    return 0

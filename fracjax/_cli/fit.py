@@ -1,0 +1,78 @@
+"""`fracjax fit`."""
+
+import textwrap
+from argparse import Namespace
+from pathlib import PurePath
+
+from fracjax._cli import data
+from fracjax._cli.messages import as_flags
+from fracjax._cli.models import using_model
+from fracjax._cli.output import WIDTH, say, say_json, whole_file
+from fracjax._cli.values import by_name
+from fracjax._errors import InputError
+from fracjax._fit import fit
+from fracjax._results.fit import Fit
+
+PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+def run(args: Namespace) -> int:
+    """Fit, report and plot. The status is 1 if the fit did not converge."""
+    fixed, init = by_name("--fix", args.fix), by_name("--init", args.init)
+    kind = None if args.plot is None else _picture_kind(args.plot)
+    table = data.read(args)
+    unit, width = data.time_unit(table, args.dt), table.values.shape[1]
+    dt = None if args.dt is None else float(args.dt)
+    with using_model(args.model, args.dim or width) as model:
+        if args.dim not in (None, model.dim):
+            raise InputError(f"The model {args.model} has {model.dim} coordinate(s): omit --dim.")
+        if model.dim != width:
+            raise InputError(
+                f"The model {args.model} has {model.dim} coordinate(s), but {width} column(s) were "
+                "read. Give --value once for each coordinate."
+            )
+        result = fit(
+            model,
+            table.values,
+            dt=dt,
+            method=args.method,
+            fixed=fixed,
+            init=init,
+            key=args.seed,
+            measurement_noise=args.measurement_noise,
+        )
+        intervals, summary = result.conf_int(), "" if args.json else result.summary()
+    advice = data.time_advice(table, args.dt)
+    data.announce(table, f"Time unit: {unit}.{advice}", aside=args.json)
+    if args.json:
+        facts = {**table.facts, "dt": dt, "time_unit": unit}
+        say_json({**result.to_dict(), "conf_int": intervals, "model": args.model, "input": facts})
+    else:
+        say(_with_flags(summary))
+    if kind is not None:
+        _save_plot(result, width, args.plot, kind)
+    return 0 if result.converged else 1
+
+
+def _with_flags(summary: str) -> str:
+    """The summary, with the sentences below its table reworded and wrapped again."""
+    head, _, sentences = summary.rpartition("\n\n")
+    lines = map(as_flags, sentences.replace("\n  ", " ").splitlines())
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join([head, "", *map(wrapper.fill, lines)])
+
+
+def _picture_kind(name: str) -> str:
+    kind = PurePath(name).suffix.lower().removeprefix(".")
+    if kind not in PICTURES:
+        raise InputError(f"--plot needs a name ending in .png, .pdf, .svg or .jpg, not {name!r}.")
+    return kind
+
+
+def _save_plot(result: Fit, dim: int, name: str, kind: str) -> None:
+    from matplotlib.figure import Figure
+
+    from fracjax._plots import figure_size
+
+    with whole_file(name) as file:
+        result.plot(Figure(figure_size(dim))).savefig(file, format=kind, dpi=130)

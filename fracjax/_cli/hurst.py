@@ -1,0 +1,37 @@
+"""`fracjax hurst`."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from fracjax._cli import data
+from fracjax._cli.output import say, say_json
+from fracjax._hurst import estimate_hurst, rolling
+from fracjax._results.report import FORMAT
+
+
+def run(args: Namespace) -> int:
+    """Print one estimate of H, or a CSV table with one for each window."""
+    table, kind = data.read(args), "increments" if args.increments else "path"
+    taken = "increments" if args.increments else "a path"
+    clock = f"The values are taken as {taken}, in equal steps of time. H has no time unit."
+    head = {"format": FORMAT, "method": args.method, "kind": kind, "window": args.window}
+    if args.window is None:
+        estimate = estimate_hurst(table.values, method=args.method, kind=kind)
+        found: dict[str, object] = {"hurst": estimate.value, "stderr": estimate.stderr}
+        text = f"H = {estimate.value:.4f}, stderr {estimate.stderr:.3g}, method {args.method!r}\n"
+    else:
+        frame = rolling(table.values, args.window, method=args.method, kind=kind)
+        label = "row" if table.facts["time"] is None else "time"
+        found = {label: data.stamps(frame.index), **frame.to_dict("list")}
+        text = (
+            pd.DataFrame(found)
+            .round({"hurst": 6, "stderr": 6})
+            .to_csv(index=False, lineterminator="\n")
+        )
+    data.announce(table, clock, aside=args.json or args.window is not None)
+    if args.json:
+        say_json({**head, **found, "input": table.facts})
+    else:
+        say(text, end="")
+    return 0

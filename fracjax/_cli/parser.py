@@ -1,0 +1,216 @@
+"""The commands' arguments and help."""
+
+import argparse
+import re
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from importlib import metadata
+from typing import Any, NoReturn
+
+from fracjax import _hurst
+from fracjax._cli import values
+from fracjax._errors import InputError, unknown
+from fracjax._fitting.pipeline import METHODS
+
+_OVERVIEW = """\
+examples:
+  fracjax demo
+  fracjax fit prices.csv --value Close --dt 1/252 --model geometric --plot fit.png
+  fracjax hurst prices.csv --value Close --log
+
+Run fracjax COMMAND --help for a command's options. The exit status is 0, or 1 for
+a fit that did not converge, or 2 for bad input."""
+
+_MODELS = """\
+models (each also has the parameter hurst):
+  ou             dY = rate (mean - Y) dt + sigma dB          any dimension
+  fbm            dY = velocity dt + sigma dB                 any dimension
+  geometric      dY = mu Y dt + sigma Y dB
+  linear_growth  dY = mu Y dt + sigma dB
+  cir            dY = rate (mean - Y) dt + sigma sqrt(Y) dB
+  double_well    dY = (a Y - b Y^3) dt + sigma dB
+  coupled_ou     dY1 = -alpha Y2 dt + beta dB1,  dY2 = -beta Y1 dt + beta dB2
+  file.py:name   your own fracjax.Model, or a function that returns one
+
+A VALUE is a number (0.5, 1/252), a vector (1,2) or a matrix ('[[1,0],[0,1]]')."""
+
+_FIT = """\
+examples:
+  fracjax fit vix.csv --log --dt 1/252 --model ou --plot fit.png
+  fracjax fit prices.csv --value Close --dt 1/252 --model geometric --fix hurst=0.6
+  fracjax fit spots.csv --value POSITION_X --value POSITION_Y --id TRACK_ID \\
+      --model fbm --measurement-noise"""
+
+_HURST = """\
+examples:
+  fracjax hurst prices.csv --value Close --log
+  fracjax hurst returns.csv --increments --method whittle --window 250 > rolling.csv"""
+
+_SIMULATE = """\
+example:
+  fracjax simulate --model ou --set rate=1 mean=0 sigma=0.5 hurst=0.7 \\
+      --y0 0 --dt 0.1 -n 1000 | fracjax fit - --model ou"""
+
+
+class _Parser(argparse.ArgumentParser):
+    """Its errors are one line. Flags cannot be abbreviated, so a new one breaks no script."""
+
+    def __init__(self, **options: Any) -> None:
+        layout = partial(argparse.RawDescriptionHelpFormatter, max_help_position=26)
+        super().__init__(formatter_class=layout, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        message = message.removeprefix("argument ").rstrip(".")
+        end = "" if message.endswith("?") else "."
+        raise InputError(f"{message[0].upper()}{message[1:]}{end} See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments of one command."""
+    parser = _Parser(
+        prog="fracjax",
+        description="Estimate equations driven by fractional Brownian motion.",
+        epilog=_OVERVIEW,
+    )
+    parser.add_argument("--version", action="version", version=f"fracjax {_version()}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, usage: str, text: str, *notes: str) -> argparse.ArgumentParser:
+        about = f"{text[0].upper()}{text[1:]}."
+        usage, epilog = f"fracjax {name} {usage}", "\n\n".join(notes)
+        return commands.add_parser(name, usage=usage, help=text, description=about, epilog=epilog)
+
+    command("demo", "", "repeat the S&P 500 study of Chronopoulou and Tindel")
+    text = "estimate a model's parameters, H included, from a file"
+    _add_fit(command("fit", "FILE --model MODEL [options]", text, _MODELS, _FIT))
+    text = "estimate H alone, for a series without mean reversion"
+    _add_hurst(command("hurst", "FILE [options]", text, _HURST))
+    usage = "--model MODEL --set NAME=VALUE... --y0 Y --dt DT -n N [options]"
+    _add_simulate(command("simulate", usage, "write a model's paths as CSV", _MODELS, _SIMULATE))
+
+    if not argv:
+        raise InputError(f"Name a command: {', '.join(commands.choices)}. Try fracjax demo.")
+    if argv[0] not in commands.choices and not argv[0].startswith("-"):
+        raise unknown("command", argv[0], commands.choices)
+    _check_flags(commands.choices.get(argv[0], parser), argv)
+    return parser.parse_args(_join_negatives(argv))
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_model(parser, "the number of value columns")
+    text = "the time between rows, such as 1/252; it replaces the file's times"
+    add("--dt", type=values.time_step, help=text)
+    pairs: dict[str, Any] = {"type": values.assignment, "action": "append", "default": []}
+    add("--fix", metavar="NAME=VALUE", help="hold a parameter at a value; repeatable", **pairs)
+    add("--init", metavar="NAME=VALUE", help="start a parameter at a value; repeatable", **pairs)
+    text = "full, the joint likelihood (default); or the paper's malliavin, conditional, pairwise"
+    add("--method", type=_among("method", METHODS), default="full", metavar="M", help=text)
+    text = "also estimate noise, the size of independent errors on the values (linear models)"
+    add("--measurement-noise", action="store_true", help=text)
+    _add_seed(parser)
+    add("--json", action="store_true", help="print JSON in place of the report")
+    add("--plot", metavar="OUT.png", help="save a picture of the fit: .png, .pdf, .svg or .jpg")
+    _add_reader(parser)
+
+
+def _add_hurst(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    text = "the values are the noise itself, such as returns, and not a path"
+    add("--increments", action="store_true", help=text)
+    text = "ml (maximum likelihood, the default), whittle (faster), variations or rs"
+    add("--method", type=_among("method", _hurst.METHODS), default="ml", metavar="M", help=text)
+    text = "estimate over every run of N rows, and print a CSV table"
+    add("--window", type=values.whole(1), metavar="N", help=text)
+    add("--json", action="store_true", help="print JSON")
+    _add_reader(parser)
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_model(parser, "the length of --y0")
+    text = "every parameter, hurst included; noise=VALUE adds measurement noise"
+    pairs: dict[str, Any] = {"type": values.assignment, "action": "extend", "default": []}
+    add("--set", nargs="+", metavar="NAME=VALUE", help=text, **pairs)
+    add("--y0", type=values.array, required=True, metavar="Y", help="the state at time 0")
+    add("--dt", type=values.time_step, required=True, help="the time step, such as 0.1 or 1/252")
+    add(
+        "-n", type=values.whole(1), required=True, help="the number of steps; a path has N + 1 rows"
+    )
+    add("--paths", type=values.whole(1), metavar="N", help="draw N paths, numbered in a column")
+    _add_seed(parser)
+    add("--output", metavar="OUT.csv", help="write to this file, not to standard output")
+
+
+def _add_model(parser: argparse.ArgumentParser, dim: str) -> None:
+    parser.add_argument(
+        "--model", required=True, help="a name from the list below, or file.py:name"
+    )
+    text = f"the dimension of ou or fbm (default: {dim})"
+    parser.add_argument("--dim", type=values.whole(1), metavar="M", help=text)
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    text = "the seed of the random numbers (default: 0)"
+    parser.add_argument("--seed", type=values.whole(0), default=0, metavar="N", help=text)
+
+
+def _add_reader(parser: argparse.ArgumentParser) -> None:
+    text = "a CSV, TSV, whitespace or xlsx table as it was saved, or - for standard input"
+    parser.add_argument("file", metavar="FILE", help=text)
+    text = "COL is a name in any case, or a position from 0. What is evident may be left out."
+    group = parser.add_argument_group("reading the file", text)
+    add = group.add_argument
+    add("--value", action="append", metavar="COL", help="the values; repeat for each coordinate")
+    for name, text, without in (
+        ("time", "the dates or times", "take the rows in file order, without times"),
+        ("id", "the column that tells independent paths apart", "read all rows as one path"),
+    ):
+        either = group.add_mutually_exclusive_group()
+        either.add_argument(f"--{name}", metavar="COL", help=text)
+        either.add_argument(
+            f"--no-{name}", dest=name, action="store_const", const=False, help=without
+        )
+    add("--log", action="store_true", help="take the logarithm of the values")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read dates such as 01/02/03")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
+    text = "a marker of missing values, such as -999; repeatable"
+    add("--missing", action="append", default=[], metavar="TEXT", help=text)
+    add("--repeated", choices=["first", "last", "mean"], help="what to keep if rows share a time")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or position")
+
+
+def _among(what: str, known: Collection[str]) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if text not in known:
+            raise argparse.ArgumentTypeError(str(unknown(what, text, known)))
+        return text
+
+    return read
+
+
+def _check_flags(parser: argparse.ArgumentParser, argv: Sequence[str]) -> None:
+    """Suggest the nearest flag. argparse would first complain of the one that is then missing."""
+    known = re.findall(r"^  (?:-h, )?(--[\w-]+)", parser.format_help(), re.MULTILINE)
+    for word in argv[: argv.index("--")] if "--" in argv else argv:
+        if re.match(r"--\w", word) and (flag := word.partition("=")[0]) not in known:
+            hint = str(unknown("option", flag, known)).partition(" Choose from")[0]
+            parser.error(hint)
+
+
+def _join_negatives(argv: Sequence[str]) -> list[str]:
+    """`--y0 -1e-3` as `--y0=-1e-3`, since argparse takes only the plainest for a number."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--\w[\w-]*", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _version() -> str:
+    try:
+        return metadata.version("fracjax")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,86 @@
+"""The text of one argument as a number, an array or a `name=value` pair."""
+
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from fracjax._errors import InputError
+
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
+
+
+def fraction(text: str) -> Fraction:
+    """A finite number such as `0.5`, `-1e-3` or `1/365.25`, exactly."""
+    parts = [part.strip() for part in text.split("/")]
+    try:
+        if len(parts) > 2 or not all(map(_DECIMAL.fullmatch, parts)):
+            raise ValueError(text)
+        value = Fraction(parts[0]) / Fraction(parts[1] if len(parts) == 2 else 1)
+        float(value)
+    except (ValueError, ArithmeticError):
+        raise ArgumentTypeError(f"{text!r} is not a number such as 0.1, 1e-3 or 1/252.") from None
+    return value
+
+
+def time_step(text: str) -> Fraction:
+    """A positive number."""
+    if not float(step := fraction(text)) > 0:
+        raise ArgumentTypeError(f"The time step must be positive, not {text}.")
+    return step
+
+
+def whole(minimum: int) -> Callable[[str], int]:
+    """A reader of whole numbers from `minimum` up, which may be written like `1e5`."""
+
+    def read(text: str) -> int:
+        value = fraction(text) if _DECIMAL.fullmatch(text) else None
+        if value is None or value.denominator != 1 or value < minimum:
+            raise ArgumentTypeError(f"{text!r} is not a whole number of at least {minimum}.")
+        return int(value)
+
+    return read
+
+
+def array(text: str) -> np.ndarray:
+    """A number, a vector `1,2` or `[1,2]`, or a matrix `[[1,0],[0,1]]`."""
+    compact = re.sub(r"\s*([][,])\s*", r"\1", text.strip())
+    try:
+        if compact.startswith("[[") and compact.endswith("]]"):
+            return np.stack([array(f"[{row}]") for row in _rows(compact[1:-1])])
+    except ValueError:
+        raise ArgumentTypeError(f"The rows of {text!r} differ in length.") from None
+    bracketed = compact.startswith("[") and compact.endswith("]")
+    items = (compact[1:-1] if bracketed else compact).split(",")
+    numbers = np.array([float(fraction(item)) for item in items])
+    return numbers if bracketed or len(items) > 1 else numbers[0]
+
+
+def assignment(text: str) -> tuple[str, np.ndarray]:
+    """`name=value`."""
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as hurst=0.6.")
+    if "=" in value:
+        raise ArgumentTypeError(f"{text!r} sets several parameters. Repeat the flag for each.")
+    return name.strip(), array(value)
+
+
+def by_name(flag: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
+    """The assignments of a repeated flag."""
+    names = [name for name, _ in pairs]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{flag} gives {name!r} twice. Keep one value.")
+    return dict(pairs)
+
+
+def _rows(text: str) -> list[str]:
+    """The insides of the outermost brackets in `[...],[...]`."""
+    depth = np.cumsum([(char == "[") - (char == "]") for char in text])
+    cuts = [at for at, char in enumerate(text) if char == "," and depth[at] == 0]
+    rows = [text[start + 1 : end] for start, end in zip([-1, *cuts], [*cuts, None], strict=True)]
+    return [row.removeprefix("[").removesuffix("]") for row in rows]
