@@ -1,5 +1,87 @@
-"""`fracjax demo`."""
+"""`fracjax demo`: the paper's S&P 500 study, printed block by block as it is computed."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from fracjax import _sp500, models
+from fracjax._cli.output import say
+from fracjax._fit import fit
+from fracjax._hurst import estimate_hurst
+from fracjax._results.fit import Fit
+
+LABEL, CELL = 20, 19
+"""The widths of the columns."""
+
+_OPENING = """\
+The S&P 500 study of Chronopoulou and Tindel
+
+dS = mu S dt + sigma S dB, where B is fractional Brownian motion with Hurst index H.
+Three groups of 50 trading days in 2010; time in years; standard errors in brackets.
+The first run takes longer, because it compiles the estimators.
+"""
+
+_CLOSING = """
+How to read it
+- H above 1/2 means that moves persist. Fifty days fix H only to about 0.1, and
+  neither R/S nor the full likelihood tells these groups from H = 1/2.
+- The paper's estimator takes each close on its own, without the moves between
+  closes. Its sigma is rough, and its errors shrink with a sigma that is too low.
+- The full likelihood uses those moves, and is the default of fracjax fit. At the
+  paper's H it is close to the published sigma in groups 1 and 2, but not in 3.
+- A day's volatility is sigma / 252^H, so compare values of sigma only at equal H.
+
+Data: S&P 500 daily closes, from the Python package arch by Kevin Sheppard.
+Next: fracjax fit prices.csv --value Close --dt 1/252 --model geometric"""
 
 
-def run(args):
-    return 0
+def run(args: Namespace) -> int:
+    """Print the study. The status is 1 if a fit did not converge."""
+    groups, papers = _sp500.groups(), _sp500.PUBLISHED
+    say(_OPENING)
+    _row("", [f"group {number}" for number in range(1, len(groups) + 1)])
+    _row("", [f"{closes.index[0]:%b %d} - {closes.index[-1]:%b %d}" for closes in groups])
+
+    say("Hurst index by rescaled range (R/S)")
+    ranges = [estimate_hurst(np.log(closes), method="rs") for closes in groups]
+    _row("  H, published", [_cell(paper.hurst, digits=2) for paper in papers])
+    _row("  H, computed here", [_cell(found.value, found.stderr, 2) for found in ranges])
+
+    say("\nPublished estimates")
+    _row("  mu", [_cell(paper.mu, paper.mu_stderr) for paper in papers])
+    _row("  sigma", [_cell(paper.sigma, paper.sigma_stderr) for paper in papers])
+
+    held = [{"hurst": paper.hurst} for paper in papers]
+    fits = [
+        *_block("The paper's estimator (method malliavin), at the published H", "malliavin", held),
+        *_block("Full likelihood, at the published H", "full", held),
+        *_block("Full likelihood, with H estimated too", "full", [{}] * len(groups)),
+    ]
+    say(_CLOSING)
+    return 0 if all(result.converged for result in fits) else 1
+
+
+def _block(title: str, method: str, fixed: Sequence[dict[str, float]]) -> list[Fit]:
+    say(f"\n{title}")
+    fits = [
+        fit(models.geometric(), closes, dt=_sp500.DT, method=method, fixed=held)
+        for closes, held in zip(_sp500.groups(), fixed, strict=True)
+    ]
+    for name in fits[0].free:
+        label, digits = ("H", 2) if name == "hurst" else (name, 3)
+        _row(f"  {label}", [_cell(f.params[name], f.stderr[name], digits) for f in fits])
+    if not all(result.converged for result in fits):
+        _row("", ["" if result.converged else "NOT CONVERGED" for result in fits])
+    return fits
+
+
+def _cell(value: float, stderr: float | None = None, digits: int = 3) -> str:
+    """An estimate and its error, padded so that decimal points and brackets line up."""
+    error = "" if stderr is None else f"({stderr:.{digits}f})"
+    return f"{value: .{digits}f}".ljust(7) + error
+
+
+def _row(label: str, cells: Iterable[str]) -> None:
+    signed = (cell if cell.startswith(("-", " ")) else f" {cell}" for cell in cells)
+    say((label.ljust(LABEL) + "".join(cell.ljust(CELL) for cell in signed)).rstrip())
