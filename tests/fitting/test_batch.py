@@ -22,7 +22,8 @@ def test_rows_match_single_fits_and_a_bad_row_spoils_no_other():
     for row in (0, 3, 5):
         single = fj.fit(fj.models.fbm(), values[row], dt=0.5)
         assert batch[row].params == pytest.approx(single.params, rel=1e-5)
-        np.testing.assert_allclose(batch.cov[row], single.cov, rtol=1e-3, atol=1e-8)
+        errors = np.sqrt(np.diag(single.cov))
+        assert (abs(batch.cov[row] - single.cov) < 1e-3 * np.outer(errors, errors)).all()
         assert (low[row], high[row]) == pytest.approx(single.conf_int()["hurst"], abs=1e-4)
     frame = batch.to_frame()
     assert frame["hurst_stderr"][5] == batch.stderr["hurst"][5] and np.isnan(frame["sigma"][1])

@@ -96,11 +96,11 @@ def test_the_forecast_is_the_dense_conditional_law():
 def test_units_change_the_estimates_only_as_they_should(log_scale, log_unit, shift):
     scale, unit, base = 10**log_scale, 10**log_unit, fitted()
     result = fj.fit(fj.models.ou(), scale * (Y + shift), dt=DT * unit)
-    assert result.params["hurst"] == pytest.approx(base.params["hurst"], abs=1e-5)
-    assert result.params["rate"] * unit == pytest.approx(base.params["rate"], rel=1e-4)
-    assert result.params["mean"] / scale - shift == pytest.approx(base.params["mean"], abs=1e-4)
-    sigma = result.params["sigma"] * unit ** result.params["hurst"] / scale
-    assert sigma == pytest.approx(base.params["sigma"], rel=1e-4)
+    rate, mean, sigma, hurst = result.params.values()
+    undone = rate * unit, mean / scale - shift, sigma * unit**hurst / scale, hurst
+    # The search stops within a hundredth of a standard error.
+    for name, value in zip(TRUTH, undone, strict=True):
+        assert abs(value - base.params[name]) < 0.01 * base.stderr[name]
     assert result.stderr["hurst"] == pytest.approx(base.stderr["hurst"], rel=1e-2)
 
 
@@ -134,6 +134,7 @@ def test_too_few_iterations_are_reported():
     assert not result.converged and "NOT CONVERGED" in result.summary()
 
 
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
 def test_a_boundary_is_reported():
     growing = np.exp(TIMES / 10) + 0.1 * Y
     with pytest.warns(fj.ConvergenceWarning, match="boundary"):

@@ -134,7 +134,7 @@ def test_a_long_series_with_a_gap_agrees_with_the_stationary_filter():
     joint = fj.loglik(fj.models.fbm(), params, [values, np.concatenate(pair)], dt=1.0)
     alone = dense.logpdf(values[1], values[0], np.array([[2**1.8]]))
     assert joint - alone == pytest.approx(
-        fj.loglik(fj.models.fbm(), params, values, dt=1.0), abs=1e-4
+        float(fj.loglik(fj.models.fbm(), params, values, dt=1.0)), abs=1e-4
     )
 
 

@@ -66,7 +66,7 @@ def test_simulate_composes_with_jit_and_grad():
         return fj.simulate(jax.random.key(4), fj.models.cir(), params, 1.0, times)[-1]
 
     value, gradient = jax.jit(jax.value_and_grad(end))(OU, TIMES)
-    assert value == pytest.approx(end(OU, TIMES), rel=1e-5)
+    assert value == pytest.approx(float(end(OU, TIMES)), rel=1e-5)
     for name in OU:
         up, down = (end({**OU, name: OU[name] + step}, TIMES) for step in (1e-5, -1e-5))
         assert gradient[name] == pytest.approx((up - down) / 2e-5, rel=1e-3, abs=1e-6)
