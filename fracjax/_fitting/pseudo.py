@@ -31,6 +31,9 @@ USEFUL = 16.0
 ROUNDS = 4
 """How often a stage may be planned anew."""
 
+NOISY = 0.25
+"""The Monte Carlo error, in statistical standard errors, above which a fit has not converged."""
+
 RIDGE = 1e-3
 
 
@@ -173,6 +176,8 @@ def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
             )
             far = True
         far |= _add_paths(options, row, 2 * float(np.median(average.window[place].health)))
+        if average.error[place] > NOISY:
+            far |= _add_paths(options, row, USEFUL / 4)
         ran_out = average.status[place] != driver.CONVERGED and problem.iterations
         again += [row] * bool(
             far and row.estimate is estimate and not errors.faults and not ran_out
@@ -188,7 +193,10 @@ def _errors(problem: Problem, options: Options, rows: list[_Row]) -> list[Sandwi
         return []
     part, objective, theta, latent = _inputs(problem, rows)
     blocks = np.maximum(np.asarray(latent.blocks) // 4, -(-PATHS // objective.plan.width))
-    moments = simulate_moments(part, objective.plan, theta, np.minimum(blocks, 4))
+    # "malliavin" and "conditional" share their objective, and so its sandwich.
+    plan = objective.plan
+    plan = replace(plan, method="conditional") if plan.method == "malliavin" else plan
+    moments = simulate_moments(part, plan, theta, np.minimum(blocks, 4))
     problem.report("standard errors", 0)
     return [sandwich(problem, row.theta, take(moments, place)) for place, row in enumerate(rows)]
 
@@ -219,7 +227,7 @@ def _estimate(
     far, theta = bool((abs(left) > allowed).any()), row.theta
     if not errors.faults and (abs(left) < stderr).all() and len(window.value) > 1:
         theta = window.theta.mean(axis=0) + left
-    noisy = (np.diag(mc_cov) > (stderr / 4) ** 2).any() or len(window.value) < 8
+    noisy = (np.diag(mc_cov) > (NOISY * stderr) ** 2).any() or len(window.value) < 8
     faults = list(errors.faults)
     if status in (driver.STALLED, driver.NOT_FINITE):
         faults += stop_fault(status, len(history))

@@ -8,6 +8,7 @@ integrates by parts.
 
 - `scales` reads a model's time scales, and `plan` turns them and the options into a `Plan`;
 - `histories` lays out the steps and the noise that lead to each observation;
+- `damping` keeps their derivatives in the parameters bounded;
 - `legs` chooses the directions z and searches for the root, and `weights` weighs the paths;
 - `estimate` averages over blocks of paths, and `printed` does so as the paper prints it;
 - `objective`, `score` and `density` are what the rest of the package calls.

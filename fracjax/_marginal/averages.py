@@ -18,6 +18,8 @@ class Sums(NamedTuple):
     """The paper's W."""
     slope: Float[Array, "*n p lanes"]
     """The paper's V."""
+    control: Float[Array, "*n p lanes"]
+    """The derivatives of the damping's log-weights, in plain units. Their mean is zero."""
     size: Float[Array, "*n"]
     """The terms' absolute values."""
     squares: Float[Array, "*n"]
@@ -70,6 +72,7 @@ def add(old: Sums, new: Sums) -> Sums:
         shift,
         both("density"),
         both("slope"),
+        old.control + new.control,
         both("size"),
         both("squares", 2),
         both("distance"),
@@ -100,6 +103,9 @@ def conclude(sums: Sums, paths: Array, counted: Bool[Array, " n"], *, debias: bo
     if debias:
         # A ratio of means is off by their covariance, which no number of iterations averages out.
         scores += jnp.sum(influence * shares[:, None, :], axis=2) * lanes / (lanes - 1)
+    control = jnp.where(seen[:, None, None], sums.control / paths, 0.0)
+    scores -= jnp.sum(control, axis=2)
+    influence -= control - jnp.mean(control, axis=2, keepdims=True)
     scatter = jnp.einsum("npl,nql->pq", influence, influence) * lanes / (lanes - 1)
     influence = jnp.sum(influence, axis=0)
     size = jnp.where(seen, sums.size, 1.0)

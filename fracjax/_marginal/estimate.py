@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from fracjax._marginal.averages import Estimate, Sums, add, conclude, nothing
-from fracjax._marginal.histories import History, Separate, Shared
+from fracjax._marginal.histories import History, Separate, Shared, antithetic
 from fracjax._marginal.plan import Plan
 from fracjax._marginal.printed import printed_block
 from fracjax._marginal.weights import Faults, Target, Terms, aim_legs, weigh
@@ -89,18 +89,22 @@ def _aimed_block(
     prepared = _in_chunks(prepare, jnp.arange(count), 256)
 
     def block(key: PRNGKeyArray) -> Sums:
-        noise = history.draw(key)
+        noise, spins = history.draw(key), None
+        if plan.damped and plan.method == "malliavin":
+            shape = count, equation.dim, plan.width // 2
+            spins = jax.random.normal(jax.random.fold_in(key, 1), shape, jnp.float32)
+            spins = antithetic(spins.astype(theta.dtype))
 
         def terms(point: Float[Array, " p"]) -> tuple[Terms, tuple[Terms, Faults]]:
             params = unpack(point)
             past = history.solve(params, noise)
 
             def one(given: tuple) -> tuple[Terms, Faults]:
-                index, own, target, aims = given
+                (index, own, target, aims), spin = given
                 turned = (noise.radius + index * (math.sqrt(5) - 1) / 2 % 1) % 1
-                return weigh(history, params, past, own or last, target, aims, turned)
+                return weigh(history, params, past, own or last, target, aims, turned, spin)
 
-            found = _in_chunks(one, prepared, size)
+            found = _in_chunks(one, (prepared, spins), size)
             return found[0], found
 
         if len(theta):
@@ -126,6 +130,7 @@ def _summarise(values: Terms, slopes: Terms, faults: Faults) -> Sums:
         shift,
         density.reshape(-1, 2).sum(axis=1),
         slope.reshape(len(slope), len(density) // 2, 2).sum(axis=2),
+        slopes.log_weight.T.reshape(len(slope), len(density) // 2, 2).sum(axis=2),
         jnp.sum(size),
         jnp.sum(density**2),
         jnp.sum(size * jnp.mean(values.standardised**2, axis=0)),

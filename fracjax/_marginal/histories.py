@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from fracjax._devices import spread
 from fracjax._gaussian import NoiseFactor, noise_factor
 from fracjax._integrate import integrate
+from fracjax._marginal.damping import damped_paths
 from fracjax._marginal.plan import Plan
 from fracjax._model import Equation, Params
 from fracjax._normal import normal_pair
@@ -45,6 +46,8 @@ class Past(NamedTuple):
     """Uniform on (0, 1), and independent of the noise."""
     increments: Noise | None = None
     states: Float[Array, "steps m paths"] | None = None
+    log_weights: Float[Array, "steps paths"] | None = None
+    """Girsanov's for the damping, up to each step. They are zero but for their derivatives."""
 
 
 class Shared:
@@ -75,22 +78,25 @@ class Shared:
 
     def whiten(self, window: Window, increments: Columns) -> Columns:
         """The inverse of `colour`."""
-        block = self._block(window)
-        return block.errors(increments) / jnp.sqrt(block.variances)[:, None]
+        return _whiten(self._block(window), increments)
 
     def draw(self, key: PRNGKeyArray) -> Past:
         """The noise of one block."""
         half, radius = _normals(key, len(self.fine.times), self.equation, self.plan)
         increments = self.factor.colour(half.reshape(len(half), -1)).reshape(half.shape)
-        return Past(_antithetic(half), radius, _antithetic(increments))
+        return Past(antithetic(half), radius, antithetic(increments))
 
     def solve(self, params: Params, past: Past) -> Past:
         """Add the paths to their noise."""
         assert past.increments is not None
-        noise = past.increments[:, None]
-        return past._replace(
-            states=integrate(self.equation, self.plan.scheme, params, self.fine, noise)
-        )
+        given = self.equation, self.plan.scheme, params, self.fine
+        if not self.plan.damped:
+            return past._replace(states=integrate(*given, past.increments[:, None]))
+        states, pushes = damped_paths(*given, past.increments)
+        shift = _whiten(self.factor, pushes.reshape(len(pushes), -1)).reshape(pushes.shape)
+        totals = jnp.cumsum(-jnp.sum(past.normals * shift, axis=1), axis=0)
+        weights = totals - totals[_origins(self.fine)]
+        return Past(past.normals + shift, past.radius, past.increments + pushes, states, weights)
 
     def take(self, window: Window, past: Past) -> tuple[Float[Array, "m paths"], Noise, Noise]:
         """The state at the window's start, and its normals and increments."""
@@ -156,7 +162,7 @@ class Separate:
     def draw(self, key: PRNGKeyArray) -> Past:
         """The noise of one block, which all observations share."""
         half, radius = _normals(key, sum(leg_sizes(self.plan)), self.equation, self.plan)
-        return Past(_antithetic(half), radius)
+        return Past(antithetic(half), radius)
 
     def solve(self, params: Params, past: Past) -> Past:
         """Nothing precedes a window."""
@@ -183,6 +189,10 @@ def leg_sizes(plan: Plan) -> tuple[int, ...]:
     return (plan.steps, plan.substeps) if plan.method == "pairwise" else (plan.steps,)
 
 
+def _whiten(factor: NoiseFactor, increments: Columns) -> Columns:
+    return factor.errors(increments) / jnp.sqrt(factor.variances)[:, None]
+
+
 def _origins(series: Series) -> Int[Array, " rows"]:
     """The row at which each row's path starts."""
     return jax.lax.cummax(jnp.where(series.grid.first, jnp.arange(len(series.times)), 0))
@@ -195,6 +205,6 @@ def _normals(key: PRNGKeyArray, steps: int, equation: Equation, plan: Plan) -> t
     return normals[:steps], jnp.repeat(jax.lax.erf(abs(normals[-1, 0]) / 2**0.5), 2)
 
 
-def _antithetic(half: Noise) -> Noise:
+def antithetic(half: Noise) -> Noise:
     """Each path followed by its mirror image."""
     return spread(jnp.stack([half, -half], axis=-1).reshape(*half.shape[:-1], -1), -1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -60,10 +60,12 @@ class Plan:
     width: int
     """Paths in a block."""
     printed: bool = False
+    damped: bool = False
+    """Whether the history's derivative in the parameters is damped where the drift expands."""
 
     def serves(self, wanted: "Plan") -> bool:
         """Whether this plan is as accurate as the one `wanted`, and not far more costly."""
-        if self.whole != wanted.whole:
+        if self.whole != wanted.whole or wanted.damped > self.damped:
             return False
         if self.whole:
             return wanted.substeps <= self.substeps and 1 <= self.steps / wanted.steps <= 8
@@ -142,7 +144,8 @@ def plan_series(
     limits = limits[0] / refinement, limits[1] / refinement
     reach = window_length(scales, float(params["hurst"]))
     steps = steps[~observations.first]
-    return make_plan(equation, options, steps, intervals, span, limits, reach, paths)
+    plan, blocks = make_plan(equation, options, steps, intervals, span, limits, reach, paths)
+    return replace(plan, damped=not (plan.whole or scales.uniform or equation.linear)), blocks
 
 
 def longest_steps(scales: Scales, scheme: str, hurst: float, bias: float) -> tuple[float, float]:

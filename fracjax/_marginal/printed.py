@@ -72,6 +72,7 @@ def printed_block(
             shift=zero,
             density=density.T,
             slope=slope.transpose(1, 2, 0),
+            control=jnp.zeros_like(slope.transpose(1, 2, 0)),
             size=jnp.sum(abs(density), axis=0),
             squares=jnp.sum(density**2, axis=0),
             distance=zero,

@@ -46,6 +46,8 @@ class Terms(NamedTuple):
     """The z at which the path meets the target."""
     log_volumes: Float[Array, "legs paths"]
     """log det ∂F/∂z."""
+    log_weight: Scalars
+    """The damping's part of `log_size`, on failed paths too. Its derivative has mean zero."""
 
 
 class Faults(NamedTuple):
@@ -74,8 +76,13 @@ def weigh(
     target: Target,
     aims: tuple[Aim, ...],
     radius: Scalars,
+    spin: Vectors | None,
 ) -> tuple[Terms, Faults]:
-    """One block's terms for one observation. `radius` is uniform on (0, 1) for each path."""
+    """One block's terms for one observation.
+
+    `radius` is uniform on (0, 1) for each path. `spin` is normal and independent of the noise.
+    Without damping, the z that each path drew serves in its place.
+    """
     equation, plan = history.equation, history.plan
     start, normals, increments = history.take(window, past)
     factor = jnp.ones_like(radius)
@@ -91,7 +98,8 @@ def weigh(
         root, jacobian = _root(leg, value, wanted)
         z = root.z
         if plan.method == "malliavin":
-            z, volume, factor = _integrate_by_parts(leg, value, z, jacobian, own, radius)
+            towards = own if spin is None else spin
+            z, volume, factor = _integrate_by_parts(leg, value, z, jacobian, towards, radius)
         else:
             volume = divide(leg.linearise(z)[1], z)[1]
         good = root.found & jnp.isfinite(volume) & jnp.isfinite(factor) & jnp.isfinite(norm(z))
@@ -106,11 +114,15 @@ def weigh(
     standardised, log_volumes = jnp.concatenate(roots), jnp.stack(volumes)
     constant = jnp.sum(target.wanted) * equation.dim * math.log(2 * math.pi) / 2
     log_size = -jnp.sum(jnp.concatenate(draws) ** 2, axis=0) / 2 - sum(volumes) - constant
+    log_weight = jnp.zeros_like(radius)
+    if past.log_weights is not None and window.rows is not None:
+        log_weight = past.log_weights[window.rows[-1]]
     terms = Terms(
-        jnp.where(failed, -jnp.inf, log_size),
+        jnp.where(failed, -jnp.inf, log_size + log_weight),
         jnp.where(failed, 0.0, factor),
         jnp.where(failed[None], 0.0, standardised),
         jnp.where(failed[None], 0.0, log_volumes),
+        log_weight,
     )
     return terms, Faults(failed, broken, jnp.nan_to_num(jnp.sum(standardised**2, axis=0)))
 
@@ -134,7 +146,7 @@ def _integrate_by_parts(
     target: Float[Array, " m"],
     root: Vectors,
     near: Matrices,
-    own: Vectors,
+    towards: Vectors,
     radius: Scalars,
 ) -> tuple[Vectors, Scalars, Scalars]:
     """Simulate each path at a z near its root: that z, log det J, and the weight over φ(z)/det J.
@@ -149,7 +161,8 @@ def _integrate_by_parts(
     dim = len(root)
     scale = jax.lax.stop_gradient(CONE / jnp.sqrt(1 + norm(root) ** 2))
     radius = jnp.maximum(radius, 10 * jnp.finfo(radius.dtype).eps ** 0.5)
-    direction = jnp.where(norm(own)[None] > 0, own / norm(own)[None], 1 / math.sqrt(dim))
+    length = norm(towards)[None]
+    direction = jnp.where(length > 0, towards / length, 1 / math.sqrt(dim))
     z = root + (scale * radius)[None] * direction
     if isinstance(leg, AffineLeg):
         value, jacobian = leg.linearise(z)
