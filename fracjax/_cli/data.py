@@ -15,6 +15,9 @@ from fracjax._cli.output import WIDTH, say
 from fracjax._errors import InputError, warn
 from fracjax._reader import read_series
 
+LABEL = 11
+"""The width of the labels in the account of what was read."""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -62,6 +65,8 @@ def time_unit(table: Table, dt: Fraction | None) -> str:
     if dt is not None:
         if column is not None:
             _check_even(table, dated)
+        if dated:
+            _check_trading(table, dt)
         shown = f"{float(dt):g}" if float(f"{float(dt):g}") == float(dt) else str(dt)
         return f"that of --dt, with {shown} between rows"
     if column is None:
@@ -81,33 +86,39 @@ def time_advice(table: Table, dt: Fraction | None) -> str:
         return ""
     daily = pd.Series(days).diff().median() == pd.Timedelta(days=1)
     trading = daily and (days.dayofweek < 5).all()
-    return " Weekends count as gaps; for trading time pass --dt 1/252." * bool(trading)
+    return "; weekends are gaps (trading time: --dt 1/252)" * bool(trading)
 
 
-def announce(table: Table, clock: str, *, aside: bool) -> None:
+def announce(table: Table, clock: dict[str, str], *, aside: bool) -> None:
     """Say what was read: above a report, or `aside` on standard error if a program reads it."""
     facts = table.facts
+    file = "standard input" if facts["file"] == "-" else facts["file"]
     columns = ("column " if len(facts["value"]) == 1 else "columns ") + _listed(facts["value"])
-    source = "standard input" if facts["file"] == "-" else facts["file"]
-    parts = [f"Read {facts['rows']} rows of {columns} from {source}"]
-    if facts["sheet"] is not None:
-        parts.append(f", sheet {facts['sheet']!r}")
+    rows = [f"{facts['rows']}"]
     if facts["id"] is not None:
-        parts.append(f", in {facts['paths']} path(s) by {facts['id']!r}")
-    parts.append(", and took logarithms." if facts["log"] else ".")
-    if facts["span"] is not None:
-        start, end = (f"{t:.10g}" if isinstance(t, float) else t for t in facts["span"])
-        parts.append(f" Times from column {facts['time']!r}: {start} to {end}.")
+        rows[0] += f" in {facts['paths']} path(s), by column {facts['id']!r}"
     counts = {
-        "Rows with a missing value": facts["missing"],
-        "Rows merged with another of the same time": facts["merged"],
-        "Rows left out for want of an id": facts["untracked"],
-        "Lines skipped as notes": len(facts["skipped_lines"]),
+        "with a missing value, kept as gaps": facts["missing"],
+        "more merged with another of the same time": facts["merged"],
+        "more left out for want of an id": facts["untracked"],
+        "line(s) skipped as notes": len(facts["skipped_lines"]),
     }
-    parts += [f" {what}: {count}." for what, count in counts.items() if count]
+    rows += [f"{count} {what}" for what, count in counts.items() if count]
+    times = "none; the rows are in file order"
+    if facts["span"] is not None:
+        start, end = (f"{t:.8g}" if isinstance(t, float) else t for t in facts["span"])
+        times = f"column {facts['time']!r}, {start} to {end}"
+    lines = {
+        "File": file + f", sheet {facts['sheet']!r}" * (facts["sheet"] is not None),
+        "Values": "the logarithm of " * facts["log"] + columns,
+        "Rows": "; ".join(rows),
+        "Times": times,
+        **clock,
+    }
+    wrapper = textwrap.TextWrapper(WIDTH - LABEL, break_long_words=False, break_on_hyphens=False)
     text = "\n".join(
-        textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False)
-        for line in ("".join(parts), clock)
+        label.ljust(LABEL) + f"\n{' ' * LABEL}".join(wrapper.wrap(line))
+        for label, line in lines.items()
     )
     if aside:
         note(text)
@@ -146,4 +157,16 @@ def _check_even(table: Table, dated: bool) -> None:
             f"--dt counts the rows as equally spaced, but {odd.sum()} step(s) in column "
             f"{table.facts['time']!r} are not: the longest is {steps.max() / usual:.3g} times the "
             "usual one. Leave out --dt to use the file's times."
+        )
+
+
+def _check_trading(table: Table, dt: Fraction) -> None:
+    """A step of one trading day is wrong for a file that also has rows for the weekends."""
+    weekend = table.times.dayofweek >= 5
+    if 248 <= 1 / dt <= 262 and weekend.mean() > 0.2:
+        empty = table.values[weekend].isna().to_numpy().all()
+        warn(
+            f"--dt {dt} is a trading day in years, but the file has {'empty ' * int(empty)}rows "
+            "for weekends too, and each counts as a step. Leave out --dt to use the dates"
+            + (", or delete those rows." if empty else ".")
         )

@@ -1,13 +1,15 @@
 """`fracjax fit`."""
 
+import sys
 import textwrap
 from argparse import Namespace
+from contextlib import redirect_stdout
 from pathlib import PurePath
 
 from fracjax._cli import data
 from fracjax._cli.messages import as_flags
 from fracjax._cli.models import using_model
-from fracjax._cli.output import WIDTH, say, say_json, whole_file
+from fracjax._cli.output import WIDTH, check_writable, say, say_json, whole_file
 from fracjax._cli.values import by_name
 from fracjax._errors import InputError
 from fracjax._fit import fit
@@ -43,14 +45,14 @@ def run(args: Namespace) -> int:
         )
         intervals, summary = result.conf_int(), "" if args.json else result.summary()
     advice = data.time_advice(table, args.dt)
-    data.announce(table, f"Time unit: {unit}.{advice}", aside=args.json)
+    data.announce(table, {"Time unit": unit + advice}, aside=args.json)
     if args.json:
         facts = {**table.facts, "dt": dt, "time_unit": unit}
         say_json({**result.to_dict(), "conf_int": intervals, "model": args.model, "input": facts})
     else:
         say(_with_flags(summary))
     if kind is not None:
-        _save_plot(result, width, args.plot, kind)
+        _save_plot(result, table, args, kind)
     return 0 if result.converged else 1
 
 
@@ -66,13 +68,22 @@ def _picture_kind(name: str) -> str:
     kind = PurePath(name).suffix.lower().removeprefix(".")
     if kind not in PICTURES:
         raise InputError(f"--plot needs a name ending in .png, .pdf, .svg or .jpg, not {name!r}.")
+    check_writable(name)
     return kind
 
 
-def _save_plot(result: Fit, dim: int, name: str, kind: str) -> None:
+def _save_plot(result: Fit, table: data.Table, args: Namespace, kind: str) -> None:
     from matplotlib.figure import Figure
 
-    from fracjax._plots import figure_size
+    from fracjax._plots import figure_size, name_axes
 
-    with whole_file(name) as file:
-        result.plot(Figure(figure_size(dim))).savefig(file, format=kind, dpi=130)
+    names = [name if isinstance(name, str) else f"column {name}" for name in table.facts["value"]]
+    # The band traces a user's functions once more, and they may print.
+    with redirect_stdout(sys.stderr):
+        figure = result.plot(Figure(figure_size(len(names))))
+    time = None
+    if args.dt is not None and table.facts["time"] is not None and table.facts["paths"] == 1:
+        time = f"time since {data.stamps(table.times[:1])[0]}, in the unit of --dt"
+    name_axes(figure, ["log " * args.log + name for name in names], time)
+    with whole_file(args.plot) as file:
+        figure.savefig(file, format=kind, dpi=130)

@@ -13,8 +13,7 @@ from fracjax._results.report import FORMAT
 def run(args: Namespace) -> int:
     """Print one estimate of H, or a CSV table with one for each window."""
     table, kind = data.read(args), "increments" if args.increments else "path"
-    taken = "increments" if args.increments else "a path"
-    clock = f"The values are taken as {taken}, in equal steps of time. H has no time unit."
+    clock = {"Taken as": f"{'increments' if args.increments else 'a path'}, in equal steps of time"}
     head = {"format": FORMAT, "method": args.method, "kind": kind, "window": args.window}
     if args.window is None:
         estimate = estimate_hurst(table.values, method=args.method, kind=kind)

@@ -26,6 +26,7 @@ _PHRASES = {
     r"\b([Rr]aise (?:substeps|iterations|n_paths))\b": r"\1 (in Python)",
     r" Pass several paths as a list, or fit them one by one with fit_batch\.": "",
     r" If each row is a path, pass list\(data\)\.": "",
+    r"^window(?= must)": "--window",
     r"'first', 'last' or 'mean'": "first, last or mean",
 }
 _KEYWORD = re.compile(

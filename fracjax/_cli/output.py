@@ -40,6 +40,17 @@ def abandon_stdout() -> None:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
+def check_writable(name: str) -> None:
+    """Refuse a name that `whole_file` would refuse, before any time is spent on its content."""
+    target = Path(os.path.realpath(os.path.expanduser(name)))
+    if os.path.isdir(target):
+        raise InputError(f"Cannot write {name!r}: it is a folder.")
+    if not os.path.isdir(target.parent):
+        raise InputError(f"Cannot write {name!r}: its folder does not exist.")
+    if not os.access(target if os.path.exists(target) else target.parent, os.W_OK):
+        raise InputError(f"Cannot write {name!r}: permission denied.")
+
+
 @contextmanager
 def whole_file(name: str) -> Iterator[IO[bytes]]:
     """A file that takes the place of `name` once the block has ended well."""

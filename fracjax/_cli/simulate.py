@@ -13,7 +13,7 @@ from fracjax._cli.models import using_model
 from fracjax._cli.output import say, whole_file
 from fracjax._cli.values import by_name
 from fracjax._errors import InputError, unknown
-from fracjax._limits import check_observations
+from fracjax._limits import MAX_OBSERVATIONS
 from fracjax._model import Model, equation_of
 from fracjax._runtime import precision
 from fracjax._simulate import simulate
@@ -50,7 +50,8 @@ def run(args: Namespace) -> int:
 
 def _times(steps: int, dt: Fraction) -> Float[np.ndarray, " rows"]:
     """Multiples of `dt`, rounded once where possible: 0.3, not 0.30000000000000004."""
-    check_observations(steps + 1)
+    if steps >= MAX_OBSERVATIONS:
+        raise InputError(f"-n is past the limit: a path may have {MAX_OBSERVATIONS:,} rows.")
     if float(dt) * steps == np.inf:
         raise InputError("-n times --dt is too large a number. Use another time unit.")
     counts = np.arange(steps + 1.0)

@@ -82,6 +82,16 @@ def plot_fit(fit: FitPicture, figure: Figure | None = None) -> Figure:
     return figure
 
 
+def name_axes(figure: Figure, names: list[str], time: str | None = None) -> None:
+    """Put the data's own names on the picture that `plot_fit` drew."""
+    panels = figure.axes[: min(len(names), MOST_COORDINATES)]
+    for axis, ax in enumerate(panels):
+        name = textwrap.fill(names[axis], 30 if len(panels) == 1 else 18)
+        ax.set_ylabel(ax.get_ylabel().replace(coordinate(axis, len(names)), name), **LITERAL)
+    if time is not None:
+        panels[-1].set_xlabel(time, **LITERAL)
+
+
 def _draw_data(ax: Axes, fit: FitPicture, axis: int) -> None:
     """One path is drawn as it is. Several are moved to a common start, to share one band."""
     data, values = fit.data, fit.data.values[:, axis]
@@ -151,7 +161,7 @@ def _draw_trace(ax: Axes, fit: FitPicture) -> None:
         ax.set_yscale("symlog", linthresh=1.0)
     ax.axhline(0.0, color="0.6", linewidth=0.6, zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    ax.set(xlabel="iteration", ylabel="standard errors from the estimate")
+    ax.set(xlabel="iteration", ylabel="stderrs from the estimate")
     legend(ax, entries, ncols=1 + (shown > 5), loc="best")
 
 

@@ -18,6 +18,8 @@ from fracjax._series import Grid, Series, make_grid
 
 INTERVALS = 256
 DRAWS = 1024
+"""Simulated paths of a nonlinear model. There are four times as many if they take few steps."""
+
 STARTS = 32
 """The most paths whose starting points the band is pooled over."""
 
@@ -106,7 +108,7 @@ def _draws(
 ) -> Float[Array, "k points m draws"]:
     def one(start: tuple[Array, Array, Array]) -> Array:
         key, y0, clock = start
-        series, count = _from(y0, clock, grid), DRAWS // len(starts)
+        series, count = _from(y0, clock, grid), DRAWS * (4 if substeps <= 8 else 1) // len(starts)
         paths = draw_paths(key, equation, DEFAULT_SCHEME, params, series, substeps, count)
         return paths - y0[:, None]
 
