@@ -166,7 +166,7 @@ def _clocks(
         clocks = [step * np.arange(len(path.values)) for path in paths]
         return clocks, None, max(rounding_of(None, time) for time in clocks)
     if times is None:
-        given = [path.index for path in paths]
+        given: list[Any] = [path.index for path in paths]
         if any(index is None for index in given):
             raise InputError(
                 "The data have no time axis. Pass dt= (the time step), times=, or a pandas "

@@ -74,7 +74,7 @@ def quick_jit(function: Callable[..., Any], *static: int) -> Any:
 
 @cache
 def _compiler_options() -> dict[str, Any] | None:
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
         return None
     try:

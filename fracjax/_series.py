@@ -90,7 +90,8 @@ def make_grid(
     span = max(np.max(elapsed - np.maximum.accumulate(np.where(first, elapsed, 0.0))), real.min())
     width = min(max(slack, 1e-9 * real.min()), 1e-3 * real.min())
     if np.ptp(real) <= 2 * width:
-        lengths, which = np.mean(real, keepdims=True), np.zeros(len(steps), dtype=np.int32)
+        lengths = np.mean(real, keepdims=True)
+        which: np.ndarray = np.zeros(len(steps), dtype=np.int32)
     else:
         steps = np.where(first, real.min(), steps)
         _, which = np.unique(np.round((steps - real.min()) / width), return_inverse=True)

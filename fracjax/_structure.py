@@ -60,7 +60,7 @@ def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
         if equation.primitive.name in _CALLS:
-            inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+            inner: Any = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
             results = _follow(getattr(inner, "jaxpr", inner), operands)
         else:
             results = [_apply(equation, operands)] * len(equation.outvars)

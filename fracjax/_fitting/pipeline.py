@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fracjax._errors import InputError
+from fracjax._fitting.bridges import fit_bridges
 from fracjax._fitting.likelihood import fit_likelihood
 from fracjax._fitting.problem import Estimate, Problem, by_group, check_options
+from fracjax._fitting.pseudo import fit_pseudo
 from fracjax._fitting.start import inspect, outside_domain, starting_points
 
 METHODS = ("full", "malliavin", "conditional", "pairwise")
@@ -26,15 +28,14 @@ def solve(problem: Problem, method: str) -> list[Estimate]:
             + (" Fix hurst and use method='conditional'." * (equation.noise_dim > equation.dim))
         )
     if method != "full":
-        return _with_hurst(problem, method) if needs_likelihood else _pseudo(problem, method)
+        index = problem.layout.hurst
+        return _pseudo(problem, method) if index is None else _with_hurst(problem, method, index)
     if equation.linear:
         check_options(problem, ["substeps", "n_paths", "scheme"])
         return fit_likelihood(problem)
     starts = fit_likelihood(problem)
 
     def refine(started: bool, rows: list[int]) -> list[Estimate]:
-        from fracjax._fitting.bridges import fit_bridges
-
         chosen = [starts[row] for row in rows]
         return fit_bridges(problem.take(rows), chosen) if started else chosen
 
@@ -46,8 +47,6 @@ def _pseudo(problem: Problem, method: str, theta: np.ndarray | None = None) -> l
     found = inspect(problem, start)
 
     def run(why: str | None, rows: list[int]) -> list[Estimate]:
-        from fracjax._fitting.pseudo import fit_pseudo
-
         if why:
             return [Estimate.failed(start[row], why, bad_input=True) for row in rows]
         return fit_pseudo(problem.take(rows), method, start[rows])
@@ -55,9 +54,8 @@ def _pseudo(problem: Problem, method: str, theta: np.ndarray | None = None) -> l
     return by_group([outside_domain(problem, found, row) for row in range(len(problem))], run)
 
 
-def _with_hurst(problem: Problem, method: str) -> list[Estimate]:
+def _with_hurst(problem: Problem, method: str, index: int) -> list[Estimate]:
     """A pseudo-likelihood at the H of the model's own likelihood, with H's error carried over."""
-    index = problem.layout.hurst
     if problem.layout.size == 1:
         raise InputError(f"method={method!r} holds hurst constant, so nothing is left to estimate.")
     firsts = fit_likelihood(replace(problem, options={}, optimizer=None, iterations=None))
@@ -74,8 +72,8 @@ def _with_hurst(problem: Problem, method: str) -> list[Estimate]:
         nudged = replace(held, fixed={**part.fixed, "hurst": hurst + steps})
         moved = _pseudo(nudged, method, np.stack([estimate.theta for estimate in found]))
         return [
-            _joined(firsts[row], *each, index)
-            for row, *each in zip(rows, found, moved, steps, strict=True)
+            _joined(firsts[row], here, there, step, index)
+            for row, here, there, step in zip(rows, found, moved, steps, strict=True)
         ]
 
     return by_group([first.loglik is not None for first in firsts], run)

@@ -66,13 +66,13 @@ def approximate(
         done = run.state.iteration
         wanted = np.maximum(burn + least - done, np.maximum(4, done // 4))
         run.advance(which, np.minimum(wanted, iterations - done), stage)
-        for row in np.flatnonzero(which):
+        for row in np.flatnonzero(which).tolist():
             record = run.record(row)
             skip = max(min(burn, len(record.value) // 2), len(record.value) // 4)
             window[row] = kept = type(record)(*(field[skip:] for field in record))
             if len(kept.value) < 2:
                 continue
-            information, box = run.state.at.information[row], run.controls.box[row]
+            information, box = run.state.at.information[row], np.asarray(run.controls.box[row])
             means[row], noise[row], error[row], drift = _average(kept, information, box, ridge)
             enough = len(kept.value) >= min(least, iterations // 2)
             settled[row] = enough and drift <= max(2 * target, 3 * error[row])

@@ -94,8 +94,9 @@ def forecast(
         )
     if not np.isfinite(paths).all():
         raise InputError("The forecast overflows: the fitted model explodes. Forecast less far.")
-    arrays = [part[..., 0] if equation.dim == 1 else part for part in (mean, lower, upper, paths)]
-    return Forecast(times if is_dated(times) else future, *arrays, level, past)  # type: ignore[call-arg]
+    if equation.dim == 1:
+        mean, lower, upper, paths = (part[..., 0] for part in (mean, lower, upper, paths))
+    return Forecast(times if is_dated(times) else future, mean, lower, upper, paths, level, past)
 
 
 @partial(jax.jit, static_argnames=("equation", "known", "count"))

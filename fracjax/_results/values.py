@@ -69,5 +69,5 @@ def _wald(layout: Layout, estimate: Estimate, quantile: float) -> Float[np.ndarr
             inner = constrain(logit, *limits)
         # At a bound of the search the logit says nothing, and the plain interval is cut off.
         sane = np.isfinite(logit).all() and not estimate.faults
-        ends[:, index] = inner if sane else np.clip(ends[:, index], *limits)
+        ends[:, index] = inner if sane else np.clip(ends[:, index], limits[0], limits[1])
     return ends
