@@ -1,7 +1,8 @@
 """`fit_batch`: many independent fits in one compiled program."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,10 @@ from fracjax._results.batch import BatchFit
 from fracjax._results.fit import Fit
 from fracjax._runtime import Key, precision
 from fracjax._series import Series, bucket
+from fracjax._workers import work_through, worker_count
+
+Chunk = tuple[list[int], Problem, range]
+"""A group's rows in the batch, its problem, and the places in it to fit together."""
 
 INTERRUPTED = "The batch was interrupted before this row was finished."
 
@@ -32,7 +37,7 @@ CPU_WIDTH = 16
 """Rows per compiled call on a CPU. Wider calls leave the cache and wait for their slowest row."""
 
 BLOCKS = 16
-"""Compiled calls' worth of rows that are finished together, and so the most that Ctrl-C loses."""
+"""Compiled calls' worth of rows that are finished together, and so what Ctrl-C costs a worker."""
 
 
 def fit_batch(
@@ -84,19 +89,22 @@ def fit_batch(
         notices: list[str] = []
         checked = _observe_rows(request, items, dt, _times_by_row(times, len(items)), notices)
         results: list[Fit | str] = [row if isinstance(row, str) else INTERRUPTED for row in checked]
-        groups = _groups(request, checked, memory_gb)
-        try:
-            with progress_bar(progress, "series", len(items)) as bar, over_devices("rows"):
-                bar.update(len(items) - results.count(INTERRUPTED))
-                for rows, problem in groups:
-                    for start in range(0, len(rows), size := BLOCKS * problem.width):
-                        chunk = range(start, min(start + size, len(rows)))
-                        found = _fit_chunk(request, problem.take(chunk), notices)
-                        for place, result in zip(chunk, found, strict=True):
-                            results[rows[place]] = result
-                        bar.update(len(chunk))
-        except KeyboardInterrupt:
-            pass
+        workers = worker_count()
+        groups = _groups(request, checked, memory_gb / workers)
+    with progress_bar(progress, "series", len(items)) as bar, suppress(KeyboardInterrupt):
+        bar.update(len(items) - results.count(INTERRUPTED))
+
+        def work(chunk: Chunk, checkpoint: Callable[[], None]) -> None:
+            rows, problem, places = chunk
+            part = replace(problem.take(places), report=lambda stage, iterations: checkpoint())
+            with precision(dtype), over_devices("rows"):
+                found = _fit_chunk(request, part, notices)
+            for place, result in zip(places, found, strict=True):
+                results[rows[place]] = result
+            with bar.get_lock():
+                bar.update(len(places))
+
+        work_through(_chunks(groups, workers), work, workers)
     batch = BatchFit(request, results, groups, index)
     for notice in list(dict.fromkeys(notices))[:3]:
         warn(f"In {notices.count(notice)} row(s) of the batch: {notice}")
@@ -204,6 +212,16 @@ def _width(request: Request, series: Series, rows: int, memory_gb: float) -> int
     return devices * min(needed, 1 << max(int(fitting).bit_length() - 1, 0))
 
 
+def _chunks(groups: list[tuple[list[int], Problem]], workers: int) -> list[Chunk]:
+    """Each group in pieces of whole compiled calls, enough to give every worker one."""
+    chunks = []
+    for rows, problem in groups:
+        size = problem.width * min(BLOCKS, -(-len(rows) // (problem.width * workers)))
+        starts = range(0, len(rows), size)
+        chunks += [(rows, problem, range(start, min(start + size, len(rows)))) for start in starts]
+    return chunks
+
+
 def _fit_chunk(request: Request, problem: Problem, notices: list[str]) -> list[Fit | str]:
     estimates, results = solve(problem, request.method), list[Fit | str]()
     for row, suspicion in enumerate(suspect_mixup(problem, estimates)):
@@ -214,5 +232,6 @@ def _fit_chunk(request: Request, problem: Problem, notices: list[str]) -> list[F
         if estimate.bad_input:
             results.append(" ".join(estimate.faults))
         else:
-            results.append(Fit(request, replace(problem.take([row]), width=1), estimate))
+            alone = replace(problem.take([row]), width=1, report=Problem.report)
+            results.append(Fit(request, alone, estimate))
     return results

@@ -1,5 +1,9 @@
 import json
+import signal
+import threading
+import time
 
+import jax
 import numpy as np
 import pytest
 
@@ -39,18 +43,39 @@ def test_fixed_values_may_differ_by_row():
     assert batch.params["sigma"][1] != pytest.approx(np.diff(PATHS[1]).std(), rel=1e-3)
 
 
-def test_an_interrupt_keeps_the_finished_rows(monkeypatch):
-    real, calls = _batch.solve, []
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_interrupt_keeps_the_finished_rows(monkeypatch, workers):
+    real, finished = _batch._fit_chunk, threading.Event()
 
-    def interrupted(problem, method):
-        if calls:
-            raise KeyboardInterrupt
-        calls.append(len(problem))
-        return real(problem, method)
+    def interrupted(request, problem, notices):
+        if problem.observations[0].values[0, 0] == PATHS[0, 0]:
+            found = real(request, problem, notices)
+            finished.set()
+            return found
+        finished.wait(120)
+        if problem.observations[0].values[0, 0] == PATHS[2, 0]:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        for _ in range(1000):
+            problem.report("waiting", 0)
+            time.sleep(0.01)
+        return real(request, problem, notices)
 
-    monkeypatch.setattr(_batch, "solve", interrupted)
+    monkeypatch.setattr(_batch, "_fit_chunk", interrupted)
     monkeypatch.setattr(_batch, "BLOCKS", 2)
+    monkeypatch.setattr(_batch, "worker_count", lambda: workers)
     with pytest.warns(fj.ConvergenceWarning, match="interrupted"):
-        batch = fj.fit_batch(fj.models.fbm(), PATHS, dt=0.5, memory_gb=1e-9)
+        batch = fj.fit_batch(fj.models.fbm(), PATHS, dt=0.5, memory_gb=1e-9, progress=False)
     assert batch.converged.tolist() == [True] * 2 + [False] * 4
-    assert np.isfinite(batch.params["hurst"][:2]).all()
+    low, high = batch[1].conf_int()["hurst"]
+    assert low < batch.params["hurst"][1] < high
+    assert not [t for t in threading.enumerate() if t.name.startswith("ThreadPoolExecutor")]
+
+
+def test_results_do_not_depend_on_the_number_of_workers(monkeypatch):
+    found = []
+    for workers in (1, 3):
+        monkeypatch.setattr(_batch, "worker_count", lambda workers=workers: workers)
+        with jax.enable_x64(False):
+            found.append(fj.fit_batch(fj.models.fbm(), PATHS, dt=0.5, memory_gb=1e-9))
+    np.testing.assert_array_equal(found[0].loglik, found[1].loglik)
+    np.testing.assert_array_equal(found[0].cov, found[1].cov)
