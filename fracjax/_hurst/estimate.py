@@ -14,6 +14,7 @@ from fracjax._hurst.rescaled_range import rescaled_range
 from fracjax._hurst.series import MIN_STEPS, Series, on_grid, standardise
 from fracjax._hurst.variations import variations
 from fracjax._paths import Path, split_paths
+from fracjax._progress import progress_bar
 
 Estimator = Callable[[Series], tuple[float, float]]
 
@@ -117,12 +118,14 @@ def rolling(
 
     ends = np.arange(rows - 1, window - 2, -step)[::-1]
     results, failures = np.full((len(ends), 2), np.nan), []
-    for number, end in enumerate(ends):
-        part = values[places[end - window + 1] : places[end] + 1]
-        try:
-            results[number] = estimator(standardise([part], is_path)[0])
-        except InputError as error:
-            failures.append(str(error))
+    with progress_bar(None, "windows", len(ends)) as bar:
+        for number, end in enumerate(ends):
+            part = values[places[end - window + 1] : places[end] + 1]
+            try:
+                results[number] = estimator(standardise([part], is_path)[0])
+            except InputError as error:
+                failures.append(str(error))
+            bar.update()
     if len(failures) == len(ends):
         raise InputError(f"No window of {window} rows gives an estimate. {failures[0]}")
     if failures:
