@@ -1,8 +1,11 @@
 """Reading the file that a command names, and saying what was read."""
 
+import re
 import sys
 import textwrap
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -41,11 +44,16 @@ def read(args: Namespace) -> Table:
     source = getattr(sys.stdin, "buffer", sys.stdin) if piped else args.file
     found = read_series(source, **{name: getattr(args, name) for name in names})
     values = found.to_frame() if isinstance(found, pd.Series) else found
+    if args.skip_weekends:
+        values = _without_weekends(values)
     times = values.index.get_level_values(-1)[values.notna().any(axis=1)]
     timed = found.attrs["time"] is not None
     facts = {
         "file": args.file,
         **found.attrs,
+        "rows": len(values),
+        "missing": int(values.isna().any(axis=1).sum()),
+        "weekend_rows": len(found) - len(values),
         "paths": 1 if found.attrs["id"] is None else values.index.get_level_values(0).nunique(),
         "span": stamps(times[[times.argmin(), times.argmax()]]) if timed else None,
         "log": args.log,
@@ -81,12 +89,38 @@ def time_unit(table: Table, dt: Fraction | None) -> str:
 
 def time_advice(table: Table, dt: Fraction | None) -> str:
     """A reminder, for daily data without weekends, that the dates leave gaps."""
-    days = table.times
+    days = table.times[table.values.notna().any(axis=1)]
     if dt is not None or not isinstance(days, pd.DatetimeIndex) or len(days) < 10:
         return ""
     daily = pd.Series(days).diff().median() == pd.Timedelta(days=1)
-    trading = daily and (days.dayofweek < 5).all()
-    return "; weekends are gaps (trading time: --dt 1/252)" * bool(trading)
+    if not daily or _weekend(days).any():
+        return ""
+    flags = "--skip-weekends " * _has_empty_weekends(table) + "--dt 1/252"
+    return f"; weekends are gaps (trading time: {flags})"
+
+
+def check_weekends(table: Table) -> None:
+    """Where rows count as steps, those that only fill the calendar distort H."""
+    if _has_empty_weekends(table):
+        warn(
+            "The file has empty rows for weekends, and each counts as a step of time, which "
+            "biases H if nothing moves on those days. For trading time, pass --skip-weekends."
+        )
+
+
+@contextmanager
+def rows_as_times(table: Table) -> Iterator[None]:
+    """Inside the block, an error that points at a row of the sorted values names its time."""
+
+    def place(match: re.Match[str]) -> str:
+        return f"at time {stamps(table.times[[int(match[1])]])[0]}"
+
+    try:
+        yield
+    except InputError as error:
+        if table.facts["time"] is None or table.facts["id"] is not None:
+            raise
+        raise InputError(re.sub(r"\bat row (\d+)", place, str(error))) from None
 
 
 def announce(table: Table, clock: dict[str, str], *, aside: bool) -> None:
@@ -100,6 +134,7 @@ def announce(table: Table, clock: dict[str, str], *, aside: bool) -> None:
     counts = {
         "with a missing value, kept as gaps": facts["missing"],
         "more merged with another of the same time": facts["merged"],
+        "more left out as empty weekends": facts["weekend_rows"],
         "more left out for want of an id": facts["untracked"],
         "line(s) skipped as notes": len(facts["skipped_lines"]),
     }
@@ -162,11 +197,35 @@ def _check_even(table: Table, dated: bool) -> None:
 
 def _check_trading(table: Table, dt: Fraction) -> None:
     """A step of one trading day is wrong for a file that also has rows for the weekends."""
-    weekend = table.times.dayofweek >= 5
-    if 248 <= 1 / dt <= 262 and weekend.mean() > 0.2:
-        empty = table.values[weekend].isna().to_numpy().all()
+    if not 248 <= 1 / dt <= 262:
+        return
+    if _has_empty_weekends(table):
+        check_weekends(table)
+    elif _weekend(table.times).mean() > 0.2:
         warn(
-            f"--dt {dt} is a trading day in years, but the file has {'empty ' * int(empty)}rows "
-            "for weekends too, and each counts as a step. Leave out --dt to use the dates"
-            + (", or delete those rows." if empty else ".")
+            f"--dt {dt} is a trading day in years, but the file has values for weekends too, and "
+            "each counts as a step. Leave out --dt to use the dates."
         )
+
+
+def _weekend(dates: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray(dates.dayofweek >= 5)
+
+
+def _has_empty_weekends(table: Table) -> bool:
+    if not isinstance(table.times, pd.DatetimeIndex):
+        return False
+    weekend = _weekend(table.times)
+    return bool(weekend.mean() > 0.2 and table.values[weekend].isna().to_numpy().all())
+
+
+def _without_weekends(values: pd.DataFrame) -> pd.DataFrame:
+    dates = values.index.get_level_values(-1)
+    if not isinstance(dates, pd.DatetimeIndex):
+        raise InputError("--skip-weekends needs dates. Name their column with --time, or omit it.")
+    if len(used := dates[_weekend(dates) & values.notna().to_numpy().any(axis=1)]):
+        raise InputError(
+            f"--skip-weekends leaves out empty rows only, but {len(used)} weekend row(s) have "
+            f"values, the first on {stamps(used[:1])[0]}. Omit it."
+        )
+    return values[~_weekend(dates)]

@@ -25,7 +25,7 @@ def run(args: Namespace) -> int:
     table = data.read(args)
     unit, width = data.time_unit(table, args.dt), table.values.shape[1]
     dt = None if args.dt is None else float(args.dt)
-    with using_model(args.model, args.dim or width) as model:
+    with using_model(args.model, args.dim or width) as model, data.rows_as_times(table):
         if args.dim not in (None, model.dim):
             raise InputError(f"The model {args.model} has {model.dim} coordinate(s): omit --dim.")
         if model.dim != width:

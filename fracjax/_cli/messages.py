@@ -19,7 +19,7 @@ _PHRASES = {
     r"\ba model such as (\w+)\(\)": r"a model such as \1",
     r"\bfracjax\.fit\b": "fracjax fit",
     r"\bestimate_hurst\b": "fracjax hurst",
-    r"\bpass their cumulative sum\b": "fit their cumulative sum",
+    r"\bpass their cumulative sum\b": "run fracjax hurst --increments, or fit their cumulative sum",
     r"\bwith (other )?init\b": r"with \1--init",
     r"(^| in )fixed(?=:| has )": r"\1--fix",
     r"(^| in )init(?=:| has )": r"\1--init",

@@ -1,6 +1,7 @@
 """The commands' arguments and help."""
 
 import argparse
+import difflib
 import re
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -92,7 +93,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise InputError(f"Name a command: {', '.join(commands.choices)}. Try fracjax demo.")
     if argv[0] not in commands.choices and not argv[0].startswith("-"):
         raise unknown("command", argv[0], commands.choices)
-    _check_flags(commands.choices.get(argv[0], parser), argv)
+    _check_flags(parser, commands.choices, argv)
     return parser.parse_args(_join_negatives(argv))
 
 
@@ -122,6 +123,8 @@ def _add_hurst(parser: argparse.ArgumentParser) -> None:
     add("--method", type=_among("method", _hurst.METHODS), default="ml", metavar="M", help=text)
     text = "estimate over every run of N rows, and print a CSV table"
     add("--window", type=values.whole(1), metavar="N", help=text)
+    text = "with --window, move N rows from one window to the next (default: 1)"
+    add("--step", type=values.whole(1), metavar="N", help=text)
     add("--json", action="store_true", help="print JSON")
     _add_reader(parser)
 
@@ -172,6 +175,8 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
             f"--no-{name}", dest=name, action="store_const", const=False, help=without
         )
     add("--log", action="store_true", help="take the logarithm of the values")
+    text = "leave out the empty rows of Saturdays and Sundays, to count trading time"
+    add("--skip-weekends", action="store_true", help=text)
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read dates such as 01/02/03")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
     text = "a marker of missing values, such as -999; repeatable"
@@ -189,13 +194,24 @@ def _among(what: str, known: Collection[str]) -> Callable[[str], str]:
     return read
 
 
-def _check_flags(parser: argparse.ArgumentParser, argv: Sequence[str]) -> None:
+def _check_flags(
+    top: argparse.ArgumentParser, commands: dict[str, argparse.ArgumentParser], argv: Sequence[str]
+) -> None:
     """Suggest the nearest flag. argparse would first complain of the one that is then missing."""
-    known = re.findall(r"^  (?:-h, )?(--[\w-]+)", parser.format_help(), re.MULTILINE)
+    parser = commands.get(argv[0], top)
+    known = _flags(parser)
     for word in argv[: argv.index("--")] if "--" in argv else argv:
         if re.match(r"--\w", word) and (flag := word.partition("=")[0]) not in known:
-            hint = str(unknown("option", flag, known)).partition(" Choose from")[0]
-            parser.error(hint)
+            if owners := [name for name, other in commands.items() if flag in _flags(other)]:
+                parser.error(f"{flag} is an option of fracjax {' and '.join(owners)} only")
+            nearest = difflib.get_close_matches(flag.lower(), known, n=1)
+            parser.error(
+                f"Unknown option {flag}." + "".join(f" Did you mean {f}?" for f in nearest)
+            )
+
+
+def _flags(parser: argparse.ArgumentParser) -> list[str]:
+    return [flag for flag in parser._option_string_actions if flag.startswith("--")]
 
 
 def _join_negatives(argv: Sequence[str]) -> list[str]:
