@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,6 +41,8 @@ class Equation:
     """Neither function depends on time."""
     steady: bool
     """Linear, with time at most in the drift's constant term."""
+    decoupled: bool
+    """Linear, with several coordinates that are independent of each other."""
     guess: Guess | None = None
     positive_state: bool = False
 
@@ -202,6 +205,7 @@ def _build(
     of_noise = _explained("diffusion", constraints, lambda: dependence(matrix, *arguments))
     additive = of_noise.degree == CONSTANT
     linear = additive and of_drift.degree != NONLINEAR
+    diagonal = jax.eval_shape(partial(call, diffusion), *arguments).ndim < 2
     return Equation(
         vector,
         matrix,
@@ -212,6 +216,7 @@ def _build(
         linear=linear,
         autonomous=not (of_drift.timed or of_noise.timed),
         steady=linear and not (of_drift.slope_timed or of_noise.timed),
+        decoupled=linear and dim > 1 and diagonal and not of_drift.mixed,
     )
 
 

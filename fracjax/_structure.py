@@ -30,6 +30,7 @@ _LINEAR_IN = {
     "select_n": slice(1, None),
 }
 _PRODUCTS = {"mul", "dot_general"}
+_ELEMENTWISE = {"add", "sub", "neg", "mul", "div", "select_n", "convert_element_type"}
 _CALLS = {"jit", "pjit", "closed_call", "core_call"}
 
 
@@ -41,6 +42,8 @@ class Dependence(NamedTuple):
     """Whether it depends on t at all."""
     slope_timed: bool = False
     """Whether its derivative in y depends on t."""
+    mixed: bool = False
+    """Whether an entry may depend on another coordinate of y than its own."""
 
 
 def dependence(function: Callable[..., Any], t: Any, y: Any, params: Any) -> Dependence:
@@ -70,6 +73,8 @@ def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
 
 def _apply(equation: JaxprEqn, operands: Sequence[Dependence]) -> Dependence:
     name, joined = equation.primitive.name, _join(operands)
+    if joined.degree != CONSTANT and name not in _ELEMENTWISE:
+        joined = joined._replace(mixed=True)
     if joined.degree != AFFINE or name in _LINEAR:
         return joined
     if name == "convert_element_type" and jnp.issubdtype(
@@ -92,4 +97,5 @@ def _join(parts: Sequence[Dependence]) -> Dependence:
         max((part.degree for part in parts), default=CONSTANT),
         any(part.timed for part in parts),
         any(part.slope_timed for part in parts),
+        any(part.mixed for part in parts),
     )

@@ -1,6 +1,7 @@
 """The exact likelihood of a linear model, and exact draws from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,17 +45,19 @@ def linear_innovations(
     equation: Equation, params: Params, series: Series, cells: int = CELLS, reversible: bool = True
 ) -> Innovations:
     """Each value's prediction error given all before it."""
-    reference, first = series.values[0], series.grid.first
+    reference = series.values[0]
     moves = transitions(equation, params, series.grid, series.starts, reference, cells, reversible)
     noise = equation.measurement_noise(params)
-    if series.grid.even and series.complete and equation.steady:
-        step, before = moves.step(0), series.previous
-        shocks = series.values - before - (before - reference) @ step.growth.T - moves.offsets
-        if noise is not None:
-            step = even.with_measurement_noise(step, noise)
-        return even.innovations(step, shocks, first)
-    body, start, rows = _filter(moves, series, 0.0 if noise is None else noise)
-    return Innovations(*lean_scan(body, start, rows, start.explained.size))
+    if not equation.decoupled:
+        return _innovations(moves, series, noise, equation.steady)
+
+    # A joint filter of m coordinates costs m² times as much as m scalar ones.
+    def alone(own: Transitions, values: Float[Array, " rows"]) -> Innovations:
+        return _innovations(own, replace(series, values=values[:, None]), noise, equation.steady)
+
+    axes: Any = moves._make([0, None, 0]), 1
+    errors, variances = jax.vmap(alone, axes)(moves.coordinates(), series.values)
+    return Innovations(errors[..., 0].T, variances[..., 0].T)
 
 
 def continue_linear(
@@ -87,6 +90,20 @@ def continue_linear(
     )
     draws = lean_scan(drawn, wide, (*ahead, normals), wide.explained.size + wide.memory.size)
     return draws + reference[None, :, None], jax.lax.scan(spread, belief, ahead)[1]
+
+
+def _innovations(
+    moves: Transitions, series: Series, noise: Float[Array, ""] | None, steady: bool
+) -> Innovations:
+    if series.grid.even and series.complete and steady:
+        step, before = moves.step(0), series.previous
+        grown = (before - series.values[:1]) @ step.growth.T
+        shocks = series.values - before - grown - moves.offsets
+        if noise is not None:
+            step = even.with_measurement_noise(step, noise)
+        return even.innovations(step, shocks, series.grid.first)
+    body, start, rows = _filter(moves, series, 0.0 if noise is None else noise)
+    return Innovations(*lean_scan(body, start, rows, start.explained.size))
 
 
 def _filter(moves: Transitions, series: Series, noise: Float[Array, ""] | float) -> tuple:

@@ -39,6 +39,19 @@ class Transitions(NamedTuple):
         """The step of one kind."""
         return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else kind], self.steps)
 
+    def coordinates(self) -> "Transitions":
+        """Those of each independent coordinate as a scalar model, along a new first axis."""
+        kinds, dim = self.steps.growth.shape[:2]
+
+        def own(blocks: Float[Array, "kinds m m*k"]) -> Float[Array, "m kinds 1 k"]:
+            diagonal = jnp.diagonal(blocks.reshape(kinds, dim, dim, -1), axis1=1, axis2=2)
+            return jnp.moveaxis(diagonal, 2, 0)[:, :, None]
+
+        growth, variance, early, late, decay = self.steps
+        decay = decay.reshape(kinds, dim, -1).swapaxes(0, 1)
+        steps = Step(own(growth), own(variance), own(early), own(late), decay)
+        return Transitions(steps, self.which, self.offsets.T[..., None])
+
 
 def noise_steps(hurst: Float[Array, ""], grid: Grid) -> Step:
     """The steps of scalar fractional Brownian motion, with the shortest step as unit of time."""

@@ -79,6 +79,20 @@ def test_two_dimensions_with_coordinates_missing(missing):
     assert found == pytest.approx(dense.logpdf(values[1:], *law), abs=2e-3)
 
 
+@pytest.mark.parametrize("missing", [([], []), ([2, 5, 5, 9], [0, 0, 1, 1])])
+def test_independent_coordinates_add_up(missing):
+    axes = [OU, {**OU, "rate": 4.0, "mean": -2.0, "sigma": 3.0}]
+    both = {name: np.array([axis[name] for axis in axes]) for name in ("rate", "mean", "sigma")}
+    model = fj.Model(
+        lambda t, y, p: p["rate"] * (p["mean"] - y), lambda t, y, p: p["sigma"], both, dim=2
+    )
+    cases = [ou_case(axis, TIMES[:13]) for axis in axes]
+    values = gapped(np.column_stack([case[0] for case in cases]), missing)
+    expected = sum(dense.logpdf(values[1:, j], *cases[j][1:]) for j in range(2))
+    found = fj.loglik(model, {**both, "hurst": 0.7}, values, dt=0.5)
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
 @pytest.mark.parametrize("varying", [False, True])
 def test_coefficients_that_depend_on_time(varying):
     def factor(t):

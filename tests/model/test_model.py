@@ -50,6 +50,16 @@ def test_linear_drifts_are_recognised(drift):
     assert found.linear and found.steady and found.autonomous
 
 
+def test_only_independent_coordinates_count_as_decoupled():
+    def own(t, y, p):
+        return p["a"] * (jnp.array([t, 1.0]) - y) / 2
+
+    assert structure(own, lambda t, y, p: jnp.array([1, t]), dim=2).decoupled
+    assert not structure(own, lambda t, y, p: jnp.ones((2, 2)), dim=2).decoupled
+    for mixing in (jnp.flip, jnp.mean, jnp.cumsum, lambda y: y[0], lambda y: jnp.ones((2, 2)) @ y):
+        assert not structure(lambda t, y, p, mixing=mixing: mixing(y) - y, dim=2).decoupled
+
+
 def test_time_and_state_dependence_are_told_apart():
     forced = structure(lambda t, y, p: p["a"] * (jnp.sin(t) - y))
     assert forced.steady and not forced.autonomous
