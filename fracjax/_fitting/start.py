@@ -97,6 +97,7 @@ class Inspection(NamedTuple):
     """The determinant of the diffusion with its rows scaled to length 1; or of σσᵀ so scaled."""
     coarseness: Float[Array, "*batch rows"]
     """The drift's local rate times the step."""
+    drift: Float[Array, "*batch rows m"]
 
 
 def inspect(problem: Problem, theta: Float[np.ndarray, "rows p"]) -> Inspection:
@@ -147,4 +148,5 @@ def _inspect(
     square = noise if equation.noise_dim == equation.dim else noise @ noise.swapaxes(1, 2)
     volume = square[:, 0, 0] if equation.dim == 1 else jnp.linalg.det(square)
     rates = stiffness(equation, params, series.times, states)
-    return Inspection(finite, volume, jnp.where(series.grid.first, 0.0, rates * series.grid.steps))
+    coarseness = jnp.where(series.grid.first, 0.0, rates * series.grid.steps)
+    return Inspection(finite, volume, coarseness, drift)

@@ -12,7 +12,7 @@ _ODDS = 3.0
 """The log odds at which a check speaks."""
 _MOST_PATHS = 200
 
-_SUMMED_TWICE = (
+SUMMED_TWICE = (
     "The data look like a path summed once too often: their increments wander like a path "
     "themselves. Pass the differences of the data, or check for a repeated cumulative sum."
 )
@@ -33,7 +33,7 @@ def mixup(paths: list[Rows]) -> str | None:
         )
     steps = _compare_steps(paths)
     if steps and all(e and e.motion > max(e.noise + _ODDS, -e.bands) for e in steps):
-        return _SUMMED_TWICE
+        return SUMMED_TWICE
     return None
 
 
@@ -52,7 +52,7 @@ def diagnose(paths: list[Rows], series: Series, hurst: float, efficient: bool) -
                 f"{_USE_FIT}the drift."
             )
         if all(e and e.motion > e.noise + _ODDS for e in _compare_steps(paths)):
-            return f"{_SUMMED_TWICE} If the cause is a changing trend, {_USE_FIT}the drift."
+            return f"{SUMMED_TWICE} If the cause is a changing trend, {_USE_FIT}the drift."
     else:
         if _all_paths(_compare(paths)):
             return (

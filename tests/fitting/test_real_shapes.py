@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fracjax as fj
+from fracjax._hurst import mixup
 
 PATH = np.append(0.0, np.cumsum(np.asarray(fj.fgn(0, 1999, 0.7))))
 
@@ -52,3 +53,12 @@ def test_increments_and_double_sums_are_named():
         fj.fit(fj.models.fbm(), np.diff(PATH), dt=1.0)
     with pytest.warns(fj.DataWarning, match="sum"):
         fj.fit(fj.models.fbm(), np.cumsum(PATH), dt=1.0)
+
+
+@pytest.mark.filterwarnings("error::fracjax.DataWarning")
+def test_growth_that_the_drift_explains_is_no_double_sum():
+    truth = {"mu": 0.004, "sigma": 0.5, "hurst": 0.7}
+    y = np.asarray(fj.simulate(0, fj.models.linear_growth(), truth, 100.0, np.arange(401)))
+    assert "summed" in mixup([y[:, None]])
+    result = fj.fit(fj.models.linear_growth(), y, dt=1.0)
+    assert abs(result.params["hurst"] - 0.7) < 3.5 * result.stderr["hurst"]
