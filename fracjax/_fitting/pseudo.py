@@ -15,7 +15,7 @@ from fracjax._errors import InputError
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import stop_fault
 from fracjax._fitting.problem import Estimate, Problem, take
-from fracjax._fitting.sandwich import Sandwich, data_sets, sandwich, simulate_moments
+from fracjax._fitting.sandwich import Sandwich, remarks, sandwich, simulate_moments
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._marginal.faults import OVERFLOW, Tally, doubt
 from fracjax._marginal.objective import Carried, Pseudo
@@ -34,6 +34,9 @@ ROUNDS = 4
 NOISY = 0.25
 """The Monte Carlo error, in statistical standard errors, above which a fit has not converged."""
 
+FIRST_WINDOW = 64
+"""The most steps in a nonlinear model's default window at the starting values."""
+
 RIDGE = 1e-3
 
 
@@ -46,6 +49,8 @@ class _Row:
     plan: Any = None
     blocks: int = 1
     refinement: float = 1.0
+    useful: float = 0.0
+    """The effective share of the paths at the hardest observation, once it is known."""
     history: list[Float[np.ndarray, "iterations p+1"]] = field(default_factory=list)
     estimate: Estimate | None = None
 
@@ -58,13 +63,19 @@ def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Esti
     """One estimate for each row, from the starting points `theta`."""
     options = check_options(method, problem.options)
     rows = [_Row(index, start) for index, start in enumerate(theta)]
+    # A user's optimizer takes every step, and the printed objective is too rough for a search.
+    searches = problem.optimizer is None and not options.printed
+    # Poor starting values can call for a long window, which the estimate may not need.
+    thrifty = searches and options.window is None and not problem.equation.linear
     for row in rows:
         try:
             row.plan, row.blocks = _plan(problem, options, row)
+            if thrifty and row.plan.steps > FIRST_WINDOW:
+                shorter = replace(options, window=FIRST_WINDOW / row.plan.substeps)
+                row.plan, row.blocks = _plan(problem, shorter, row)
         except InputError as error:
             row.estimate = Estimate.failed(row.theta, str(error), bad_input=True)
-    # A user's optimizer takes every step, and the printed objective is too rough for a search.
-    if problem.optimizer is None and not options.printed:
+    if searches:
         _repeat(_approach, problem, options, rows)
     _repeat(_converge, problem, options, rows)
     return [row.estimate or Estimate.failed(row.theta, OVERFLOW) for row in rows]
@@ -161,8 +172,10 @@ def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
     again = [row for place, row in enumerate(rows) if place not in started]
     again = [row for row in again if _after_overflow(problem, options, row)]
     for place in started:
-        rows[place].theta = average.theta[place]
-        rows[place].history.append(average.history[place])
+        row = rows[place]
+        row.theta = average.theta[place]
+        row.useful = np.median(average.window[place].health) / (row.blocks * row.plan.width)
+        row.history.append(average.history[place])
     for place, errors in zip(
         started, _errors(problem, options, [rows[i] for i in started]), strict=True
     ):
@@ -191,19 +204,15 @@ def _errors(problem: Problem, options: Options, rows: list[_Row]) -> list[Sandwi
         return [_printed_errors(problem, options, row) for row in rows]
     if not rows:
         return []
-    part, objective, theta, latent = _inputs(problem, rows)
-    blocks = np.maximum(np.asarray(latent.blocks) // 4, -(-PATHS // objective.plan.width))
-    # "malliavin" and "conditional" share their objective, and so its sandwich.
-    plan = objective.plan
-    plan = replace(plan, method="conditional") if plan.method == "malliavin" else plan
-    moments = simulate_moments(part, plan, theta, np.minimum(blocks, 4))
     problem.report("standard errors", 0)
+    part, objective, theta, _ = _inputs(problem, rows)
+    moments = simulate_moments(part, objective.plan, theta, np.array([row.useful for row in rows]))
     return [sandwich(problem, row.theta, take(moments, place)) for place, row in enumerate(rows)]
 
 
 def _printed_errors(problem: Problem, options: Options, row: _Row) -> Sandwich:
     """The printed score is too noisy for a sandwich, but the objective is the default one's."""
-    usual, stand_in = check_options(options.method, {}), replace(row, plan=None, refinement=1.0)
+    usual, stand_in = check_options(options.method, {}), replace(row, refinement=1.0, useful=1 / 16)
     try:
         stand_in.plan, stand_in.blocks = _plan(problem, usual, stand_in)
     except InputError as error:
@@ -236,6 +245,6 @@ def _estimate(
     if why := doubt(take(average.at.latent.tally, place), row.plan):
         faults.append(why)
     settings = {"likelihood": "pseudo", **row.plan.settings(row.blocks), "iterations": len(history)}
-    note = f"The standard errors are a sandwich over {data_sets(problem)} simulated data sets."
-    found = Estimate(theta.astype(np.float64), errors.cov, mc_cov, faults=faults, notes=[note])
+    notes = remarks(problem, row.index, errors)
+    found = Estimate(theta.astype(np.float64), errors.cov, mc_cov, faults=faults, notes=notes)
     return replace(found, history=history, settings=settings), far

@@ -5,7 +5,7 @@ minus the expected Hessian: the bread. The terms are dependent, so the variance 
 middle, differs from it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,6 +32,15 @@ COLLINEAR = 0.05
 WIDEST = 0.5
 """The standard error of a log or logit, along such a direction, above which they are."""
 
+WIDTH = 16
+"""Paths in a block. The paths' noise is measured and taken out, so few are enough."""
+
+USEFUL = 4.0
+"""The effective number of paths wanted at the hardest observation, from `WIDTH` blocks at most."""
+
+FEWEST_INDEPENDENT = 4.0
+"""Terms that are worth fewer independent ones than this give errors that are often too small."""
+
 
 class Moments(NamedTuple):
     """Means over the simulated data sets, with their own Monte Carlo noise taken out."""
@@ -51,6 +60,8 @@ class Sandwich(NamedTuple):
     inverse: Matrix
     """Of the bread, and 0 where `cov` is infinite."""
     faults: list[str]
+    dependence: float = 1.0
+    """The largest factor by which the terms' dependence multiplies a variance."""
 
 
 @dataclass(frozen=True)
@@ -60,18 +71,25 @@ class _Static:
     plan: Plan
 
 
-def data_sets(problem: Problem) -> int:
+def _data_sets(problem: Problem) -> int:
     """How many data sets are simulated. The standard errors are known to 1/√(2 × this)."""
     short = problem.series.values.shape[1] <= 2048
     return 512 if problem.equation.linear and short else 128
 
 
 def simulate_moments(
-    problem: Problem, plan: Plan, theta: Thetas, blocks: Int[np.ndarray, " rows"]
+    problem: Problem, plan: Plan, theta: Thetas, useful: Float[np.ndarray, " rows"]
 ) -> Any:
-    """The `Moments` of each row at its θ, as NumPy."""
+    """The `Moments` of each row at its θ, as NumPy.
+
+    `useful` is the effective share of the paths at each row's hardest observation.
+    """
+    # "malliavin" and "conditional" share their objective, and so its sandwich.
+    method = "conditional" if plan.method == "malliavin" else plan.method
+    plan = replace(plan, method=method, width=WIDTH)
+    blocks = np.ceil(USEFUL / WIDTH / np.fmax(useful, USEFUL / WIDTH**2))
     key = np.asarray(jax.random.key_data(jax.random.fold_in(problem.key, 2**30)))
-    keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), data_sets(problem))
+    keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), _data_sets(problem))
     static = _Static(problem.equation, problem.layout, plan)
     return problem.map(_moments, static, keys, theta, blocks.astype(np.int32), counts)
 
@@ -101,7 +119,20 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
             "The joint likelihood, method='full', may identify what marginal laws do not."
         )
     cov[unknown, unknown] = np.inf
-    return Sandwich(cov, inverse, faults)
+    return Sandwich(cov, inverse, faults, float(np.linalg.eigvals(inverse @ middle).real.max()))
+
+
+def remarks(problem: Problem, row: int, errors: Sandwich) -> list[str]:
+    """What the summary says about one row's standard errors."""
+    notes = [f"The standard errors are a sandwich over {_data_sets(problem)} simulated data sets."]
+    terms = np.sum(~problem.observations[row].first)
+    worth = terms / max(errors.dependence, 1.0)
+    if worth < FEWEST_INDEPENDENT and not errors.faults:
+        notes.append(
+            f"The {terms} terms of this objective are worth about {worth:.1f} independent ones, so "
+            "the estimate is rough and its errors are often too small. Prefer method='full'."
+        )
+    return notes
 
 
 def _flatness(bread: Matrix, middle: Matrix, scatter: Matrix, logarithmic: np.ndarray) -> float:

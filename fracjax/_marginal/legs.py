@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fracjax._gaussian.arrays import product
@@ -59,6 +60,25 @@ class Leg(NamedTuple):
     def linearise(self, z: Vectors) -> tuple[Vectors, Matrices]:
         """F(z) and ∂F/∂z."""
         return differentiate(self.end, z)
+
+    def stride(self, end: Vectors, target: Float[Array, " m"]) -> Scalars | float:
+        """The factor that turns Newton's step in y into the one in Lamperti's ∫ dy/σ.
+
+        In that coordinate F is far closer to linear, if the noise depends on a scalar state.
+        """
+        if self.equation.dim > 1 or self.equation.additive:
+            return 1.0
+
+        def size(y: Float[Array, " m"]) -> Array:
+            return norm(self.equation.diffusion(self.times[-1], y, self.params)[0])
+
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        shares = jnp.asarray(np.append(0.0, (1 + nodes) / 2), end.dtype)[:, None, None]
+        sizes = jax.vmap(jax.vmap(size, 1))(end[None] + shares * (target[:, None] - end)[None])
+        factor = sizes[0] * jnp.sum(
+            jnp.asarray(weights / 2, end.dtype)[:, None] / sizes[1:], axis=0
+        )
+        return jnp.where(jnp.isfinite(factor) & (factor > 0), factor, 1.0)
 
     def frozen(self) -> "Leg":
         """The same leg, constant in the parameters."""
@@ -181,7 +201,8 @@ def search(leg: Leg, target: Float[Array, " m"], wanted: Bool[Array, ""]) -> Roo
     A root counts only if the last correction is within tolerance and det J stayed positive.
     """
     leg, zero = leg.frozen(), jnp.zeros_like(leg.start)
-    tolerance = float(jnp.finfo(zero.dtype).eps) ** 0.3
+    # The caller takes one more step, which squares the error.
+    tolerance = max(5e-4, float(jnp.finfo(zero.dtype).eps) ** 0.3)
 
     class State(NamedTuple):
         count: Array
@@ -204,7 +225,7 @@ def search(leg: Leg, target: Float[Array, " m"], wanted: Bool[Array, ""]) -> Roo
         correction = jnp.where(better[None], correction, state.correction)
         jacobian = jnp.where(better[None, None], jacobian, state.jacobian)
         size, distance = norm(correction), norm(z)
-        bounded = correction * jnp.minimum(1, (4 + distance) / size)[None]
+        bounded = correction * jnp.minimum(leg.stride(value, target), (4 + distance) / size)[None]
         move = jnp.where(better[None], bounded, (state.trial - z) / 2)
         close = size <= tolerance
         best = jnp.min(jnp.where(close, distance, jnp.inf))

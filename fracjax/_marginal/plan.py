@@ -28,6 +28,9 @@ MOST_STEPS = 2**22
 REFINEMENTS = (1.0, 4.0, 16.0)
 """How much finer the default steps are made, in turn, while the paths overflow."""
 
+SMALL = 128
+"""Up to this many observations, a linear model costs far more to compile than to run."""
+
 PRINTED_SIZE = 500
 """The paper's number of paths, and of steps in each."""
 
@@ -156,7 +159,8 @@ def longest_steps(scales: Scales, scheme: str, hurst: float, bias: float) -> tup
     product = min(
         product, {"euler": 10 * bias, "heun": 2 * bias**0.5, "rk4": 2 * bias**0.25}[scheme]
     )
-    kick = {"euler": 0.2, "heun": 0.4, "rk4": 1.0}[scheme] * bias**0.25
+    # With state-dependent noise, "rk4" loses a share kick⁴ / 4.
+    kick = {"euler": 0.2, "heun": 0.4, "rk4": 1.4}[scheme] * bias**0.25
     usual = max(scales.typical / product, (scales.noise / kick) ** (1 / hurst), 2 * scales.clock)
     tiny = float(np.finfo(np.float32).tiny)
     return 1 / max(usual, tiny), 1 / max(scales.extreme / (3 * bias**0.25), usual / 3, tiny)
@@ -182,7 +186,8 @@ def make_plan(
 ) -> tuple[Plan, int]:
     """Settle the steps, window and blocks. `intervals` and `span` are the longest path's."""
     usual, longest = limits
-    fewest = 8 if equation.additive or equation.dim == 1 else 32
+    small = equation.linear and 1 < len(lengths) <= SMALL
+    fewest = 64 if small else 8 if equation.additive or equation.dim == 1 else 32
     if not equation.autonomous:
         # A jump in time has no derivative to betray it.
         fewest = max(64, 2 * min(intervals, LONGEST_WINDOW))
@@ -201,13 +206,15 @@ def make_plan(
         substeps = math.ceil(max(need, fewest / intervals))
     else:
         substeps, total = _power_of_two(max(need, fewest / intervals)), _power_of_two(total)
+        substeps *= 2 if small and substeps in (2, 8) else 1
     if options.printed:
         whole, steps = True, substeps * intervals
     elif options.window is not None:
         whole = options.window >= intervals
         steps = int(total) if whole else math.ceil(options.window * substeps)
     else:
-        steps = _power_of_two(min(max(reach / lengths.mean() * substeps, 4), LONGEST_WINDOW))
+        steps = max(reach / lengths.mean() * substeps, 32 if small else 4)
+        steps = _power_of_two(min(steps, LONGEST_WINDOW))
         whole = total <= (min(2 * steps, 64) if options.method == "pairwise" else 2 * steps)
         steps = int(total) if whole else min(steps, _power_of_two(substeps * intervals))
     rows = (len(lengths) + 1) * substeps
@@ -220,8 +227,10 @@ def make_plan(
         check_array(64 * rows, f"A path of {rows:,} steps", "Use fewer substeps")
     paths = options.n_paths or (PRINTED_SIZE if options.printed else paths)
     size = max(len(lengths), steps if whole else rows) * equation.noise_dim
-    blocks = math.ceil(paths / min(max(_power_of_two(2**20 / size), 16), 512))
-    width = 2 * math.ceil(paths / blocks / 2)
+    widest = min(max(_power_of_two(2**20 / size), 16), 512)
+    blocks = math.ceil(paths / widest)
+    # Many paths are rounded up to whole blocks, so that all large numbers share one program.
+    width = widest if blocks >= 8 else 2 * math.ceil(paths / blocks / 2)
     plan = Plan(options.method, options.scheme, substeps, steps, whole, width, options.printed)
     return plan, blocks
 
