@@ -17,6 +17,7 @@ from fracjax._fitting.search import Thetas
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._limits import check_array
 from fracjax._nonlinear.bridges import Bridges, Carried, make_sampler
+from fracjax._nonlinear.centre import TOLERANCE
 from fracjax._nonlinear.resolution import TOLERATED
 from fracjax._objective import Objective
 from fracjax._schemes import check_scheme
@@ -25,6 +26,15 @@ DRAWS = 16
 """Bridges in one iteration, unless `n_paths` is given."""
 
 ITERATIONS = 120
+
+DIFFERENCE = 0.03
+"""The step of the score's differences, in standard errors."""
+
+STEADY = 0.15
+"""The Monte Carlo error of one iteration, in standard errors, at which one measurement of the
+information gives the standard errors to a few percent."""
+
+MOST_TURNS = 6
 
 Matrices = Float[np.ndarray, "rows p p"]
 
@@ -43,7 +53,8 @@ def climb(
     settings |= {"scheme": scheme, "n_paths": 2 * sampler.pairs * sampler.blocks}
 
     fisher = search.evaluate(problem, guide, theta).information
-    latent = Carried(np.zeros((rows, length, pieces, dim), fisher.dtype), fisher)  # type: ignore[arg-type]
+    path = np.zeros((rows, length, pieces, dim), fisher.dtype)
+    latent = Carried(path, fisher, np.full(rows, TOLERANCE, fisher.dtype))  # type: ignore[arg-type]
     near = search.maximise(
         problem, objective, theta, latent, iterations=12, tolerance=0.05, stage="bridges"
     )
@@ -68,37 +79,48 @@ def climb(
 def _settle(
     problem: Problem, objective: Bridges, theta: Thetas, latent: Any, guide: Objective
 ) -> list[Estimate]:
-    fisher, first = _information(problem, objective, theta, latent, guide, 1)
+    latent = _guided(problem, guide, theta, latent)
+    fisher, first = latent.information, _observed(problem, objective, theta, latent, 0)
     regular = [not assess(problem, *each)[1] for each in zip(theta, fisher, first, strict=True)]
     scaling = np.where(np.array(regular)[:, None, None], first, fisher).astype(fisher.dtype)
     latent = latent._replace(information=scaling)
     average = approximate(
         problem, objective, theta, latent, burn=1, least=8, iterations=ITERATIONS, stage="bridges"
     )
-    latent = average.at.latent
-    fisher, second = _information(problem, objective, average.theta, latent, guide, 2)
-    moves = average.theta - theta
-    # Where the two were measured close together, their mean has half the Monte Carlo variance.
-    close = np.array(regular) & (np.einsum("ri,rij,rj->r", moves, scaling, moves) < 0.5**2)
-    observed = np.where(close[:, None, None], (first + second) / 2, second)
+    latent = _guided(problem, guide, average.theta, average.at.latent)
+    # The noisier one iteration's score, the more often the information is measured.
+    lengths = [0 if window is None else len(window.value) for window in average.window]
+    variances = np.nan_to_num(average.error, posinf=0.0) ** 2 * lengths
+    turns = np.clip(np.ceil(variances / STEADY**2), 1, MOST_TURNS).astype(int)
+    observed = np.zeros(first.shape)
+    for turn in range(1, turns.max() + 1):
+        rows = np.flatnonzero(turns >= turn)
+        part = problem.take(rows), objective, average.theta[rows], take(latent, rows)
+        observed[rows] += _observed(*part, turn) / turns[rows, None, None]
     return [
-        _estimate(problem, average, row, fisher[row], observed[row]) for row in range(len(theta))
+        _estimate(problem, average, row, latent.information[row], observed[row])
+        for row in range(len(theta))
     ]
 
 
-def _information(
-    problem: Problem, objective: Bridges, theta: Thetas, latent: Any, guide: Objective, turn: int
-) -> tuple[Matrices, Matrices]:
-    """The guide's Fisher information, and the observed information of the bridges."""
-    guided = search.evaluate(problem, guide, theta)
-    fisher = np.where(
-        np.isfinite(guided.value)[:, None, None], guided.information, latent.information
-    )
-    key = jax.random.fold_in(problem.key, 2**31 - turn)
-    at = search.evaluate(problem, objective, theta, latent._replace(information=fisher), key=key)
-    at = at._replace(information=fisher)
-    # Long differences drown what the centre's own tolerance adds to the score.
-    return fisher, search.curvature(problem, objective, theta, at, at.latent, size=0.25, key=key)
+def _guided(problem: Problem, guide: Objective, theta: Thetas, latent: Any) -> Any:
+    """`latent` with the guide's Fisher information at `theta`, where there is one."""
+    at = search.evaluate(problem, guide, theta)
+    finite = np.isfinite(at.value)[:, None, None]
+    return latent._replace(information=np.where(finite, at.information, latent.information))
+
+
+def _observed(
+    problem: Problem, objective: Bridges, theta: Thetas, latent: Any, turn: int
+) -> Matrices:
+    """The observed information, on the draws of this `turn`."""
+    key = jax.random.fold_in(problem.key, 2**31 - 1 - turn)
+    # A centre that lagged behind the parameters would make the differences far noisier.
+    tolerance = (DIFFERENCE / 30) ** 2 / np.sum(~problem.series.grid.first, axis=1)
+    latent = latent._replace(tolerance=tolerance.astype(latent.tolerance.dtype))
+    at = search.evaluate(problem, objective, theta, latent, key=key)
+    size = DIFFERENCE * (-1) ** turn
+    return search.curvature(problem, objective, theta, at, at.latent, size=size, key=key)
 
 
 def _estimate(

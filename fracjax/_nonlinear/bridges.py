@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._errors import InputError
 from fracjax._model import Equation, Params
 from fracjax._nonlinear.brackets import mean_push
-from fracjax._nonlinear.centre import find_centre
+from fracjax._nonlinear.centre import TOLERANCE, find_centre
 from fracjax._nonlinear.proposal import make_noise
 from fracjax._nonlinear.sampling import Estimate, estimate
 from fracjax._nonlinear.shooting import Integrator, intervals_of
@@ -52,6 +52,7 @@ def sample(
     series: Series,
     key: PRNGKeyArray,
     start: Float[Array, "rows k m"] | None = None,
+    tolerance: Float[ArrayLike, ""] = TOLERANCE,
 ) -> tuple[Estimate, Float[Array, "rows k m"]]:
     """The independent estimates of all blocks, and the centre, which is sought from `start`."""
     integrator, pieces, blocks, pairs = sampler
@@ -63,7 +64,7 @@ def sample(
         return jnp.broadcast_to(push[:, None, :] / pieces, start.shape)
 
     mean, backward = jax.vjp(mean_noise, params)
-    centre = find_centre(integrator, params, intervals, sloped.noise, mean, start)
+    centre = find_centre(integrator, params, intervals, sloped.noise, mean, start, tolerance)
 
     def block(key: PRNGKeyArray) -> Estimate:
         found, of_mean = estimate(integrator, params, intervals, sloped, mean, centre, key, pairs)
@@ -80,6 +81,8 @@ class Carried(NamedTuple):
     """The learned shift of the bridges."""
     information: Float[Array, "p p"]
     """Supplied by the caller and handed on unchanged, since draws do not give one cheaply."""
+    tolerance: Float[Array, ""]
+    """How closely the centre is sought, as for `centre.TOLERANCE`. Handed on unchanged too."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ class Bridges:
 
     def start(self, series: Series) -> Carried:
         """No shift, and no information."""
-        return Carried(_no_path(series, self.sampler.pieces), jnp.zeros((self.size, self.size)))
+        information = jnp.zeros((self.size, self.size))
+        return Carried(_no_path(series, self.sampler.pieces), information, jnp.full((), TOLERANCE))
 
     def evaluate(
         self,
@@ -106,7 +110,7 @@ class Bridges:
     ) -> Evaluation:
         """The estimate at `theta` from the draws of `key`."""
         params, backward = jax.vjp(unpack, theta)
-        blocks, path = sample(self.sampler, params, series, key, latent.path)
+        blocks, path = sample(self.sampler, params, series, key, latent.path, latent.tolerance)
         value, gradient, degenerate = jax.tree.map(lambda leaf: leaf.mean(axis=0), blocks)
         carried = latent._replace(path=path)
         return Evaluation(value, backward(gradient)[0], latent.information, carried, degenerate)

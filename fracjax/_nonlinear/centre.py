@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from fracjax._model import Params
 from fracjax._nonlinear.algebra import log_determinant
@@ -24,7 +24,7 @@ DAMPING = 0.8
 """The share of the whitened gradient that a round moves by."""
 
 TOLERANCE = 1e-4
-"""The squared whitened gradient, per interval, at which the rounds end."""
+"""The squared whitened gradient, per interval, at which the centre is good enough to draw about."""
 
 MAX_ROUNDS = 24
 
@@ -52,6 +52,7 @@ def find_centre(
     noise: Noise,
     mean: Float[Array, "rows k m"],
     start: Float[Array, "rows k m"],
+    tolerance: Float[ArrayLike, ""],
 ) -> Centre:
     """Climb the bridges' density from the path `start`, whose rows of zeros begin afresh.
 
@@ -98,7 +99,7 @@ def find_centre(
         damping = state.damping * jnp.where(found, jnp.where(overshot, 0.5, 1.0), 0.25)
         active = damping > DAMPING / 10
         move *= jnp.where(active, damping / jnp.sqrt(jnp.maximum(size, 1.0)), 0.0)[:, None, None]
-        near = jnp.sum(jnp.where(active, size, 0.0)) <= TOLERANCE * jnp.sum(live)
+        near = jnp.sum(jnp.where(active, size, 0.0)) <= tolerance * jnp.sum(live)
         settled = near & jnp.all(found | ~known)
         return _Round(Centre(path, frames, found), move, damping, settled, state.count + 1)
 
