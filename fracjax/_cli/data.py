@@ -118,9 +118,9 @@ def rows_as_times(table: Table) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if table.facts["time"] is None or table.facts["id"] is not None:
-            raise
-        raise InputError(re.sub(r"\bat row (\d+)", place, str(error))) from None
+        if table.facts["time"] is not None and table.facts["id"] is None:
+            error.args = (re.sub(r"\bat row (\d+)", place, str(error)),)
+        raise
 
 
 def announce(table: Table, clock: dict[str, str], *, aside: bool) -> None:
@@ -209,7 +209,7 @@ def _check_trading(table: Table, dt: Fraction) -> None:
 
 
 def _weekend(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray(dates.dayofweek >= 5)
+    return np.asarray(dates.day_of_week >= 5)
 
 
 def _has_empty_weekends(table: Table) -> bool:

@@ -40,7 +40,9 @@ def run(args: Namespace) -> int:
                 )
             params = _complete(model, given)
             paths = np.asarray(simulate(args.seed, model, params, y0, times, args.paths or 1))
-        for text in _csv(times, paths.reshape(len(paths), len(times), -1), args.paths is not None):
+        for text in as_csv(
+            times, paths.reshape(len(paths), len(times), -1), args.paths is not None
+        ):
             if file is None:
                 say(text, end="")
             else:
@@ -74,7 +76,7 @@ def _complete(model: Model, given: dict[str, Any]) -> dict[str, Any]:
     return params
 
 
-def _csv(
+def as_csv(
     times: Float[np.ndarray, " rows"], paths: Float[np.ndarray, "paths rows m"], numbered: bool
 ) -> Iterator[str]:
     """The table in pieces, each number in the shortest spelling that reads back exactly."""

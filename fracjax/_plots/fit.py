@@ -159,6 +159,7 @@ def _draw_trace(ax: Axes, fit: FitPicture) -> None:
         largest = max(largest, np.nanmax(abs(trace), initial=0.0) / error)
     if largest > 20:
         ax.set_yscale("symlog", linthresh=1.0)
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.axhline(0.0, color="0.6", linewidth=0.6, zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.set(xlabel="iteration", ylabel="stderrs from the estimate")

@@ -2,7 +2,10 @@
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from fracjax._data import Observations
 from fracjax._plots.drawing import axes_or_new, coordinate, draw_series, label_time, legend, on_axis
@@ -32,9 +35,12 @@ def plot_forecast(
         line = draw_series(ax, past, recent, before, values, color=own, linewidth=0.9)
         # Every curve starts at the last observation, so that one time ahead still makes a fan.
         low, mean, high = np.insert(band[..., axis], 0, values[-1], axis=1)
-        fan = ax.fill_between(ahead, low, high, color=colour, alpha=0.18, linewidth=0)
+        fan: Artist = ax.fill_between(ahead, low, high, color=colour, alpha=0.18, linewidth=0)
         [centre] = ax.plot(ahead, mean, color=colour, linestyle="--", marker="." * (len(times) < 9))
         entries["data" if dim == 1 else coordinate(axis, dim)] = line
+    if dim > 1:
+        # These two entries stand for every coordinate, so they take no one's colour.
+        centre, fan = Line2D([], [], color="0.3", linestyle="--"), Patch(color="0.85")
     entries |= {"mean": centre, f"{100 * level:g}% band": fan}
     if dim == 1:
         draws = np.insert(paths[:DRAWS, :, 0], 0, past.values[-1, 0], axis=1)
