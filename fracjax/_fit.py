@@ -78,7 +78,7 @@ def fit(
         with progress_bar(progress, "iterations") as bar, over_devices("paths"):
 
             def report(stage: str, iterations: int) -> None:
-                bar.set_description(stage, refresh=False)
+                bar.set_description_str(stage, refresh=False)
                 bar.update(iterations)
 
             [estimate] = solve(replace(problem, report=report), method)

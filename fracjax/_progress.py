@@ -1,8 +1,13 @@
 """Progress bars on standard error."""
 
 import sys
+from importlib.util import find_spec
 
-from tqdm.auto import tqdm
+# Without ipywidgets, importing tqdm.auto in a notebook prints a warning.
+if find_spec("ipywidgets"):
+    from tqdm.auto import tqdm
+else:
+    from tqdm import tqdm
 
 
 def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> tqdm:
