@@ -63,18 +63,20 @@ def is_concrete(*trees: Any) -> bool:
 
 
 @cache
-def quick_jit(function: Callable[..., Any], *static: int) -> Any:
+def quick_jit(function: Callable[..., Any], *static: int, brief: bool = False) -> Any:
     """`jax.jit` with these static positions, for a program that is never called inside another.
 
     A likelihood is hundreds of tiny kernels, which XLA's plain CPU emitters compile in half the
-    time of its fusion emitters.
+    time of its fusion emitters. A `brief` program runs for far less time than it takes to compile,
+    and is optimised less.
     """
-    return jax.jit(function, static_argnums=static, compiler_options=_compiler_options())
+    return jax.jit(function, static_argnums=static, compiler_options=_compiler_options(brief))
 
 
 @cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options(brief: bool) -> dict[str, Any] | None:
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    options |= {"xla_backend_optimization_level": 1} if brief else {}
     if jax.default_backend() != "cpu":
         return None
     try:

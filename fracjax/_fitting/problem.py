@@ -44,6 +44,8 @@ class Problem:
     """How many rows a compiled call takes."""
     report: Callable[[str, int], None] = lambda stage, iterations: None
     """Told after each chunk what is running and how many iterations it added."""
+    brief: bool = False
+    """Whether its programs run for far less time than they take to compile."""
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -68,7 +70,7 @@ class Problem:
         inputs, blocks = (self.series, self.fixed, *arrays), []
         for start in range(0, len(self), self.width):
             rows = np.minimum(np.arange(start, start + self.width), len(self) - 1)
-            found = quick_jit(mapped, 0, 1)(function, static, take(inputs, rows))
+            found = quick_jit(mapped, 0, 1, brief=self.brief)(function, static, take(inputs, rows))
             blocks.append(jax.tree.map(np.asarray, found))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *blocks)
 

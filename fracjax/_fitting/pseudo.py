@@ -15,7 +15,7 @@ from fracjax._errors import InputError
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import stop_fault
 from fracjax._fitting.problem import Estimate, Problem, take
-from fracjax._fitting.sandwich import Sandwich, remarks, sandwich, simulate_moments
+from fracjax._fitting.sandwich import LIGHT, Sandwich, remarks, sandwich, simulate_moments, work
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._marginal.faults import OVERFLOW, Tally, doubt
 from fracjax._marginal.objective import Carried, Pseudo
@@ -131,7 +131,9 @@ def _inputs(problem: Problem, rows: list[_Row]) -> tuple[Problem, Pseudo, search
     )
     latent = Carried(blocks, Tally(*zeros))  # type: ignore[arg-type]
     objective, theta = Pseudo(problem.equation, rows[0].plan), np.stack([row.theta for row in rows])
-    return problem.take([row.index for row in rows]), objective, theta, latent
+    brief = work(problem, objective.plan) * problem.width <= LIGHT
+    part = replace(problem.take([row.index for row in rows]), brief=brief)
+    return part, objective, theta, latent
 
 
 def _approach(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row]:
@@ -182,7 +184,9 @@ def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
         row = rows[place]
         estimate, far = _estimate(problem, row, average, place, errors)
         row.theta, row.estimate = estimate.theta, estimate
-        if _replan(problem, options, row) and not errors.faults:
+        # Faults end the search, unless they were found with the steps of the starting values.
+        final = bool(errors.faults) and len(row.history) > 1
+        if _replan(problem, options, row) and not final:
             estimate.faults.append(
                 "The steps and the window that the estimate needs did not settle. Set substeps "
                 "and window, or give better starting values with init."
@@ -192,9 +196,7 @@ def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
         if average.error[place] > NOISY:
             far |= _add_paths(options, row, USEFUL / 4)
         ran_out = average.status[place] != driver.CONVERGED and problem.iterations
-        again += [row] * bool(
-            far and row.estimate is estimate and not errors.faults and not ran_out
-        )
+        again += [row] * bool(far and row.estimate is estimate and not final and not ran_out)
     return again
 
 
@@ -236,12 +238,19 @@ def _estimate(
     far, theta = bool((abs(left) > allowed).any()), row.theta
     if not errors.faults and (abs(left) < stderr).all() and len(window.value) > 1:
         theta = window.theta.mean(axis=0) + left
-    noisy = (np.diag(mc_cov) > (NOISY * stderr) ** 2).any() or len(window.value) < 8
+    noisy = (np.diag(mc_cov) > (NOISY * stderr) ** 2).any()
     faults = list(errors.faults)
     if status in (driver.STALLED, driver.NOT_FINITE):
         faults += stop_fault(status, len(history))
-    elif not faults and (far or noisy or not average.settled[place]):
+    elif not faults and (far or len(window.value) < 8 or not (noisy or average.settled[place])):
         faults += stop_fault(driver.RUNNING, len(average.history[place]))
+    elif not faults and noisy:
+        remedy = "leave variance_reduction out" if row.plan.printed else "iterations"
+        faults.append(
+            "The score is too noisy: the Monte Carlo error is "
+            f"{np.max(np.diag(mc_cov) ** 0.5 / stderr):.2g} times the statistical one. "
+            f"Raise n_paths, or {remedy}."
+        )
     if why := doubt(take(average.at.latent.tally, place), row.plan):
         faults.append(why)
     settings = {"likelihood": "pseudo", **row.plan.settings(row.blocks), "iterations": len(history)}

@@ -32,6 +32,9 @@ COLLINEAR = 0.05
 WIDEST = 0.5
 """The standard error of a log or logit, along such a direction, above which they are."""
 
+LIGHT = 2**14
+"""The `work` up to which a fit's time goes into compiling."""
+
 WIDTH = 16
 """Paths in a block. The paths' noise is measured and taken out, so few are enough."""
 
@@ -50,7 +53,8 @@ class Moments(NamedTuple):
     scatter: Float[Array, "*rows p p"]
     """The noise that was taken out of the bread."""
     usable: Float[Array, "*rows"]
-    """The share of data sets that stayed finite."""
+    """The number of data sets that stayed finite."""
+    drawn: Float[Array, "*rows"]
 
 
 class Sandwich(NamedTuple):
@@ -60,6 +64,8 @@ class Sandwich(NamedTuple):
     inverse: Matrix
     """Of the bread, and 0 where `cov` is infinite."""
     faults: list[str]
+    sets: int = 0
+    """The number of simulated data sets behind them."""
     dependence: float = 1.0
     """The largest factor by which the terms' dependence multiplies a variance."""
 
@@ -71,10 +77,10 @@ class _Static:
     plan: Plan
 
 
-def _data_sets(problem: Problem) -> int:
-    """How many data sets are simulated. The standard errors are known to 1/√(2 × this)."""
-    short = problem.series.values.shape[1] <= 2048
-    return 512 if problem.equation.linear and short else 128
+def work(problem: Problem, plan: Plan) -> int:
+    """The cost of one path through every window of one row, in steps of a linear model."""
+    # A root search and its derivatives cost about as much as 30 linear steps.
+    return problem.series.values[0].size * plan.steps * (1 if problem.equation.linear else 30)
 
 
 def simulate_moments(
@@ -89,7 +95,9 @@ def simulate_moments(
     plan = replace(plan, method=method, width=WIDTH)
     blocks = np.ceil(USEFUL / WIDTH / np.fmax(useful, USEFUL / WIDTH**2))
     key = np.asarray(jax.random.key_data(jax.random.fold_in(problem.key, 2**30)))
-    keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), _data_sets(problem))
+    short = problem.equation.linear and problem.series.values.shape[1] <= 2048
+    sets = 512 if short or work(problem, plan) <= LIGHT else 128
+    keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), sets)
     static = _Static(problem.equation, problem.layout, plan)
     return problem.map(_moments, static, keys, theta, blocks.astype(np.int32), counts)
 
@@ -97,7 +105,7 @@ def simulate_moments(
 def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> Sandwich:
     """The covariance of one row's θ, and the faults that its moments show."""
     bread, middle, scatter = (np.asarray(matrix, dtype=np.float64) for matrix in moments[:3])
-    if not (moments.usable >= 0.8 and np.isfinite(bread + middle).all()):
+    if not (moments.usable >= 0.8 * moments.drawn and np.isfinite(bread + middle).all()):
         why = (
             "Data simulated from the fitted model overflow or leave its domain, so there are no "
             "standard errors. Check the model, or raise substeps."
@@ -119,15 +127,18 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
             "The joint likelihood, method='full', may identify what marginal laws do not."
         )
     cov[unknown, unknown] = np.inf
-    return Sandwich(cov, inverse, faults, float(np.linalg.eigvals(inverse @ middle).real.max()))
+    dependence = float(np.linalg.eigvals(inverse @ middle).real.max())
+    return Sandwich(cov, inverse, faults, int(moments.usable), dependence)
 
 
 def remarks(problem: Problem, row: int, errors: Sandwich) -> list[str]:
     """What the summary says about one row's standard errors."""
-    notes = [f"The standard errors are a sandwich over {_data_sets(problem)} simulated data sets."]
+    if errors.faults:
+        return []
+    notes = [f"The standard errors are a sandwich over {errors.sets} simulated data sets."]
     terms = np.sum(~problem.observations[row].first)
     worth = terms / max(errors.dependence, 1.0)
-    if worth < FEWEST_INDEPENDENT and not errors.faults:
+    if worth < FEWEST_INDEPENDENT:
         notes.append(
             f"The {terms} terms of this objective are worth about {worth:.1f} independent ones, so "
             "the estimate is rough and its errors are often too small. Prefer method='full'."
@@ -159,8 +170,8 @@ def _moments(
 ) -> Moments:
     equation, plan, key = static.equation, static.plan, jax.random.wrap_key_data(words)
     unpack = partial(static.layout.unpack, fixed=fixed)
-    work = series.values.size * plan.width * (1 if equation.linear else plan.steps)
-    group = max(1, min(2**18 // work, 64))
+    size = series.values.size * plan.width * (1 if equation.linear else plan.steps)
+    group = 1 << min(max((2**18 // size).bit_length() - 1, 0), 6)
 
     def products(found: Estimate, values: Float[Array, "rows m"]) -> Moments:
         total = jnp.sum(found.scores, axis=0)
@@ -168,8 +179,9 @@ def _moments(
         middle = jnp.outer(total, total) - found.covariance
         good = jnp.isfinite(values).all() & jnp.isfinite(bread + middle).all()
         good &= jnp.max(found.overflow) <= MOST_OVERFLOW
-        parts = bread, middle, found.scatter, jnp.ones((), theta.dtype)
-        return Moments(*(jnp.where(good, part, 0.0) for part in parts))
+        one = jnp.ones((), theta.dtype)
+        kept = Moments(bread, middle, found.scatter, one, one)
+        return jax.tree.map(lambda part: jnp.where(good, part, 0.0), kept)._replace(drawn=one)
 
     def extend(index: Array, sums: Moments) -> Moments:
         data_key, path_key = jax.random.split(jax.random.fold_in(key, index))
@@ -182,7 +194,7 @@ def _moments(
         new = jax.vmap(one, in_axes=2)(draw_paths(data_key, *given))
         return jax.tree.map(lambda total, part: total + jnp.sum(part, axis=0), sums, new)
 
-    zero, groups = jnp.zeros((len(theta), len(theta))), -(-count // group)
-    sums = jax.lax.fori_loop(0, groups, extend, Moments(zero, zero, zero, jnp.zeros(())))
-    means = (part / sums.usable for part in sums[:3])
-    return Moments(*means, sums.usable / (groups * group))  # type: ignore[call-arg]
+    zeros, zero = jnp.zeros((len(theta), len(theta))), jnp.zeros(())
+    sums = jax.lax.fori_loop(0, count // group, extend, Moments(zeros, zeros, zeros, zero, zero))
+    bread, middle, scatter = (part / sums.usable for part in sums[:3])
+    return sums._replace(bread=bread, middle=middle, scatter=scatter)

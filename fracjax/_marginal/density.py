@@ -20,6 +20,7 @@ from fracjax._marginal.faults import OVERFLOW, doubt, overflows, tally
 from fracjax._marginal.plan import (
     METHODS,
     REFINEMENTS,
+    SMALL,
     Options,
     Plan,
     check_options,
@@ -197,10 +198,9 @@ def _run(
     plan = plan if plan.whole else dataclasses.replace(plan, substeps=1)
     grid = make_grid(np.full(rows, t / (rows - 1)), np.arange(rows) == 0)
     series = Series(np.tile(start, (rows, 1)), np.linspace(0, t, rows), grid, True)  # type: ignore[arg-type]
+    program = quick_jit(_estimate, 1, 2, brief=equation.linear and len(points) <= SMALL)
     with over_devices("paths"):
-        return jax.device_get(
-            quick_jit(_estimate, 1, 2)(key, equation, plan, blocks, params, series, points)
-        )
+        return jax.device_get(program(key, equation, plan, blocks, params, series, points))
 
 
 def _estimate(
