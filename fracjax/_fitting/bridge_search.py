@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from fracjax._fitting import driver, search
-from fracjax._fitting.diagnosis import assess, stop_fault
+from fracjax._fitting.diagnosis import Matrix, assess, stop_fault
 from fracjax._fitting.problem import Estimate, Problem, by_group, take
 from fracjax._fitting.search import Thetas
 from fracjax._fitting.stochastic import Average, approximate
@@ -35,6 +36,9 @@ STEADY = 0.15
 information gives the standard errors to a few percent."""
 
 MOST_TURNS = 6
+
+FLOOR = 0.3
+"""Newton's steps along a nearly flat, curved ridge would leave it. This limits them."""
 
 Matrices = Float[np.ndarray, "rows p p"]
 
@@ -81,9 +85,8 @@ def _settle(
 ) -> list[Estimate]:
     latent = _guided(problem, guide, theta, latent)
     fisher, first = latent.information, _observed(problem, objective, theta, latent, 0)
-    regular = [not assess(problem, *each)[1] for each in zip(theta, fisher, first, strict=True)]
-    scaling = np.where(np.array(regular)[:, None, None], first, fisher).astype(fisher.dtype)
-    latent = latent._replace(information=scaling)
+    scaling = [_scaling(*each) for each in zip(fisher, first, strict=True)]
+    latent = latent._replace(information=np.array(scaling, fisher.dtype))
     average = approximate(
         problem, objective, theta, latent, burn=1, least=8, iterations=ITERATIONS, stage="bridges"
     )
@@ -101,6 +104,16 @@ def _settle(
         _estimate(problem, average, row, latent.information[row], observed[row])
         for row in range(len(theta))
     ]
+
+
+def _scaling(fisher: Matrix, observed: Matrix) -> Matrix:
+    """The `observed` information, raised to `FLOOR` times the `fisher` one in every direction."""
+    try:
+        ratios, axes = scipy.linalg.eigh(observed, fisher)
+    except ValueError:  # Not finite, or `fisher` is singular.
+        return fisher
+    back = fisher @ axes
+    return (back * np.maximum(ratios, FLOOR)) @ back.T
 
 
 def _guided(problem: Problem, guide: Objective, theta: Thetas, latent: Any) -> Any:
@@ -127,8 +140,8 @@ def _estimate(
     problem: Problem,
     average: Average,
     row: int,
-    fisher: Float[np.ndarray, "p p"],
-    observed: Float[np.ndarray, "p p"],
+    fisher: Matrix,
+    observed: Matrix,
 ) -> Estimate:
     theta, window, status = average.theta[row], average.window[row], average.status[row]
     history = average.history[row]
@@ -141,16 +154,17 @@ def _estimate(
     # Each value is carried from its iterate to the maximum.
     values = window.value + np.sum(window.gradient * (theta - window.theta), axis=1) / 2
     spread = np.std(values, ddof=1) if len(values) > 1 else np.inf
-    estimate = Estimate(theta, cov, known @ average.noise[row] @ known, float(np.mean(values)))
+    noise = known @ average.noise[row] @ known
+    error = np.sqrt(np.max(np.diag(noise) / np.diag(cov)))
+    estimate = Estimate(theta, cov, noise, float(np.mean(values)))
     estimate.loglik_stderr = float(spread / np.sqrt(len(values)))
     estimate.faults, estimate.history = faults, history
 
     if status != driver.CONVERGED and not (status == driver.RUNNING and average.settled[row]):
         faults += stop_fault(status, len(history))
-    elif average.error[row] > TOLERATED:
+    elif error > TOLERATED:
         faults.append(
-            f"The Monte Carlo error is {average.error[row]:.2g} standard errors. Raise n_paths "
-            "or iterations."
+            f"The Monte Carlo error is {error:.2g} standard errors. Raise n_paths or iterations."
         )
     # Each such window can add about one observation's score, against a spread of √n.
     degenerate = float(np.mean(window.health))

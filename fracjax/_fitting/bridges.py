@@ -90,10 +90,11 @@ def _refine(
             and need.scheme_error(choice.pieces, scheme, choice.steps) > TOLERATED
         ):
             return _Choice(choice.pieces, steps)
-        error = _grid_error(estimate, before, need.order)
+        error = _grid_error(estimate, before, need)
         estimate.settings["substeps_error"] = error
         if error > TOLERATED and free and not estimate.faults:
-            factor = 2 if error / 2**need.order < TOLERATED else 4
+            enough = error < TOLERATED * need.improvement(choice.pieces, 2 * choice.pieces)
+            factor = 2 if enough else 4
             pieces = min(factor * choice.pieces, MOST_PIECES)
             return _Choice(pieces, need.steps(pieces, scheme))
         estimate.faults += _scheme_fault(need, choice, scheme)
@@ -113,13 +114,13 @@ def _refine(
     return by_group([judge(*each) for each in zip(estimates, coarser, needs, strict=True)], again)
 
 
-def _grid_error(estimate: Estimate, coarser: Estimate, order: float) -> float:
+def _grid_error(estimate: Estimate, coarser: Estimate, need: Resolution) -> float:
     """The bias left in `estimate`, in standard errors, from how far a finer grid moved it."""
     noise = sum(np.diag(e.mc_cov) for e in (estimate, coarser) if e.mc_cov is not None)
     known = np.isfinite(np.diag(estimate.cov))
     squares = ((estimate.theta - coarser.theta) ** 2 - noise)[known] / np.diag(estimate.cov)[known]
-    ratio = estimate.settings["substeps"] / coarser.settings["substeps"]
-    return float(np.sqrt(np.max(squares, initial=0.0)) / (ratio**order - 1))
+    factor = need.improvement(coarser.settings["substeps"], estimate.settings["substeps"])
+    return float(np.sqrt(np.max(squares, initial=0.0)) / (factor - 1))
 
 
 def _scheme_fault(need: Resolution, choice: _Choice, scheme: str) -> list[str]:

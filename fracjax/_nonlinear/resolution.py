@@ -53,6 +53,17 @@ class Resolution(NamedTuple):
         push = _rms(self.coupling.curvature) * rows ** max(0.5, 1 - self.hurst)
         return self._lost_variance() / 4 + push
 
+    def improvement(self, coarser: int, finer: int) -> float:
+        """The factor by which the grid's error falls from `coarser` to `finer` pieces.
+
+        It is their ratio to the `order`, or less while a piece outlasts the model's memory.
+        """
+        rates = np.hypot(self.coupling.drift, self.coupling.noise).astype(np.float64)
+        halves = np.maximum(rates, 1e-2)[None, :] / np.array([[2 * coarser], [2 * finer]])
+        # A linear equation's variance over that which piecewise linear Brownian noise gives it.
+        before, after = np.sum(halves / np.tanh(halves) - 1, axis=1)
+        return float((before / after) ** (self.order / 2))
+
     def pieces(self) -> int:
         """The pieces to begin with."""
         needed = (self._lost_variance() / 30 / TOLERATED) ** 0.5
