@@ -1,5 +1,7 @@
 """Solving an equation along given noise, and drawing whole paths. Unchecked and traceable."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -19,10 +21,13 @@ def integrate(
     params: Params,
     series: Series,
     increments: Float[Array, "rows substeps d paths"],
+    rolled: bool = False,
 ) -> Float[Array, "rows m paths"]:
     """The solution at the times of `series`, restarted from its value at each path's first row."""
     substeps, paths = increments.shape[1], increments.shape[3]
-    advance = jax.vmap(lambda *args: step(equation, scheme, params, *args), (None, None, 1, 1), 1)
+    advance = jax.vmap(
+        partial(step, equation, scheme, params, rolled=rolled), (None, None, 1, 1), 1
+    )
 
     def interval(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         start, length, first, value, noise = row

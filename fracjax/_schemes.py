@@ -10,6 +10,9 @@ from fracjax._model import Equation, Params
 ORDERS = {"euler": 1, "heun": 2, "rk4": 4}
 DEFAULT_SCHEME = "rk4"
 
+RK4_STAGES = ((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
+"""How far into the step each stage looks, and its weight."""
+
 
 def check_scheme(scheme: str | None) -> str:
     """The name of a known scheme, the default for None."""
@@ -26,15 +29,29 @@ def step(
     length: Float[ArrayLike, ""],
     y: Float[Array, " m"],
     increment: Float[Array, " d"],
+    *,
+    rolled: bool = False,
 ) -> Float[Array, " m"]:
-    """The state at `t + length`, from `y` at `t` and the noise's `increment` over the step."""
+    """The state at `t + length`, from `y` at `t` and the noise's `increment` over the step.
 
-    def change(fraction: float, state: Float[Array, " m"]) -> Float[Array, " m"]:
+    `rolled` runs the stages of "rk4" as a loop. Under nested derivatives that compiles in half
+    the time.
+    """
+
+    def change(fraction: Float[ArrayLike, ""], state: Float[Array, " m"]) -> Float[Array, " m"]:
         time = t + fraction * length
         # A product and a sum fuse with their neighbours, where a tiny matrix product would not.
         push = jnp.sum(equation.diffusion(time, state, params) * increment[None, :], axis=1)
         return equation.drift(time, state, params) * length + push
 
+    def stage(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, None]:
+        (last, total), (fraction, weight) = carry, row
+        latest = change(fraction, y + fraction * last)
+        return (latest, total + weight * latest), None
+
+    if rolled and scheme == "rk4":
+        fractions, weights = jnp.asarray(RK4_STAGES, y.dtype)
+        return y + jax.lax.scan(stage, (jnp.zeros_like(y),) * 2, (fractions, weights))[0][1]
     first = change(0.0, y)
     if scheme == "euler":
         return y + first

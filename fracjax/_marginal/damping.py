@@ -33,7 +33,9 @@ def damped_paths(
         here = jax.lax.stop_gradient(y)
         tangent = jnp.where(jnp.isfinite(here), y - here, 0.0)
         shift = -product(_feedback(equation, held, time, length, here), tangent)
-        return step(equation, scheme, params, time, length, y, increment + shift), shift
+        return step(
+            equation, scheme, params, time, length, y, increment + shift, rolled=True
+        ), shift
 
     def forward(state: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         time, length, first, value, noise = row

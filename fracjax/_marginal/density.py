@@ -174,7 +174,7 @@ def _check_points(equation: Equation, given: Any) -> tuple[np.ndarray, tuple[int
 def _plan(
     equation: Equation, options: Options, scales: Scales, hurst: float, t: float, refinement: float
 ) -> tuple[Plan, int]:
-    usual, longest = longest_steps(scales, options.scheme, hurst, BIAS)
+    usual, longest = longest_steps(scales, options, hurst, BIAS)
     # Far tails need more of the variance inside the window than a fit does.
     reach = window_length(scales, hurst) * (2 if scales.uniform else 1)
     if options.window is not None:

@@ -91,7 +91,8 @@ class Shared:
         assert past.increments is not None
         given = self.equation, self.plan.scheme, params, self.fine
         if not self.plan.damped:
-            return past._replace(states=integrate(*given, past.increments[:, None]))
+            states = integrate(*given, past.increments[:, None], rolled=not self.equation.linear)
+            return past._replace(states=states)
         states, pushes = damped_paths(*given, past.increments)
         shift = _whiten(self.factor, pushes.reshape(len(pushes), -1)).reshape(pushes.shape)
         totals = jnp.cumsum(-jnp.sum(past.normals * shift, axis=1), axis=0)

@@ -44,11 +44,8 @@ class Leg(NamedTuple):
 
     def end(self, z: Vectors) -> Vectors:
         """F(z)."""
-        advance = jax.vmap(
-            lambda *args: step(self.equation, self.scheme, self.params, *args),
-            (None, None, 1, 1),
-            1,
-        )
+        one = partial(step, self.equation, self.scheme, self.params, rolled=True)
+        advance = jax.vmap(one, (None, None, 1, 1), 1)
 
         def forward(state: Vectors, row: tuple[Array, ...]) -> tuple[Vectors, None]:
             time, length, increment, push = row
@@ -171,10 +168,11 @@ def aim(history: History, params: Params, window: Window, part: slice, anchor: A
     """
     equation, size = history.equation, len(window.times)
     dim, width = equation.dim, equation.noise_dim
+    advance = partial(step, equation, history.plan.scheme, params, rolled=not equation.linear)
 
     def end(increments: Float[Array, "steps d"]) -> Float[Array, " m"]:
         def forward(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            return step(equation, history.plan.scheme, params, row[0], row[1], state, row[2]), None
+            return advance(row[0], row[1], state, row[2]), None
 
         rows = window.times[part], window.lengths[part], increments[part]
         return jax.lax.scan(forward, anchor, rows)[0]

@@ -143,7 +143,7 @@ def plan_series(
     scales = read_scales(equation, params, times, values, span)
     # The bias in the variance stays near a twentieth of its statistical error.
     bias = float(np.clip(0.07 / math.sqrt(observations.count), 1e-3, 5e-3))
-    limits = longest_steps(scales, options.scheme, float(params["hurst"]), bias)
+    limits = longest_steps(scales, options, float(params["hurst"]), bias)
     limits = limits[0] / refinement, limits[1] / refinement
     reach = window_length(scales, float(params["hurst"]))
     steps = steps[~observations.first]
@@ -151,8 +151,15 @@ def plan_series(
     return replace(plan, damped=not (plan.whole or scales.uniform or equation.linear)), blocks
 
 
-def longest_steps(scales: Scales, scheme: str, hurst: float, bias: float) -> tuple[float, float]:
+def longest_steps(
+    scales: Scales, options: Options, hurst: float, bias: float
+) -> tuple[float, float]:
     """The longest usual step, and the longest of all, for a relative `bias` in the variance."""
+    scheme, tiny = options.scheme, float(np.finfo(np.float32).tiny)
+    if options.printed:
+        # The paper's steps are shortened only if they would be unstable.
+        stable = 1 / max(scales.extreme, tiny)
+        return stable, stable
     # Noise that is linear within a step loses a share of about
     # (1 - H)^(3/2) (rate × step)^(1 + 2H) / 4 of the variance.
     product = (4 * bias / (1 - hurst) ** 1.5) ** (1 / (1 + 2 * hurst))
@@ -162,7 +169,6 @@ def longest_steps(scales: Scales, scheme: str, hurst: float, bias: float) -> tup
     # With state-dependent noise, "rk4" loses a share kick⁴ / 4.
     kick = {"euler": 0.2, "heun": 0.4, "rk4": 1.4}[scheme] * bias**0.25
     usual = max(scales.typical / product, (scales.noise / kick) ** (1 / hurst), 2 * scales.clock)
-    tiny = float(np.finfo(np.float32).tiny)
     return 1 / max(usual, tiny), 1 / max(scales.extreme / (3 * bias**0.25), usual / 3, tiny)
 
 
@@ -192,7 +198,7 @@ def make_plan(
         # A jump in time has no derivative to betray it.
         fewest = max(64, 2 * min(intervals, LONGEST_WINDOW))
     if options.printed:
-        fewest, usual = PRINTED_SIZE, longest
+        fewest = PRINTED_SIZE
     need = max(np.quantile(lengths, 0.9) / usual, lengths.max() / longest)
     total = max(span / min(usual, longest), fewest)
     if options.substeps is not None:
