@@ -20,8 +20,14 @@ def _bent_slope(y: jnp.ndarray) -> jnp.ndarray:
     return jnp.array([[1.0, 0.0], [jnp.cos(y[0]), 1.0]])
 
 
+def _arcsinh(y: jnp.ndarray) -> jnp.ndarray:
+    """With one logarithm, where XLA's own takes three."""
+    sign = jnp.where(y < 0, -1.0, 1.0)
+    return sign * jnp.log(sign * y + jnp.sqrt(1 + y**2))
+
+
 SINH_OU = fj.Model(
-    lambda t, y, p: -p["rate"] * jnp.arcsinh(y) * jnp.sqrt(1 + y**2),
+    lambda t, y, p: -p["rate"] * _arcsinh(y) * jnp.sqrt(1 + y**2),
     lambda t, y, p: jnp.sqrt(1 + y**2),
     {"rate": fj.positive(1.0)},
 )
@@ -75,6 +81,25 @@ def ou_objective(rate: float, hurst: float, times: Values, values: Values) -> fl
     """The paper's objective for a path of the fOU process from 0, without its constant."""
     variance = ou_variance(rate, hurst, times[1:])
     return float(-np.sum(values[1:] ** 2 / variance + np.log(variance)) / 2)
+
+
+def ou_score(rate: float, hurst: float, times: Values, values: Values) -> float:
+    """The derivative of `ou_objective` in the rate."""
+    up, down = (ou_objective(rate * (1 + e), hurst, times, values) for e in (1e-5, -1e-5))
+    return (up - down) / (2e-5 * rate)
+
+
+def ou_maximum(hurst: float, times: Values, values: Values) -> float:
+    """The rate at which `ou_objective` is highest."""
+    return maximum(lambda rate: ou_objective(rate, hurst, times, values), 1e-3, 100.0)
+
+
+def geometric_maximum(hurst: float, times: Values, values: Values) -> tuple[float, float]:
+    """The mu and sigma at which the paper's objective for the geometric model is highest."""
+    t, growth = times[1:] - times[0], np.log(values[1:] / values[0])
+    weights = t ** (-2 * hurst)
+    mu = np.sum(weights * t * growth) / np.sum(weights * t**2)
+    return float(mu), float(np.mean(weights * (growth - mu * t) ** 2) ** 0.5)
 
 
 def maximum(objective: Callable[[float], float], low: float, high: float) -> float:
