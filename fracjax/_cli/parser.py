@@ -3,7 +3,7 @@
 import argparse
 import difflib
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from importlib import metadata
 from typing import Any, NoReturn
@@ -195,7 +195,9 @@ def _among(what: str, known: Collection[str]) -> Callable[[str], str]:
 
 
 def _check_flags(
-    top: argparse.ArgumentParser, commands: dict[str, argparse.ArgumentParser], argv: Sequence[str]
+    top: argparse.ArgumentParser,
+    commands: Mapping[str, argparse.ArgumentParser],
+    argv: Sequence[str],
 ) -> None:
     """Suggest the nearest flag. argparse would first complain of the one that is then missing."""
     parser = commands.get(argv[0], top)
