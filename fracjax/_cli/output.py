@@ -36,7 +36,7 @@ def say_json(values: Mapping[str, Any]) -> None:
 def abandon_stdout() -> None:
     """Discard what is still buffered, or Python would report the same failure again at exit."""
     with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
-        if sys.stdout is sys.__stdout__:
+        if sys.stdout is sys.__stdout__ and sys.stdout is not None:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
