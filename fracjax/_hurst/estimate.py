@@ -12,6 +12,7 @@ from fracjax._hurst.checks import diagnose
 from fracjax._hurst.likelihood import maximum_likelihood, whittle
 from fracjax._hurst.rescaled_range import rescaled_range
 from fracjax._hurst.series import MIN_STEPS, Series, on_grid, standardise
+from fracjax._hurst.threads import one_blas_thread
 from fracjax._hurst.variations import variations
 from fracjax._paths import Path, split_paths
 from fracjax._progress import progress_bar
@@ -76,8 +77,10 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
     """
     estimator = _estimator(method, kind)
     paths = on_grid(split_paths(data))
-    series, skipped = standardise(paths, kind == "path")
-    value, stderr = estimator(series)
+    with one_blas_thread():
+        series, skipped = standardise(paths, kind == "path")
+        value, stderr = estimator(series)
+        doubt = diagnose(paths, series, value, efficient=method in ("ml", "whittle"))
     if skipped:
         warn(f"Skipped {skipped} of {len(paths)} paths, which have fewer than two observations.")
     rows, width = max(path.shape for path in paths if len(path))
@@ -86,7 +89,7 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
             f"The data have {width} columns but only {rows} rows, and time runs down the rows. "
             "If each row is a path, pass list(data)."
         )
-    elif doubt := diagnose(paths, series, value, efficient=method in ("ml", "whittle")):
+    elif doubt:
         warn(doubt)
     return HurstEstimate(value, stderr, method)
 
@@ -118,7 +121,7 @@ def rolling(
 
     ends = np.arange(rows - 1, window - 2, -step)[::-1]
     results, failures = np.full((len(ends), 2), np.nan), []
-    with progress_bar(None, "windows", len(ends)) as bar:
+    with progress_bar(None, "windows", len(ends)) as bar, one_blas_thread():
         for number, end in enumerate(ends):
             part = values[places[end - window + 1] : places[end] + 1]
             try:

@@ -7,6 +7,7 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
+import threadpoolctl
 
 import fracjax as fj
 
@@ -43,6 +44,7 @@ def global_state():
         (random[1].tobytes(), random[2], np.geterr(), np.get_printoptions()),
         (dict(jax.config.values), jax.sharding.get_abstract_mesh()),
         dict(matplotlib.rcParams),
+        [pool["num_threads"] for pool in threadpoolctl.threadpool_info()],
         (list(warnings.filters), warnings.showwarning),
     )
 
