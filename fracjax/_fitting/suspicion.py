@@ -12,6 +12,29 @@ from fracjax._hurst import SUMMED_TWICE, mixup
 
 def suspect_mixup(problem: Problem, estimates: list[Estimate]) -> list[str | None]:
     """The warning for each row, unless its fitted drift accounts for the look of its data."""
+    pairs = zip(_by_spectrum(problem, estimates), estimates, strict=True)
+    return [text or _by_hurst(problem.layout.hurst, estimate) for text, estimate in pairs]
+
+
+def _by_hurst(index: int | None, estimate: Estimate) -> str | None:
+    """A short series has too little spectrum to judge, but a mix-up still drives H to an end."""
+    if index is None or estimate.history is None:
+        return None
+    hurst, reach = estimate.theta[index], 2 * np.sqrt(estimate.cov[index, index])
+    if hurst < np.clip(reach, 0.02, 0.1):
+        return (
+            f"H = {hurst:.2f} is hard to tell from 0, as when increments (such as returns) are "
+            "passed in place of a path. If so, pass their cumulative sum."
+        )
+    if hurst > 0.98:
+        return (
+            f"H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too often or "
+            "has a trend that the model lacks. Check for a repeated cumulative sum."
+        )
+    return None
+
+
+def _by_spectrum(problem: Problem, estimates: list[Estimate]) -> list[str | None]:
     found = [_mixup(one) for one in problem.observations]
     rows = [row for row, text in enumerate(found) if text and not estimates[row].faults]
     if not rows:

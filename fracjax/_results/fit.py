@@ -232,7 +232,8 @@ class Fit:
 
 
 def _verdict(tests: list[Test]) -> list[str]:
-    lines = [f"Residual test of {test.name}: p = {test.pvalue:.3g}." for test in tests]
+    shown = [f"= {test.pvalue:.3g}" if test.pvalue > 1e-300 else "< 1e-300" for test in tests]
+    lines = [f"Residual test of {test.name}: p {p}." for test, p in zip(tests, shown, strict=True)]
     if any(test.pvalue < 0.01 for test in tests):
         lines.append("The residuals reject the model, so its standard errors may be too small.")
     return lines or ["There are too few residuals to test."]

@@ -55,6 +55,13 @@ def test_increments_and_double_sums_are_named():
         fj.fit(fj.models.fbm(), np.cumsum(PATH), dt=1.0)
 
 
+@pytest.mark.filterwarnings("ignore::fracjax.ConvergenceWarning")
+def test_short_increments_never_give_a_tiny_hurst_in_silence():
+    for noise in np.random.default_rng(2).standard_normal((12, 41)):
+        with pytest.warns(fj.DataWarning, match="increments"):
+            fj.fit(fj.models.fbm(), noise, dt=1.0)
+
+
 @pytest.mark.filterwarnings("error::fracjax.DataWarning")
 def test_growth_that_the_drift_explains_is_no_double_sum():
     truth = {"mu": 0.004, "sigma": 0.5, "hurst": 0.7}
