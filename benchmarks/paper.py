@@ -194,6 +194,7 @@ def index_study(estimators: list[str]) -> Checks:
 def main() -> None:
     flags = _common.parser(__doc__)
     flags.add_argument("--only", nargs="+", choices=[*STUDIES, "index"], help="run these studies")
+    flags.add_argument("--sets", type=int, default=200, help="data sets in a simulated study")
     args = flags.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -202,7 +203,9 @@ def main() -> None:
         if name == "index":
             checks |= index_study([DEFAULTS] if args.quick else list(ESTIMATORS))
             continue
-        estimates, found = simulated(STUDIES[name], 6 if args.quick else 200, list(ESTIMATORS))
+        estimates, found = simulated(
+            STUDIES[name], 6 if args.quick else args.sets, list(ESTIMATORS)
+        )
         checks |= found
         if name == "system":
             _common.save(histograms(STUDIES[name], estimates), args.figures, "paper-system")

@@ -31,6 +31,9 @@ USEFUL = 16.0
 ROUNDS = 4
 """How often a stage may be planned anew."""
 
+PRECISE = 0.05
+"""The Monte Carlo error that a fit aims at, in statistical standard errors."""
+
 NOISY = 0.25
 """The Monte Carlo error, in statistical standard errors, above which a fit has not converged."""
 
@@ -169,7 +172,10 @@ def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
         unsure = [row for row, h in zip(unsure, health, strict=True) if _add_paths(options, row, h)]
     given = _inputs(problem, rows)
     burn = 2 if all(row.history for row in rows) else 12
-    average = approximate(*given, burn=burn, least=16, iterations=200, ridge=RIDGE)
+    # The driver's errors ignore the terms' dependence, so the sandwich soon gets a say.
+    early = all(row.estimate is None for row in rows)
+    limits: Any = {"least": 16, "iterations": 32 if early else 200, "target": PRECISE}
+    average = approximate(*given, burn=burn, ridge=RIDGE, **limits)
     started = [place for place, window in enumerate(average.window) if len(window.value)]
     again = [row for place, row in enumerate(rows) if place not in started]
     again = [row for row in again if _after_overflow(problem, options, row)]
@@ -193,11 +199,20 @@ def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
             )
             far = True
         far |= _add_paths(options, row, 2 * float(np.median(average.window[place].health)))
-        if average.error[place] > NOISY:
+        if _noise(estimate) > NOISY:
             far |= _add_paths(options, row, USEFUL / 4)
-        ran_out = average.status[place] != driver.CONVERGED and problem.iterations
-        again += [row] * bool(far and row.estimate is estimate and not final and not ran_out)
+        ran_out = average.status[place] != driver.CONVERGED
+        far |= early and ran_out and (_noise(estimate) > PRECISE or bool(estimate.faults))
+        spent = ran_out and problem.iterations
+        again += [row] * bool(far and row.estimate is estimate and not final and not spent)
     return again
+
+
+def _noise(estimate: Estimate) -> float:
+    """The largest Monte Carlo error over the statistical one, where that is known."""
+    assert estimate.mc_cov is not None
+    known = np.isfinite(np.diag(estimate.cov))
+    return np.max(np.diag(estimate.mc_cov)[known] / np.diag(estimate.cov)[known], initial=0) ** 0.5
 
 
 def _errors(problem: Problem, options: Options, rows: list[_Row]) -> list[Sandwich]:
@@ -238,8 +253,9 @@ def _estimate(
     far, theta = bool((abs(left) > allowed).any()), row.theta
     if not errors.faults and (abs(left) < stderr).all() and len(window.value) > 1:
         theta = window.theta.mean(axis=0) + left
-    noisy = (np.diag(mc_cov) > (NOISY * stderr) ** 2).any()
-    faults = list(errors.faults)
+    faults, notes = list(errors.faults), remarks(problem, row.index, errors)
+    found = Estimate(theta.astype(np.float64), errors.cov, mc_cov, notes=notes, history=history)
+    noisy = _noise(found) > NOISY
     if status in (driver.STALLED, driver.NOT_FINITE):
         faults += stop_fault(status, len(history))
     elif not faults and (far or len(window.value) < 8 or not (noisy or average.settled[place])):
@@ -247,13 +263,10 @@ def _estimate(
     elif not faults and noisy:
         remedy = "leave variance_reduction out" if row.plan.printed else "iterations"
         faults.append(
-            "The score is too noisy: the Monte Carlo error is "
-            f"{np.max(np.diag(mc_cov) ** 0.5 / stderr):.2g} times the statistical one. "
-            f"Raise n_paths, or {remedy}."
+            f"The score is too noisy: the Monte Carlo error is {_noise(found):.2g} times the "
+            f"statistical one. Raise n_paths, or {remedy}."
         )
     if why := doubt(take(average.at.latent.tally, place), row.plan):
         faults.append(why)
     settings = {"likelihood": "pseudo", **row.plan.settings(row.blocks), "iterations": len(history)}
-    notes = remarks(problem, row.index, errors)
-    found = Estimate(theta.astype(np.float64), errors.cov, mc_cov, faults=faults, notes=notes)
-    return replace(found, history=history, settings=settings), far
+    return replace(found, faults=faults, settings=settings), far

@@ -9,15 +9,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._devices import spread
 from fracjax._gaussian import noise_factor
+from fracjax._integrate import integrate
 from fracjax._marginal.averages import Sums
 from fracjax._marginal.plan import Plan
-from fracjax._model import Equation
+from fracjax._model import Equation, Params
 from fracjax._noise import autocovariance
 from fracjax._normal import normal_pair
 from fracjax._objective import Unpack
 from fracjax._series import Series
 from fracjax.malliavin._grid import cell_covariance
-from fracjax.malliavin._kernels import kernels
+from fracjax.malliavin._kernels import hermite_weights, invert, kernels
+
+Normals = Float[Array, "steps d paths"]
 
 
 def printed_block(
@@ -43,23 +46,35 @@ def printed_block(
         covariance = jax.scipy.linalg.toeplitz(row)
     else:
         covariance = cell_covariance(elapsed, hurst)
-    factor = noise_factor(hurst, grid)
-    at = jnp.maximum(jnp.arange(len(series.times)), 1) * substeps
-    at, targets = (at, values) if points is None else (at[-1:], points)
+    rows = slice(None) if points is None else slice(-1, None)
+    targets = values if points is None else points
     index = tuple(range(dim)) * (2 if len(theta) else 1)
 
+    def general(params: Params, normals: Normals) -> tuple[Array, Array]:
+        increments = noise_factor(hurst, grid).colour(normals.reshape(len(normals), -1))
+        increments = spread(increments.reshape(normals.shape).transpose(2, 0, 1), 0)
+        at = jnp.maximum(jnp.arange(len(series.times)), 1)[rows] * substeps
+        given = params, series.values[0], times, increments, covariance, at, index
+        found = kernels(equation, plan.scheme, *given)
+        return found.state, found.weights
+
+    def linear(params: Params, normals: Normals) -> tuple[Array, Array]:
+        mean, loads = (part[rows] for part in _loads(equation, plan, params, series, covariance))
+        centred = jnp.einsum("nik,kp->pni", loads, normals.reshape(-1, plan.width))
+        inverse = jax.vmap(invert)(jnp.einsum("nik,njk->nij", loads, loads))
+        single = jnp.sum(inverse[None] * centred[:, :, None, :], axis=3)
+        return mean[None] + centred, hermite_weights(single, inverse, index)
+
     def block(key: PRNGKeyArray) -> Sums:
-        shape = len(grid.which), equation.noise_dim * plan.width // 2
-        normals = spread(jnp.concatenate(normal_pair(key, shape, theta.dtype), axis=1), 1)
-        increments = factor.colour(normals).reshape(len(normals), plan.width, -1).swapaxes(0, 1)
+        shape = len(grid.which), equation.noise_dim, plan.width // 2
+        normals = spread(jnp.concatenate(normal_pair(key, shape, theta.dtype), axis=2), 2)
 
         def terms(point: Float[Array, " p"]) -> tuple[Array, tuple[Array, Array]]:
-            given = unpack(point), series.values[0], times, spread(increments, 0), covariance
-            found = kernels(equation, plan.scheme, *given, at, index)
-            excess = found.state - targets[None]
-            density = jnp.all(excess > 0, axis=2) * found.weights[..., dim - 1]
-            broken = ~jnp.isfinite(excess).all(axis=2) | ~jnp.isfinite(found.weights).all(axis=2)
-            smooth = jnp.prod(jnp.maximum(excess, 0), axis=2) * found.weights[..., -1]
+            state, weights = (linear if equation.linear else general)(unpack(point), normals)
+            excess = state - targets[None]
+            density = jnp.all(excess > 0, axis=2) * weights[..., dim - 1]
+            broken = ~jnp.isfinite(excess).all(axis=2) | ~jnp.isfinite(weights).all(axis=2)
+            smooth = jnp.prod(jnp.maximum(excess, 0), axis=2) * weights[..., -1]
             return jnp.where(broken, 0.0, smooth), (jnp.where(broken, 0.0, density), broken)
 
         if len(theta):
@@ -83,3 +98,20 @@ def printed_block(
         )
 
     return block
+
+
+def _loads(
+    equation: Equation,
+    plan: Plan,
+    params: Params,
+    series: Series,
+    covariance: Float[Array, "steps steps"],
+) -> tuple[Float[Array, "rows m"], Float[Array, "rows m steps*d"]]:
+    """A linear model's mean, and its response to each normal: all paths are their sums."""
+    width = equation.noise_dim
+    factor = jnp.pad(jnp.linalg.cholesky(covariance), ((plan.substeps, 0), (0, 0)))
+    pushes = factor[:, None, :, None] * jnp.eye(width, dtype=factor.dtype)[None, :, None, :]
+    pushes = pushes.reshape(len(series.times), plan.substeps, width, -1)
+    pushes = jnp.pad(pushes, ((0, 0), (0, 0), (0, 0), (1, 0)))
+    states = integrate(equation, plan.scheme, params, series, pushes)
+    return states[:, :, 0], states[:, :, 1:] - states[:, :, :1]

@@ -164,6 +164,16 @@ def _gaussian(
         + jnp.einsum("nkid,pkd->pni", first.derivative, increments)
     )
     single = jnp.einsum("nij,nkjd,pkd->pni", first.inverse, first.derivative, centred)
+    weights = hermite_weights(single, first.inverse, index)
+    shared = first.derivative, first.matrix, first.inverse
+    derivative, matrix, inverse = (jnp.broadcast_to(x, (len(starts), *x.shape)) for x in shared)
+    return Kernels(state, derivative, matrix, inverse, weights)
+
+
+def hermite_weights(
+    single: Float[Array, "paths n m"], inverse: Float[Array, "n m m"], index: tuple[int, ...]
+) -> Float[Array, "paths n order"]:
+    """A linear model's H for every leading part of the multi-index, from each H₍ₚ₎ and γ⁻¹."""
 
     @cache
     def hermite(part: tuple[int, ...]) -> Array:
@@ -172,13 +182,10 @@ def _gaussian(
         head, p = part[:-1], part[-1]
         weight = hermite(head) * single[..., p]
         for place, q in enumerate(head):
-            weight -= first.inverse[None, :, q, p] * hermite(head[:place] + head[place + 1 :])
+            weight -= inverse[None, :, q, p] * hermite(head[:place] + head[place + 1 :])
         return weight
 
-    found = [hermite(index[:order]) for order in range(len(index) + 1)]
-    shared = first.derivative, first.matrix, first.inverse
-    derivative, matrix, inverse = (jnp.broadcast_to(x, (len(starts), *x.shape)) for x in shared)
-    return Kernels(state, derivative, matrix, inverse, jnp.stack(found, axis=-1)[..., 1:])
+    return jnp.stack([hermite(index[:order]) for order in range(len(index) + 1)], axis=-1)[..., 1:]
 
 
 def _in_batches(function: Callable[..., Any], arrays: tuple[Array, ...], limit: int) -> Any:
