@@ -9,10 +9,9 @@ import numpy as np
 
 from fracjax._data import Observations, observe
 from fracjax._devices import over_devices
-from fracjax._errors import InputError, unknown
+from fracjax._errors import ConvergenceWarning, InputError, unknown, warn
 from fracjax._fitting.request import check_method, check_settings
 from fracjax._gaussian.transitions import CELLS
-from fracjax._limits import check_array
 from fracjax._loglik import Form, check_likelihood, series_loglik, undefined
 from fracjax._marginal import marginal_score
 from fracjax._model import Equation, Model, Params, check_params, equation_of
@@ -22,7 +21,6 @@ from fracjax._runtime import Key, as_key, precision
 from fracjax._schemes import check_hurst, check_scheme
 
 _exact_score = jax.jit(jax.grad(series_loglik, argnums=1), static_argnums=0)
-_bridge_score = jax.jit(bridge_score, static_argnums=(0, 4, 5, 6))
 
 
 @dataclass(frozen=True)
@@ -101,8 +99,8 @@ def _full(
         value = _exact_score(Form(equation, scheme, cells, 0), params, series, key)
         return value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"}
     check_hurst(equation, scheme, params, observations.times[0], observations.values[:8])
-    count, substeps = given.get("n_paths", 256), given.get("substeps", 8)
-    check_array(observations.values.size * substeps * 100, "This score", "Use fewer substeps")
-    value, stderr = _bridge_score(equation, params, series, key, count, substeps, scheme)
-    settings = {"likelihood": "bridges", "n_paths": count, "substeps": substeps, "scheme": scheme}
+    counts = given.get("n_paths"), given.get("substeps")
+    value, stderr, settings, fault = bridge_score(equation, params, series, key, *counts, scheme)
+    if fault:
+        warn(fault, ConvergenceWarning)
     return value, stderr, settings

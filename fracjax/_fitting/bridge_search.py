@@ -16,10 +16,10 @@ from fracjax._fitting.diagnosis import Matrix, assess, stop_fault
 from fracjax._fitting.problem import Estimate, Problem, by_group, take
 from fracjax._fitting.search import Thetas
 from fracjax._fitting.stochastic import Average, approximate
-from fracjax._limits import check_array
-from fracjax._nonlinear.bridges import Bridges, Carried, make_sampler
+from fracjax._nonlinear.bridges import Bridges, Carried, check_size, make_sampler
 from fracjax._nonlinear.centre import TOLERANCE
 from fracjax._nonlinear.resolution import TOLERATED
+from fracjax._nonlinear.weights import degeneracy
 from fracjax._objective import Objective
 from fracjax._schemes import check_scheme
 
@@ -50,11 +50,8 @@ def climb(
     scheme, draws = check_scheme(problem.options.get("scheme")), problem.options.get("n_paths")
     sampler = make_sampler(problem.equation, scheme, pieces, draws or DRAWS, steps)
     rows, length, dim = problem.series.values.shape
-    numbers = 4 * sampler.pairs * length * steps * dim * (dim + 1)
-    check_array(numbers, "This fit by bridges", "Give fewer substeps or split the series")
+    check_size(sampler, length, dim)
     objective = Bridges(sampler, problem.layout.size)
-    settings = {"likelihood": "bridges", "substeps": pieces, "integration_steps": steps}
-    settings |= {"scheme": scheme, "n_paths": 2 * sampler.pairs * sampler.blocks}
 
     fisher = search.evaluate(problem, guide, theta).information
     path = np.zeros((rows, length, pieces, dim), fisher.dtype)
@@ -74,7 +71,7 @@ def climb(
         estimates = _settle(problem.take(rows), objective, near.point[rows], latent, guide)
         for row, estimate in zip(rows, estimates, strict=True):
             estimate.history = np.concatenate([near.history[row], estimate.history])
-            estimate.settings = {**settings, "iterations": len(estimate.history)}
+            estimate.settings = {**sampler.settings, "iterations": len(estimate.history)}
         return estimates
 
     return by_group([status != driver.NOT_FINITE for status in near.status], finish)
@@ -166,13 +163,7 @@ def _estimate(
         faults.append(
             f"The Monte Carlo error is {error:.2g} standard errors. Raise n_paths or iterations."
         )
-    # Each such window can add about one observation's score, against a spread of √n.
-    degenerate = float(np.mean(window.health))
-    if degenerate >= 1:
-        serious = degenerate > np.sqrt(problem.observations[row].count) / 2
-        (faults if serious else estimate.notes).append(
-            f"The bridges' weights are degenerate in about {degenerate:.0f} stretch(es) of the "
-            "data, where the model forgets its state within an interval. Split the series at "
-            "long gaps, or sample it more finely."
-        )
+    why, serious = degeneracy(float(np.mean(window.health)), problem.observations[row].count)
+    if why:
+        (faults if serious else estimate.notes).append(why)
     return estimate

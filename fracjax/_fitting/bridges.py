@@ -2,11 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from fracjax._fitting import search
 from fracjax._fitting.bridge_search import climb
 from fracjax._fitting.layout import Layout
 from fracjax._fitting.likelihood import maximum_likelihood
@@ -134,11 +132,7 @@ def _resolutions(problem: Problem, estimates: list[Estimate]) -> list[Resolution
     theta = _thetas(estimates)
     found = problem.map(_coupling, (problem.equation, problem.layout), theta)
     return [
-        Resolution(
-            jax.tree.map(np.nan_to_num, take(take(found, row), np.flatnonzero(~first))),
-            float(problem.params(row, theta[row])["hurst"]),
-            1e3 * search.epsilon(),
-        )
+        Resolution.of(take(found, row), first, float(problem.params(row, theta[row])["hurst"]))
         for row, first in enumerate(problem.series.grid.first)
     ]
 

@@ -5,15 +5,18 @@
 - `bridges` integrates it out on a finer grid. `proposal` draws it, about the `centre`;
   `sampling` weighs the draws, and `weights` averages them.
 - `brackets` measures what a piecewise linear noise leaves out, and `resolution` chooses the grid.
+- `score` evaluates the gradient at given parameters.
 """
 
-from fracjax._nonlinear.bridges import Bridges, bridge_loglik, bridge_score
+from fracjax._nonlinear.bridges import Bridges, bridge_loglik
 from fracjax._nonlinear.one_step import (
     OneStep,
     one_step_increments,
     one_step_innovations,
     one_step_loglik,
 )
+from fracjax._nonlinear.resolution import recovery_steps
+from fracjax._nonlinear.score import bridge_score
 
 __all__ = [
     "Bridges",
@@ -23,4 +26,5 @@ __all__ = [
     "one_step_increments",
     "one_step_innovations",
     "one_step_loglik",
+    "recovery_steps",
 ]

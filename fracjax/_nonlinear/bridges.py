@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._errors import InputError
+from fracjax._limits import check_array
 from fracjax._model import Equation, Params
 from fracjax._nonlinear.brackets import mean_push
 from fracjax._nonlinear.centre import TOLERANCE, find_centre
@@ -34,6 +35,17 @@ class Sampler(NamedTuple):
     blocks: int
     pairs: int
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a result records of it."""
+        return {
+            "likelihood": "bridges",
+            "substeps": self.pieces,
+            "integration_steps": self.integrator.steps,
+            "scheme": self.integrator.scheme,
+            "n_paths": 2 * self.pairs * self.blocks,
+        }
+
 
 def make_sampler(
     equation: Equation, scheme: str, pieces: int, draws: int, steps: int = FEWEST_STEPS
@@ -44,6 +56,12 @@ def make_sampler(
     return Sampler(
         Integrator(equation, scheme, pieces * -(-steps // pieces)), pieces, blocks, pairs
     )
+
+
+def check_size(sampler: Sampler, rows: int, dim: int) -> None:
+    """Refuse a block of bridges whose stored states would be too many."""
+    numbers = 4 * sampler.pairs * rows * sampler.integrator.steps * dim * (dim + 1)
+    check_array(numbers, "Drawing these bridges", "Give fewer substeps or split the series")
 
 
 def sample(
@@ -131,28 +149,6 @@ def bridge_loglik(
     Its derivative in `params` is the same bridges' estimate of the score.
     """
     return _loglik(make_sampler(equation, scheme, substeps, n_paths), params, series, key)
-
-
-@partial(jax.jit, static_argnames=("equation", "n_paths", "substeps", "scheme"))
-def bridge_score(
-    equation: Equation,
-    params: Params,
-    series: Series,
-    key: PRNGKeyArray,
-    n_paths: int,
-    substeps: int,
-    scheme: str,
-) -> tuple[Params, Params]:
-    """The gradient of `bridge_loglik`, and its Monte Carlo standard error."""
-    sampler = make_sampler(equation, scheme, substeps, n_paths)
-    if sampler.blocks < 8:
-        # The error is read from the scatter of the blocks.
-        sampler = sampler._replace(blocks=8, pairs=max(2, -(-n_paths // 16)))
-    gradients = sample(sampler, params, series, key)[0].gradient
-    return (
-        jax.tree.map(lambda leaf: leaf.mean(axis=0), gradients),
-        jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1) / sampler.blocks**0.5, gradients),
-    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

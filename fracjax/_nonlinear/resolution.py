@@ -7,11 +7,15 @@ fit measures the error of its grid afterwards.
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
-from fracjax._nonlinear.brackets import Coupling
-from fracjax._schemes import ORDERS
+from fracjax._model import Equation, Params
+from fracjax._nonlinear.brackets import Coupling, coupling
+from fracjax._runtime import quick_jit
+from fracjax._schemes import DEFAULT_SCHEME, ORDERS
+from fracjax._series import Series
 
 FEWEST_PIECES, MOST_PIECES = 4, 64
 MOST_STEPS = 1024
@@ -33,6 +37,12 @@ class Resolution(NamedTuple):
     hurst: float
     rounding: float
     """The size below which a bracket is rounding error."""
+
+    @classmethod
+    def of(cls, found: Coupling, first: Bool[Array, " rows"], hurst: float) -> "Resolution":
+        """From the coupling of every row."""
+        kept = jax.tree.map(lambda leaf: np.nan_to_num(leaf)[~np.asarray(first)], found)
+        return cls(kept, hurst, 1e3 * float(np.finfo(found.drift.dtype).eps))
 
     @property
     def commutes(self) -> bool:
@@ -94,6 +104,17 @@ class Resolution(NamedTuple):
     def _lost_variance(self) -> float:
         squares = np.square(self.coupling.drift) + np.square(self.coupling.noise)
         return float(np.sum(squares) / math.sqrt(len(squares)))
+
+
+def resolution_at(equation: Equation, params: Params, series: Series) -> Resolution:
+    """What one data set needs at concrete `params`."""
+    found = quick_jit(coupling, 0)(equation, params, series)
+    return Resolution.of(found, series.grid.first, float(params["hurst"]))
+
+
+def recovery_steps(equation: Equation, params: Params, series: Series) -> int:
+    """Steps of the default scheme with which to recover the noise behind the data."""
+    return resolution_at(equation, params, series).steps(1, DEFAULT_SCHEME, 16)
 
 
 def _rms(values: Float[np.ndarray, " n"]) -> float:

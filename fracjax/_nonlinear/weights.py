@@ -29,6 +29,17 @@ def count_degenerate(terms: Terms) -> Float[Array, ""]:
     return jnp.sum(useful - 1 < (terms.shape[1] - 1) / 4, dtype=terms.dtype)
 
 
+def degeneracy(windows: float, count: int) -> tuple[str | None, bool]:
+    """What to say of so many degenerate windows in `count` observations, and if it is serious."""
+    why = (
+        f"The bridges' weights are degenerate in about {windows:.0f} stretch(es) of the "
+        "data, where the model forgets its state within an interval. Split the series at "
+        "long gaps, or sample it more finely."
+    )
+    # Each such window can add about one observation's score, against a spread of √n.
+    return (why, windows > count**0.5 / 2) if windows >= 1 else (None, False)
+
+
 def _blocks(terms: Terms) -> Float[Array, "blocks draws"]:
     """Sums over blocks, with an empty one at each end."""
     padded = jnp.pad(terms, ((BLOCK, BLOCK + -len(terms) % BLOCK), (0, 0)))

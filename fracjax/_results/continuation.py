@@ -13,8 +13,7 @@ from fracjax._gaussian.linear import continue_linear
 from fracjax._integrate import integrate, stiffness
 from fracjax._limits import check_array
 from fracjax._model import Equation, Params, equation_of
-from fracjax._nonlinear import one_step_increments
-from fracjax._results.residuals import INTEGRATION_STEPS
+from fracjax._nonlinear import one_step_increments, recovery_steps
 from fracjax._schemes import DEFAULT_SCHEME
 from fracjax._series import Series, make_grid
 from fracjax.models import fbm
@@ -31,14 +30,18 @@ def continue_nonlinear(
     """Draws of the state at the `future` times, given the noise's total over each past step."""
     if equation.noise_dim != equation.dim:
         raise InputError("Forecasting a nonlinear model needs a square, invertible diffusion.")
-    known = len(past.times)
-    totals, rates = (np.asarray(part)[:known] for part in _recover(equation, params, past.pack()))
+    known, series = len(past.times), past.pack()
+    found = _recover(equation, recovery_steps(equation, params, series), params, series)
+    totals, rates = (np.asarray(part)[:known] for part in found)
     if not np.isfinite(totals).all():
         raise InputError("No noise carries the model through the data, so it cannot forecast them.")
 
     # Each step ahead is cut finely against the drift's rate, and into at least 8 pieces.
     edges = np.append(past.times[-1], future)
-    pieces = np.clip(np.ceil(4 * np.diff(edges) * np.nanmax(rates)), 8, None)
+    span = edges[-1] - edges[0]
+    # A power of two in all, so that the forecasts of similar fits share a program.
+    total = 2 ** np.ceil(np.log2(max(4 * span * np.nanmax(rates), 1.0)))
+    pieces = np.clip(np.ceil(total * np.diff(edges) / span), 8, None)
     check_array(4 * pieces.sum() * count * equation.dim, "This forecast", "Forecast less far")
     pieces = pieces.astype(int)
     fine = np.repeat(np.diff(edges) / pieces, pieces)
@@ -51,11 +54,11 @@ def continue_nonlinear(
     return np.moveaxis(np.asarray(paths, dtype=np.float64)[np.cumsum(pieces)], 2, 0)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _recover(
-    equation: Equation, params: Params, series: Series
+    equation: Equation, steps: int, params: Params, series: Series
 ) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
-    totals = one_step_increments(equation, params, series, INTEGRATION_STEPS, DEFAULT_SCHEME)
+    totals = one_step_increments(equation, params, series, steps, DEFAULT_SCHEME)
     rates = stiffness(equation, params, series.times, series.values)
     return jnp.where(series.grid.first[:, None], 0.0, totals), rates
 

@@ -11,12 +11,9 @@ from scipy import stats
 
 from fracjax._gaussian.linear import linear_innovations
 from fracjax._model import Equation, Params
-from fracjax._nonlinear import one_step_innovations
+from fracjax._nonlinear import one_step_innovations, recovery_steps
 from fracjax._schemes import DEFAULT_SCHEME
 from fracjax._series import Series
-
-INTEGRATION_STEPS = 16
-"""Steps across one interval when the noise behind the data of a nonlinear model is recovered."""
 
 FEWEST = 8
 """Residuals below which no test is made."""
@@ -29,13 +26,20 @@ class Test(NamedTuple):
     pvalue: float
 
 
-@partial(jax.jit, static_argnums=0)
 def whitened(equation: Equation, params: Params, series: Series) -> Float[Array, "rows m"]:
     """Prediction errors over their standard deviations; NaN where nothing is predicted."""
+    steps = 0 if equation.linear else recovery_steps(equation, params, series)
+    return _whitened(equation, steps, params, series)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _whitened(
+    equation: Equation, steps: int, params: Params, series: Series
+) -> Float[Array, "rows m"]:
     if equation.linear:
         found = linear_innovations(equation, params, series, reversible=False)
     else:
-        found = one_step_innovations(equation, params, series, INTEGRATION_STEPS, DEFAULT_SCHEME)
+        found = one_step_innovations(equation, params, series, steps, DEFAULT_SCHEME)
     return jnp.where(series.observed, found.errors / jnp.sqrt(found.variances), jnp.nan)
 
 
