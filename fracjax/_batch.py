@@ -145,7 +145,7 @@ def _rows(values: Any) -> tuple[list[Any], pd.Index]:
 def _times_by_row(times: Any, rows: int) -> list[Any]:
     if times is None:
         return [None] * rows
-    if np.isscalar(times) or not len(times) or np.ndim(next(iter(times))) == 0:
+    if np.isscalar(times) or not len(times) or not pd.api.types.is_list_like(next(iter(times))):
         check_increasing(clock(times))
         return [times] * rows
     if len(times) != rows:
