@@ -9,12 +9,12 @@ import fracjax as fj
 from fracjax._data import observe
 from fracjax._model import equation_of
 
-SINH = fj.Model(
-    lambda t, y, p: -p["rate"] * jnp.arcsinh(y) * jnp.sqrt(1 + y**2),
-    lambda t, y, p: p["sigma"] * jnp.sqrt(1 + y**2),
+GOMPERTZ = fj.Model(
+    lambda t, y, p: -p["rate"] * y * jnp.log(y),
+    lambda t, y, p: p["sigma"] * y,
     {"rate": fj.positive(1.0), "sigma": fj.positive(1.0)},
 )
-"""Y = sinh(X) for dX = -rate X dt + sigma dB."""
+"""Y = exp(X) for dX = -rate X dt + sigma dB."""
 
 TURN = np.array([[1.0, -0.6], [0.3, 0.8]])
 
@@ -78,15 +78,15 @@ def linear_path(seed, slope, sigma, hurst, times, pieces=32):
     return np.array(path)
 
 
-def sinh_path(seed, params, times):
-    return np.sinh(linear_path(seed, -params["rate"], params["sigma"], params["hurst"], times))
+def gompertz_path(seed, params, times):
+    return np.exp(linear_path(seed, -params["rate"], params["sigma"], params["hurst"], times))
 
 
-def sinh_loglik(params, times, y, pieces):
+def gompertz_loglik(params, times, y, pieces):
     inner = linear_loglik(
-        -params["rate"], params["sigma"], params["hurst"], times, np.arcsinh(y), pieces
+        -params["rate"], params["sigma"], params["hurst"], times, np.log(y), pieces
     )
-    return inner - np.log1p(y[1:] ** 2).sum() / 2
+    return inner - np.log(y[1:]).sum()
 
 
 def bent_path(seed, params, times):
@@ -105,3 +105,32 @@ def slopes(function, params, step=1e-4):
         / (2 * step)
         for name, value in params.items()
     }
+
+
+TRACES = []
+"""Grows whenever the drift of `FORCED` is traced."""
+
+
+def _forcing(t, x, p):
+    return p["push"] * jnp.cos(p["frequency"] * t) - p["rate"] * x
+
+
+def _forced_drift(t, y, p):
+    TRACES.append(None)
+    return _forcing(t, jnp.log(y / p["unit"]), p) * y
+
+
+_FORCED = {"rate": fj.positive(0.5), "sigma": fj.positive(1.0), "push": 0.0}
+_FORCED |= {"frequency": 1.0, "unit": 1.0}
+
+FORCED_OU = fj.Model(_forcing, lambda t, x, p: p["sigma"], _FORCED)
+"""dX = (push cos(frequency t) - rate X) dt + sigma dB."""
+
+FORCED = fj.Model(_forced_drift, lambda t, y, p: p["sigma"] * y, _FORCED)
+"""Y = unit exp(X) for the X of `FORCED_OU`."""
+
+
+def forced_path(seed, hurst, times):
+    """X at rate 1, sigma 0.4, push 0.5 and frequency 1."""
+    free = linear_path(seed, -1.0, 0.4, hurst, times, pieces=8)[:, 0]
+    return free + 0.5 * (np.cos(times) + np.sin(times)) / 2

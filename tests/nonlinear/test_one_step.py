@@ -16,14 +16,15 @@ UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.8, 31))
 
 
 def test_value_and_gradient_on_uneven_paths_with_a_gap():
-    paths = [ref.sinh_path(seed, PARAMS, UNEVEN) for seed in (1, 2)]
+    paths = [ref.gompertz_path(seed, PARAMS, UNEVEN) for seed in (1, 2)]
     paths[0][7:9] = np.nan
-    equation, series = ref.packed(ref.SINH, paths, times=UNEVEN)
+    equation, series = ref.packed(ref.GOMPERTZ, paths, times=UNEVEN)
 
     def dense(params):
         seen = [~np.isnan(y[:, 0]) for y in paths]
         return sum(
-            ref.sinh_loglik(params, UNEVEN[s], y[s], 1) for y, s in zip(paths, seen, strict=True)
+            ref.gompertz_loglik(params, UNEVEN[s], y[s], 1)
+            for y, s in zip(paths, seen, strict=True)
         )
 
     value, gradient = jax.value_and_grad(one_step_loglik, 1)(equation, PARAMS, series, 32, "rk4")
@@ -40,13 +41,13 @@ def test_two_dimensions():
 
 
 def test_second_derivative():
-    y = ref.sinh_path(4, PARAMS, EVEN)
-    equation, series = ref.packed(ref.SINH, y, dt=0.4)
+    y = ref.gompertz_path(4, PARAMS, EVEN)
+    equation, series = ref.packed(ref.GOMPERTZ, y, dt=0.4)
 
     def ours(rate):
         return one_step_loglik(equation, {**PARAMS, "rate": rate}, series, 16, "rk4")
 
-    dense = [ref.sinh_loglik({**PARAMS, "rate": r}, EVEN, y, 1) for r in (0.99, 1.0, 1.01)]
+    dense = [ref.gompertz_loglik({**PARAMS, "rate": r}, EVEN, y, 1) for r in (0.99, 1.0, 1.01)]
     expected = np.diff(dense, 2)[0] / 0.01**2
     assert jax.jit(jax.jacfwd(jax.jacfwd(ours)))(1.0) == pytest.approx(expected, rel=1e-3)
 
