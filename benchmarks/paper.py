@@ -22,7 +22,7 @@ from fracjax import _sp500
 
 dense = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "dense.py"))
 
-HURST, N = 0.6, 50
+HURST, N, SETS = 0.6, 50, 200
 PRINTED, DEFAULTS, FULL = "as printed", "defaults", "full likelihood"
 ESTIMATORS: dict[str, dict[str, Any]] = {
     PRINTED: {"method": "malliavin", "variance_reduction": False}
@@ -98,6 +98,7 @@ def summary(fits: list[Any], name: str, truth: float) -> dict[str, Any]:
     values = np.array([found.params[name] for found in fits])
     low, high = np.transpose([found.conf_int()[name] for found in fits])
     return {
+        "sets": len(values),
         "mean": values.mean(),
         "median": np.median(values),
         "spread": values.std(ddof=1),
@@ -107,17 +108,17 @@ def summary(fits: list[Any], name: str, truth: float) -> dict[str, Any]:
     }
 
 
-def simulated(study: Study, sets: int, estimators: list[str]) -> tuple[Estimates, Checks]:
-    """Fit every data set with every estimator, each fit on paths of its own."""
+def simulated(study: Study, sets: int, printed: int) -> tuple[Estimates, Checks]:
+    """Fit `sets` data sets, the first `printed` of them also as printed, which is slow."""
     times, start = np.linspace(0, study.horizon, N + 1), np.zeros(study.model.dim).squeeze()
     data = fj.simulate(0, study.model, study.truth | study.fixed, start, times, sets, substeps=64)
     given, limits = {"times": times, "fixed": study.fixed}, bounds(study, times)
     fits = {
         label: [
             fj.fit(study.model, y, key=key + 1, **given, **ESTIMATORS[label])
-            for key, y in enumerate(np.asarray(data))
+            for key, y in enumerate(np.asarray(data)[: printed if label == PRINTED else sets])
         ]
-        for label in estimators
+        for label in ESTIMATORS
     }
     rows, checks = [], {}
     for name, truth in study.truth.items():
@@ -126,15 +127,14 @@ def simulated(study: Study, sets: int, estimators: list[str]) -> tuple[Estimates
         own = {"paper": {"mean": mean, "spread": stderr}, **own}
         own["Cramér-Rao bound"] = {"spread": limits[name]}
         rows += [{"of": name, "estimator": label, **row} for label, row in own.items()]
-        slack = 1 + 3 / np.sqrt(2 * sets)
-        efficient = 0.9 / slack < own[FULL]["RMSE"] / limits[name] < 1.25 * slack
-        checks[f"{study.title}: the full likelihood's error in {name} is near the bound"] = (
-            efficient
-        )
-        if DEFAULTS in own and study.model.dim == 1:
-            close = own[DEFAULTS]["RMSE"] < 1.25 * slack * own[FULL]["RMSE"]
-            checks[f"{study.title}: the defaults are nearly as accurate"] = close
-    _common.table(f"{study.title}, horizon {study.horizon:g}, {sets} data sets", rows)
+        covers = abs(own[FULL]["coverage"] - 0.95) < 4 * np.sqrt(0.95 * 0.05 / sets)
+        checks[f"{study.title}: the full likelihood's intervals for {name} cover"] = covers
+        # In a system that explodes the information is random, and the bound is out of reach.
+        if study.model.dim == 1:
+            most = 1.25 * (1 + 3 / np.sqrt(2 * sets)) * limits[name]
+            near = max(own[FULL]["RMSE"], own[DEFAULTS]["RMSE"]) < most
+            checks[f"{study.title}: it and the defaults come near the bound"] = near
+    _common.table(f"{study.title}, horizon {study.horizon:g}", rows)
     estimates = {
         label: {name: np.array([each.params[name] for each in found]) for name in study.truth}
         for label, found in fits.items()
@@ -150,16 +150,16 @@ def histograms(study: Study, estimates: Estimates) -> Figure:
         edges = np.linspace(*np.quantile(pooled, [0.01, 0.99]), 31)
         for label, found in estimates.items():
             values = np.clip(found[name], edges[0], edges[-1])
-            axes.hist(values, edges, histtype="step", linewidth=1.6, label=label)
+            axes.hist(values, edges, density=True, histtype="step", linewidth=1.6, label=label)
         axes.axvline(truth, color="black", linestyle=":", label="true value")
-        axes.set(xlabel=name, ylabel="data sets")
+        axes.set(xlabel=name, ylabel="density")
     axes.legend()
     return figure
 
 
 def index_study(estimators: list[str]) -> Checks:
     """The S&P 500 table, at the paper's H."""
-    rows, gaps = [], []
+    rows, gaps, noted = [], [], []
     for group, (closes, paper) in enumerate(zip(_sp500.groups(), _sp500.PUBLISHED, strict=True), 1):
         levels, times = closes.to_numpy(), _sp500.DT * np.arange(N + 1)
         mu, sigma = geometric_maximum(paper.hurst, times, levels)
@@ -183,18 +183,22 @@ def index_study(estimators: list[str]) -> Checks:
             cells = [part[name] for name in found.free for part in (found.params, found.stderr)]
             own[label] = (*cells, found.converged)
             gaps += [abs(found.params["sigma"] / sigma - 1)] * (label == DEFAULTS)
+            noted += ["independent ones" in repr(found)] * (label == DEFAULTS)
         for label, cells in own.items():
             named = zip(["mu", "±", "sigma", "± ", "converged"], cells, strict=True)
             present = {name: cell for name, cell in named if cell is not None}
             rows.append({"group": group, "H": paper.hurst, "estimator": label, **present})
     _common.table("S&P 500", rows)
-    return {"S&P 500: sigma is within 3% of the exact maximum": max(gaps) < 0.03}
+    return {
+        "S&P 500: sigma is within 3% of the exact maximum": max(gaps) < 0.03,
+        "S&P 500: the summaries say that the terms are too dependent": all(noted),
+    }
 
 
 def main() -> None:
     flags = _common.parser(__doc__)
     flags.add_argument("--only", nargs="+", choices=[*STUDIES, "index"], help="run these studies")
-    flags.add_argument("--sets", type=int, default=200, help="data sets in a simulated study")
+    flags.add_argument("--printed", type=int, default=SETS, help="data sets fitted as printed")
     args = flags.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -204,7 +208,7 @@ def main() -> None:
             checks |= index_study([DEFAULTS] if args.quick else list(ESTIMATORS))
             continue
         estimates, found = simulated(
-            STUDIES[name], 6 if args.quick else args.sets, list(ESTIMATORS)
+            STUDIES[name], *((6, 2) if args.quick else (SETS, args.printed))
         )
         checks |= found
         if name == "system":

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._devices import spread
 from fracjax._gaussian import noise_factor
-from fracjax._integrate import integrate
+from fracjax._gaussian.arrays import product
 from fracjax._marginal.averages import Sums
 from fracjax._marginal.plan import Plan
 from fracjax._model import Equation, Params
 from fracjax._noise import autocovariance
 from fracjax._normal import normal_pair
 from fracjax._objective import Unpack
+from fracjax._schemes import step
 from fracjax._series import Series
 from fracjax.malliavin._grid import cell_covariance
 from fracjax.malliavin._kernels import hermite_weights, invert, kernels
@@ -59,8 +61,9 @@ def printed_block(
         return found.state, found.weights
 
     def linear(params: Params, normals: Normals) -> tuple[Array, Array]:
-        mean, loads = (part[rows] for part in _loads(equation, plan, params, series, covariance))
-        centred = jnp.einsum("nik,kp->pni", loads, normals.reshape(-1, plan.width))
+        law = _loads(equation, plan, params, series, times, covariance)
+        mean, loads = (part[rows] for part in law)
+        centred = jnp.einsum("nik,kp->pni", loads, normals.swapaxes(0, 1).reshape(-1, plan.width))
         inverse = jax.vmap(invert)(jnp.einsum("nik,njk->nij", loads, loads))
         single = jnp.sum(inverse[None] * centred[:, :, None, :], axis=3)
         return mean[None] + centred, hermite_weights(single, inverse, index)
@@ -105,13 +108,28 @@ def _loads(
     plan: Plan,
     params: Params,
     series: Series,
+    times: Float[Array, " steps+1"],
     covariance: Float[Array, "steps steps"],
-) -> tuple[Float[Array, "rows m"], Float[Array, "rows m steps*d"]]:
+) -> tuple[Float[Array, "rows m"], Float[Array, "rows m d*steps"]]:
     """A linear model's mean, and its response to each normal: all paths are their sums."""
-    width = equation.noise_dim
-    factor = jnp.pad(jnp.linalg.cholesky(covariance), ((plan.substeps, 0), (0, 0)))
-    pushes = factor[:, None, :, None] * jnp.eye(width, dtype=factor.dtype)[None, :, None, :]
-    pushes = pushes.reshape(len(series.times), plan.substeps, width, -1)
-    pushes = jnp.pad(pushes, ((0, 0), (0, 0), (0, 0), (1, 0)))
-    states = integrate(equation, plan.scheme, params, series, pushes)
-    return states[:, :, 0], states[:, :, 1:] - states[:, :, :1]
+    advance, start = partial(step, equation, plan.scheme, params), series.values[0]
+    quiet = jnp.zeros(equation.noise_dim, start.dtype)
+
+    def local(time: Array, length: Array) -> tuple[Array, ...]:
+        slopes = jax.jacfwd(advance, (2, 3))(time, length, start, quiet)
+        return advance(time, length, start, quiet) - start, *slopes
+
+    def forward(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
+        change, slope, push, colours = row
+        loads = product(slope, carry[1]) + push[:, :, None] * colours[None, None, :]
+        return (product(slope, carry[0]) + change, loads), None
+
+    def interval(carry: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        return jax.lax.scan(forward, carry, rows)[0], carry
+
+    rows = *jax.vmap(local)(times[:-1], jnp.diff(times)), jnp.linalg.cholesky(covariance)
+    rows = tuple(part.reshape(-1, plan.substeps, *part.shape[1:]) for part in rows)
+    zeros = jnp.zeros((equation.dim, equation.noise_dim, len(covariance)), start.dtype)
+    last, earlier = jax.lax.scan(interval, (jnp.zeros_like(start), zeros), rows)
+    moved, loads = (jnp.concatenate([a, b[None]]) for a, b in zip(earlier, last, strict=True))
+    return start[None] + moved, loads.reshape(len(loads), equation.dim, -1)
