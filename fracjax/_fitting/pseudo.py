@@ -94,8 +94,8 @@ def _repeat(stage: Stage, problem: Problem, options: Options, rows: list[_Row]) 
 
 
 def _plan(problem: Problem, options: Options, row: _Row, slack: float = 1.0) -> tuple[Plan, int]:
-    params, observations = problem.params(row.index, row.theta), problem.observations[row.index]
-    refinement = row.refinement * slack
+    params: Any = problem.params(row.index, row.theta)
+    observations, refinement = problem.observations[row.index], row.refinement * slack
     return plan_series(problem.equation, params, observations, options, PATHS, refinement)
 
 

@@ -112,7 +112,8 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
         )
         return Sandwich(np.diag(np.full(len(theta), np.inf)), np.zeros_like(bread), [why])
     logarithmic = problem.layout.reach() == 2.0
-    inverse, faults = assess(problem, theta, bread, flatness=_flatness(*moments[:3], logarithmic))
+    flatness = _flatness(bread, middle, scatter, logarithmic)
+    inverse, faults = assess(problem, theta, bread, flatness=flatness)
     unknown = np.isinf(np.diag(inverse))
     inverse = np.where(np.isinf(inverse), 0.0, inverse)
     cov = inverse @ middle @ inverse

@@ -102,7 +102,8 @@ def _aimed_block(
             def one(given: tuple) -> tuple[Terms, Faults]:
                 (index, own, target, aims), spin = given
                 turned = (noise.radius + index * (math.sqrt(5) - 1) / 2 % 1) % 1
-                return weigh(history, params, past, own or last, target, aims, turned, spin)
+                window: Any = own or last
+                return weigh(history, params, past, window, target, aims, turned, spin)
 
             found = _in_chunks(one, (prepared, spins), size)
             return found[0], found

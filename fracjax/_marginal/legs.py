@@ -203,7 +203,7 @@ def search(leg: Leg, target: Float[Array, " m"], wanted: Bool[Array, ""]) -> Roo
     tolerance = max(5e-4, float(jnp.finfo(zero.dtype).eps) ** 0.3)
 
     class State(NamedTuple):
-        count: Array
+        rounds: Array
         z: Vectors
         jacobian: Matrices
         correction: Vectors
@@ -217,7 +217,7 @@ def search(leg: Leg, target: Float[Array, " m"], wanted: Bool[Array, ""]) -> Roo
         correction, log_determinant = divide(jacobian, residual)
         # Residuals are compared in the units of z, through the last Jacobian.
         better = norm(divide(state.jacobian, residual)[0]) < norm(state.correction)
-        better = ((state.count == 0) | better) & jnp.isfinite(norm(correction)) & ~state.done
+        better = ((state.rounds == 0) | better) & jnp.isfinite(norm(correction)) & ~state.done
         folded = state.folded | (better & jnp.isnan(log_determinant))
         z = jnp.where(better[None], state.trial, state.z)
         correction = jnp.where(better[None], correction, state.correction)
@@ -229,12 +229,12 @@ def search(leg: Leg, target: Float[Array, " m"], wanted: Bool[Array, ""]) -> Roo
         best = jnp.min(jnp.where(close, distance, jnp.inf))
         remote = (distance**2 > best**2 + 2 * NEGLIGIBLE) & (jnp.sum(z * correction, axis=0) > 0)
         done = close | remote | folded | ~jnp.isfinite(size) | (norm(move) < tolerance / 4)
-        return State(state.count + 1, z, jacobian, correction, z + move, folded, state.done | done)
+        return State(state.rounds + 1, z, jacobian, correction, z + move, folded, state.done | done)
 
     never = jnp.zeros(zero.shape[1], bool)
     jacobian = jnp.zeros((len(zero), *zero.shape), zero.dtype)
     start = State(jnp.zeros((), int), zero, jacobian, zero + jnp.inf, zero, never, never | ~wanted)
-    last = jax.lax.while_loop(lambda s: (s.count < SEARCH_STEPS) & ~s.done.all(), iterate, start)
+    last = jax.lax.while_loop(lambda s: (s.rounds < SEARCH_STEPS) & ~s.done.all(), iterate, start)
     size = norm(last.correction)
     return Root(last.z, (size <= tolerance) & ~last.folded, ~jnp.isfinite(size))
 
