@@ -43,7 +43,8 @@ def fit_bridges(problem: Problem, estimates: list[Estimate]) -> list[Estimate]:
         return _one_step(part, choice.steps, starts, [needs[row] for row in rows])
 
     # Rows of one group share their one-step likelihood too, whose information scales the steps.
-    keys = [(choose(need, e), e.objective) for need, e in zip(needs, estimates, strict=True)]
+    pairs = zip(needs, estimates, strict=True)
+    keys: list[tuple[_Choice, Any]] = [(choose(need, e), e.objective) for need, e in pairs]
     return by_group(keys, lambda key, rows: solve(key[0], rows))
 
 

@@ -103,7 +103,7 @@ def _with_drift(equation: Equation, params: Params, t: Array, y: Array) -> Float
     """The columns [σₐ, ∂/∂t + f]."""
     drift, linear = jax.linearize(lambda at: equation.drift(t, at, params), y)
     fields, change = jax.jvp(
-        lambda *at: equation.diffusion(*at, params), (t, y), (jnp.ones_like(t), drift)
+        lambda time, at: equation.diffusion(time, at, params), (t, y), (jnp.ones_like(t), drift)
     )
     return jax.vmap(linear, 1, 1)(fields) - change
 

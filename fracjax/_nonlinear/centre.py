@@ -42,7 +42,7 @@ class _Round(NamedTuple):
     move: Float[Array, "rows k m"]
     damping: Float[Array, " rows"]
     settled: Bool[Array, ""]
-    count: Array
+    rounds: Array
 
 
 def find_centre(
@@ -101,7 +101,7 @@ def find_centre(
         move *= jnp.where(active, damping / jnp.sqrt(jnp.maximum(size, 1.0)), 0.0)[:, None, None]
         near = jnp.sum(jnp.where(active, size, 0.0)) <= tolerance * jnp.sum(live)
         settled = near & jnp.all(found | ~known)
-        return _Round(Centre(path, frames, found), move, damping, settled, state.count + 1)
+        return _Round(Centre(path, frames, found), move, damping, settled, state.rounds + 1)
 
     # The slopes of the plain sums, with none for the Jacobian, stand in where there is no path.
     sums = jnp.broadcast_to(jnp.eye(dim + 1, dim)[:, None, :], (dim + 1, pieces, dim))
@@ -111,4 +111,6 @@ def find_centre(
     begun = Centre(start, frames, jnp.any(start != 0, axis=(1, 2)))
     damping = jnp.full(rows, DAMPING, start.dtype)
     first = _Round(begun, 0 * start, damping, jnp.array(False), jnp.array(0, jnp.int32))
-    return jax.lax.while_loop(lambda at: ~at.settled & (at.count < MAX_ROUNDS), climb, first).centre
+    return jax.lax.while_loop(
+        lambda at: ~at.settled & (at.rounds < MAX_ROUNDS), climb, first
+    ).centre

@@ -60,7 +60,7 @@ class Resolution(NamedTuple):
         """A generous prediction of the one-step likelihood's bias."""
         rows = len(self.coupling.drift)
         # Against rough noise, a push that lasts is seen better than by the square root of time.
-        push = _rms(self.coupling.curvature) * rows ** max(0.5, 1 - self.hurst)
+        push = _rms(np.asarray(self.coupling.curvature)) * rows ** max(0.5, 1 - self.hurst)
         return self._lost_variance() / 4 + push
 
     def improvement(self, coarser: int, finer: int) -> float:
