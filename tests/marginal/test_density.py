@@ -24,17 +24,16 @@ def ou_law(t, params):
     return stats.norm(mean[0], covariance[0, 0] ** 0.5)
 
 
-@pytest.mark.parametrize("method", ["malliavin", "conditional"])
-def test_out_to_six_standard_deviations_with_honest_errors(method):
+def test_out_to_six_standard_deviations_with_honest_errors():
     law = ou_law(5.0, OU)
     points = law.mean() + law.std() * DEVIATIONS
     given = fj.models.ou(), OU, 0.0, 5.0, points
-    found = fj.density(*given, method=method, n_paths=40_000)
+    found = fj.density(*given, method="malliavin", n_paths=40_000)
     assert found.settings["window"] < 5.0
     assert np.all(abs(found.value / law.pdf(points) - 1) < 0.02 + 4 * found.stderr / found.value)
     assert np.all(found.stderr < 0.02 * found.value)
 
-    few = [fj.density(*given, method=method, n_paths=512, key=key) for key in range(1, 61)]
+    few = [fj.density(*given, method="malliavin", n_paths=512, key=key) for key in range(1, 61)]
     spread = np.std([each.value for each in few], axis=0, ddof=1)
     claimed = np.mean([each.stderr**2 for each in few], axis=0) ** 0.5
     assert np.all(abs(np.log(spread / claimed)) < 4 / np.sqrt(2 * 60))

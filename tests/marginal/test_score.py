@@ -87,5 +87,5 @@ def test_a_double_well_against_its_stationary_law():
         return np.sum(exponent(values[1:]) - np.log(total))
 
     model = fj.models.double_well()
-    found = fj.score(model, params, values, dt=6.0, method="malliavin", n_paths=8192)
+    found = fj.score(model, params, values, dt=6.0, method="conditional", n_paths=8192)
     assert_is_the_gradient(found, boltzmann, params)
