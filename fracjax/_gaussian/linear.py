@@ -1,7 +1,6 @@
 """The exact likelihood of a linear model, and exact draws from it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def linear_innovations(
     def alone(own: Transitions, values: Float[Array, " rows"]) -> Innovations:
         return _innovations(own, replace(series, values=values[:, None]), noise, equation.steady)
 
-    axes: Any = moves._make([0, None, 0]), 1
+    axes = Transitions(0, None, 0), 1  # type: ignore[arg-type]
     errors, variances = jax.vmap(alone, axes)(moves.coordinates(), series.values)
     return Innovations(errors[..., 0].T, variances[..., 0].T)
 
