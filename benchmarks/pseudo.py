@@ -58,7 +58,7 @@ def densities(args: Any) -> Checks:
     """40,000 paths against the exact density, and errors against the spread over keys."""
     rows, keys, figure = [], 20, Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    for name, given, values, allowed in density_cases()[: 2 if args.quick else None]:
+    for name, given, values, allowed in density_cases()[: 1 if args.quick else None]:
         for method in METHODS[: 1 if args.quick else None]:
             found = fj.density(*given, method=method, n_paths=40_000)
             few = [fj.density(*given, method=method, n_paths=512, key=k + 1) for k in range(keys)]
