@@ -37,6 +37,10 @@ information gives the standard errors to a few percent."""
 
 MOST_TURNS = 6
 
+LONG = 4000
+"""Observations from which the information hardly changes within half a standard error, so that
+the measurement that scaled the steps also serves for the standard errors."""
+
 FLOOR = 0.3
 """Newton's steps along a nearly flat, curved ridge would leave it. This limits them."""
 
@@ -92,7 +96,11 @@ def _settle(
     lengths = [0 if window is None else len(window.value) for window in average.window]
     variances = np.nan_to_num(average.error, posinf=0.0) ** 2 * lengths
     turns = np.clip(np.ceil(variances / STEADY**2), 1, MOST_TURNS).astype(int)
-    observed = np.zeros(first.shape)
+    move, counts = average.theta - theta, np.array([one.count for one in problem.observations])
+    distances = np.einsum("ri,rij,rj->r", move, np.array(scaling), move)
+    still_holds = (counts >= LONG) & (distances < 0.5**2) & np.isfinite(first).all(axis=(1, 2))
+    turns[still_holds & (turns == 1)] = 0
+    observed = np.where(turns[:, None, None] == 0, first, 0.0)
     for turn in range(1, turns.max() + 1):
         rows = np.flatnonzero(turns >= turn)
         part = problem.take(rows), objective, average.theta[rows], take(latent, rows)
