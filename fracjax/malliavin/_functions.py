@@ -45,7 +45,7 @@ def path(
         >>> import fracjax as fj
         >>> params = {"velocity": 0.0, "sigma": 2.0, "hurst": 0.7}
         >>> y = fj.malliavin.path(fj.models.fbm(), params, 0.0, [0, 1, 2], [[1.0, 0.5]])
-        >>> y[0, :, 0].round(3).tolist()
+        >>> [round(value, 3) for value in y[0, :, 0].tolist()]
         [0.0, 2.0, 3.0]
     """
     inputs = check_inputs(model, params, y0, times, increments, scheme)

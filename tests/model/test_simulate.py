@@ -69,7 +69,7 @@ def test_simulate_composes_with_jit_and_grad():
     assert value == pytest.approx(float(end(OU, TIMES)), rel=1e-5)
     for name in OU:
         up, down = (end({**OU, name: OU[name] + step}, TIMES) for step in (1e-5, -1e-5))
-        assert gradient[name] == pytest.approx((up - down) / 2e-5, rel=1e-3, abs=1e-6)
+        assert gradient[name] == pytest.approx(float(up - down) / 2e-5, rel=1e-3, abs=1e-6)
 
 
 def test_overflow_is_an_error():

@@ -35,9 +35,9 @@ def picture(data, **changes):
 def test_a_fit_shows_its_data_band_trace_and_residuals():
     closes = _sp500.groups()[0]
     fit = fj.fit(fj.models.geometric(), closes, dt=1 / 252)
-    figure = Figure()
+    figure, open_figures = Figure(), pyplot.get_fignums()
     assert fit.plot(figure) is figure
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == open_figures
     data, trace, quantiles, correlation = figure.axes
     np.testing.assert_allclose(data.lines[0].get_ydata(), closes)
 
