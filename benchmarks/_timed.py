@@ -28,7 +28,8 @@ def score(values: Values) -> Call:
     import fracjax as fj
 
     def call(key: int) -> float:
-        found = fj.score(fj.models.ou(), PAPER, values, dt=1.0, method="malliavin", key=key)
+        y = values[key % len(values)]
+        found = fj.score(fj.models.ou(), PAPER, y, dt=1.0, method="malliavin", key=key)
         return found.value["rate"]
 
     return call
@@ -37,7 +38,11 @@ def score(values: Values) -> Call:
 def numpy_score(values: Values) -> Call:
     import _numpy_score
 
-    return lambda key: _numpy_score.score(np.random.default_rng(key), PAPER["rate"], values)
+    def call(key: int) -> float:
+        y = values[key % len(values)]
+        return _numpy_score.score(np.random.default_rng(key), PAPER["rate"], y)
+
+    return call
 
 
 def _fit(name: str | None, values: Values, dt: float) -> Call:

@@ -16,7 +16,7 @@ import _common
 import _timed
 import jax
 import numpy as np
-from _exact_marginals import ou_objective
+from _exact_marginals import ou_score
 from matplotlib.figure import Figure
 
 import fracjax as fj
@@ -57,7 +57,7 @@ QUICK = ["score", "fit", "whittle", "fgn"]
 def data_for(case: str, n: int) -> Any:
     steps = np.arange(n + 1)
     if case == "score":
-        return fj.simulate(0, fj.models.ou(), _timed.PAPER, 0.0, steps)
+        return fj.simulate(0, fj.models.ou(), _timed.PAPER, 0.0, steps, 20)
     if case in ("fit_ou", "batch"):
         count = 1000 if case == "batch" else None
         return fj.simulate(0, fj.models.ou(), OU, 0.0, _timed.DT * steps, count)
@@ -80,10 +80,10 @@ def timed(case: str, data: np.ndarray, args: Any) -> dict[str, Any]:
 
 
 def score_error(results: list[float], values: np.ndarray) -> float:
-    """The median distance from the exact score."""
-    rate, hurst, times = _timed.PAPER["rate"], _timed.PAPER["hurst"], np.arange(len(values))
-    up, down = (ou_objective(rate + change, hurst, times, values) for change in (1e-5, -1e-5))
-    return float(np.median(abs(np.array(results) - (up - down) / 2e-5)))
+    """The median distance from the exact score. The repetitions take the data sets in turn."""
+    rate, hurst, times = _timed.PAPER["rate"], _timed.PAPER["hurst"], np.arange(values.shape[1])
+    exact = [ou_score(rate, hurst, times, y) for y in values]
+    return float(np.median(abs(results - np.resize(exact, len(results)))))
 
 
 def run(race: Race, args: Any) -> tuple[list[dict[str, Any]], float | None, dict[str, bool]]:

@@ -76,8 +76,11 @@ class Series:
 
 
 def bucket(rows: int) -> int:
-    """The padded size for `rows`: four sizes to each doubling, so that lengths share programs."""
-    unit = 2 ** max(3, rows.bit_length() - 3)
+    """The padded size for `rows`: four sizes to each doubling, so that lengths share programs.
+
+    Long series get sixteen, since their padding would cost more than compiling does.
+    """
+    unit = 2 ** max(3, rows.bit_length() - (3 if rows < 2**15 else 5))
     return -(-rows // unit) * unit
 
 

@@ -49,10 +49,15 @@ def decorrelate(
     return jnp.stack(errors), jnp.stack(variances)
 
 
-def lean_scan(body: Callable[[Any, Any], Any], start: Any, inputs: Any, size: int) -> Any:
-    """The outputs of `lax.scan`. Reverse mode stores few of the carries, of `size` numbers each."""
+def lean_scan(
+    body: Callable[[Any, Any], Any], start: Any, inputs: Any, size: int, reversible: bool = True
+) -> Any:
+    """The outputs of `lax.scan`. Reverse mode stores few of the carries, of `size` numbers each.
+
+    Its nested loops run slower, so a scan that need not be `reversible` goes without.
+    """
     rows = len(jax.tree.leaves(inputs)[0])
-    if rows * size < 2**22:
+    if rows * size < 2**22 or not reversible:
         return jax.lax.scan(body, start, inputs)[1]
     width = math.isqrt(rows)
     blocks = -(-rows // width)

@@ -64,7 +64,7 @@ def with_measurement_noise(step: Step, noise: Float[Array, ""]) -> Step:
 
 
 def innovations(
-    step: Step, shocks: Float[Array, "rows m"], first: Bool[Array, " rows"]
+    step: Step, shocks: Float[Array, "rows m"], first: Bool[Array, " rows"], reversible: bool
 ) -> Innovations:
     """The prediction errors of the `shocks` ε, one coordinate after another."""
 
@@ -77,7 +77,7 @@ def innovations(
         return carry, (error, gains.variance)
 
     start = fresh(step), jnp.zeros_like(step.decay)
-    outputs = lean_scan(body, start, (shocks, first), 3 * step.late.size)
+    outputs = lean_scan(body, start, (shocks, first), 3 * step.late.size, reversible)
     errors, variances = jax.vmap(decorrelate)(*outputs)
     skip = first[:, None]
     return Innovations(jnp.where(skip, 0.0, errors), jnp.where(skip, 1.0, variances))

@@ -48,11 +48,13 @@ def linear_innovations(
     moves = transitions(equation, params, series.grid, series.starts, reference, cells, reversible)
     noise = equation.measurement_noise(params)
     if not equation.decoupled:
-        return _innovations(moves, series, noise, equation.steady)
+        return _innovations(moves, series, noise, equation.steady, reversible)
 
     # A joint filter of m coordinates costs m² times as much as m scalar ones.
     def alone(own: Transitions, values: Float[Array, " rows"]) -> Innovations:
-        return _innovations(own, replace(series, values=values[:, None]), noise, equation.steady)
+        return _innovations(
+            own, replace(series, values=values[:, None]), noise, equation.steady, reversible
+        )
 
     axes = Transitions(0, None, 0), 1  # type: ignore[arg-type]
     errors, variances = jax.vmap(alone, axes)(moves.coordinates(), series.values)
@@ -92,7 +94,11 @@ def continue_linear(
 
 
 def _innovations(
-    moves: Transitions, series: Series, noise: Float[Array, ""] | None, steady: bool
+    moves: Transitions,
+    series: Series,
+    noise: Float[Array, ""] | None,
+    steady: bool,
+    reversible: bool,
 ) -> Innovations:
     if series.grid.even and series.complete and steady:
         step, before = moves.step(0), series.previous
@@ -100,9 +106,9 @@ def _innovations(
         shocks = series.values - before - grown - moves.offsets
         if noise is not None:
             step = even.with_measurement_noise(step, noise)
-        return even.innovations(step, shocks, series.grid.first)
+        return even.innovations(step, shocks, series.grid.first, reversible)
     body, start, rows = _filter(moves, series, 0.0 if noise is None else noise)
-    return Innovations(*lean_scan(body, start, rows, start.explained.size))
+    return Innovations(*lean_scan(body, start, rows, start.explained.size, reversible))
 
 
 def _filter(moves: Transitions, series: Series, noise: Float[Array, ""] | float) -> tuple:
