@@ -110,7 +110,7 @@ def coverage_study(name: str, sets: int, folder: Any) -> Checks:
     bands = [fit.forecast(DT * (N + AHEAD), n_paths=500, key=i) for i, fit in enumerate(fits)]
     pairs = zip(bands, future[:, AHEAD - 1], strict=True)
     inside = np.mean([(band.lower <= y) & (y <= band.upper) for band, y in pairs], axis=0)
-    pvalues = np.array([re.findall(r"p = (\S+)\.\n", fit.summary()) for fit in fits], float)
+    pvalues = np.array([re.findall(r"p [=<] (\S+)\.\n", fit.summary()) for fit in fits], float)
     labels = [f"95% band covers, {steps} ahead" for steps in AHEAD]
     labels += ["normality rejected at 5%", "no correlation rejected at 5%"]
     shares = zip(labels, [*inside, *np.mean(pvalues < 0.05, axis=0)], strict=True)

@@ -47,43 +47,50 @@ def profile(
     theta, reached = best.copy(), np.zeros(len(task))
     inside, outside = np.zeros(len(task)), np.full(len(task), np.inf)
     distance = np.minimum(np.minimum(quantile * stderr, 2 * reach[index]), edge)
-    excess, open_, todo = np.zeros(len(task)), np.zeros(len(task), bool), task
+    excess, open_, pending = np.zeros(len(task)), np.zeros(len(task), bool), task
     for _ in range(ROUNDS):
-        at, axis, pinned = np.arange(len(todo)), index[todo], (centre + sign * distance)[todo]
-        guess = theta[todo] + np.clip(tangent * (distance - reached)[:, None], -reach, reach)[todo]
-        box = np.tile(problem.box, (len(todo), 1, 1))
+        at, axis, pinned = (
+            np.arange(len(pending)),
+            index[pending],
+            (centre + sign * distance)[pending],
+        )
+        guess = (
+            theta[pending]
+            + np.clip(tangent * (distance - reached)[:, None], -reach, reach)[pending]
+        )
+        box = np.tile(problem.box, (len(pending), 1, 1))
         box[at, :, axis] = pinned[:, None]
-        part = problem.take(row[todo])
+        part = problem.take(row[pending])
         top = search.maximise(part, objective, guess, box=box, tolerance=2e-2, iterations=40)
 
         failed = top.status == driver.NOT_FINITE
-        fall = np.where(failed, np.inf, peak[todo] - top.value)
-        excess[todo] = np.maximum(excess[todo], -fall)
+        fall = np.where(failed, np.inf, peak[pending] - top.value)
+        excess[pending] = np.maximum(excess[pending], -fall)
         root = np.sqrt(2 * np.maximum(fall, 0.0))
         pull = top.at.gradient - np.einsum("rij,rj->ri", top.at.information, top.theta - top.point)
-        steepness = -sign[todo] * pull[at, axis]
-        here, below = distance[todo], root < quantile
-        inside[todo] = np.where(below, here, inside[todo])
-        outside[todo] = np.where(below, outside[todo], here)
-        good = todo[~failed]
+        steepness = -sign[pending] * pull[at, axis]
+        here, below = distance[pending], root < quantile
+        inside[pending] = np.where(below, here, inside[pending])
+        outside[pending] = np.where(below, outside[pending], here)
+        good = pending[~failed]
         tangent[good] = (top.theta[~failed] - theta[good]) / (distance - reached)[good, None]
         theta[good], reached[good] = top.theta[~failed], distance[good]
 
         with np.errstate(all="ignore"):
             newton = here + (quantile - root) * root / steepness
-        low, high = inside[todo], outside[todo]
+        low, high = inside[pending], outside[pending]
         sound = (steepness > 0) & (newton > low) & (newton < high)
         fallback = np.where(np.isinf(high), 4 * here, (low + high) / 2)
-        distance[todo] = np.minimum(
-            np.where(sound, np.minimum(newton, 4 * here), fallback), edge[todo]
+        distance[pending] = np.minimum(
+            np.where(sound, np.minimum(newton, 4 * here), fallback), edge[pending]
         )
-        open_[todo] = below & (here >= edge[todo])
+        open_[pending] = below & (here >= edge[pending])
         close = sound & (abs(root - quantile) < 0.1) & (abs(newton - here) < 0.1 * here)
-        todo = todo[~(open_[todo] | close | (high - low < 1e-3 * here))]
-        if not len(todo):
+        pending = pending[~(open_[pending] | close | (high - low < 1e-3 * here))]
+        if not len(pending):
             break
     # An end that was not pinned down is given on its safe side.
-    distance[todo] = outside[todo]
+    distance[pending] = outside[pending]
     ends = centre + sign * np.where(open_, np.inf, distance)
     return Profile(
         ends.reshape(len(problem), 2, size), excess.reshape(len(problem), -1).max(axis=1)

@@ -70,15 +70,15 @@ class BatchFit:
         with precision(self._request.dtype), over_devices("rows"):
             for rows, problem in self._groups:
                 fits = [self._rows[row] for row in rows]
-                todo = {
+                pending = {
                     place: fit
                     for place, fit in enumerate(fits)
                     if isinstance(fit, Fit) and level not in fit._intervals
                 }
-                if todo:
-                    estimates = [fit._estimate for fit in todo.values()]
-                    found = intervals(problem.take(list(todo)), estimates, level)
-                    for fit, ends in zip(todo.values(), found, strict=True):
+                if pending:
+                    estimates = [fit._estimate for fit in pending.values()]
+                    found = intervals(problem.take(list(pending)), estimates, level)
+                    for fit, ends in zip(pending.values(), found, strict=True):
                         fit._intervals[level] = ends
         low = self._by_name(lambda fit: {k: v[0] for k, v in fit.conf_int(level).items()})
         high = self._by_name(lambda fit: {k: v[1] for k, v in fit.conf_int(level).items()})

@@ -12,7 +12,7 @@ PATH = np.append(0.0, np.cumsum(np.asarray(fj.fgn(0, 1999, 0.7))))
 
 
 def pvalues(result):
-    return [float(p) for p in re.findall(r"p = (\S+)\.\n", result.summary())]
+    return [float(p) for p in re.findall(r"p [=<] (\S+)\.\n", result.summary())]
 
 
 def test_one_missing_value_hardly_moves_hurst_and_a_gap_is_not_closed_up():
