@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pytest
 from scipy import optimize
 
 from fracjax import _sp500
@@ -30,6 +31,7 @@ def best_hurst(closes):
     return optimize.minimize_scalar(lambda h: exact(closes, h, True)[2], bounds=(0.1, 0.9)).x
 
 
+@pytest.mark.slow
 def test_the_demo_prints_the_study(run):
     status, out, err = run("demo")
     assert (status, err) == (0, "")

@@ -111,6 +111,7 @@ def test_coefficients_that_depend_on_time(varying):
     assert found == pytest.approx(dense.logpdf(values[1:], *law), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_traced_values_and_their_gradients_match_the_dense_ones():
     values, *_ = ou_case(OU, TIMES[:40])
     both = np.stack([values, gapped(values, [5, 6, 39])])

@@ -74,6 +74,7 @@ def test_an_optimizer_takes_the_steps():
 
 
 @pytest.mark.filterwarnings("ignore:.*The data look like increments")
+@pytest.mark.slow
 def test_a_batch_with_a_short_row_an_unidentified_one_and_a_bad_one():
     # The decay from a distant start shows the rate. A stationary process has only its variance.
     decaying = draw(1) + 20 * np.exp(-0.7 * TIMES)

@@ -72,6 +72,7 @@ def test_more_paths_run_the_same_program():
     assert many.stderr["rate"] / few.stderr["rate"] == pytest.approx(1 / 4, rel=4 / np.sqrt(256))
 
 
+@pytest.mark.slow
 def test_a_double_well_against_its_stationary_law():
     """With H = 1/2, and long after a start on the barrier, the law is Boltzmann's."""
     params, values = (

@@ -17,6 +17,7 @@ SCHEME = 0.03
 """What the scheme's own error may add: about a hundredth of each score's spread over data."""
 
 
+@pytest.mark.slow
 def test_loglik_with_rough_noise_under_jit_grad_and_vmap():
     truth = {**PARAMS, "hurst": 0.3}
     y = ref.gompertz_path(0, truth, TIMES)
@@ -40,6 +41,7 @@ def test_loglik_with_rough_noise_under_jit_grad_and_vmap():
     assert missed, "the tolerances cannot tell bridges from the one-step form"
 
 
+@pytest.mark.slow
 def test_score_in_two_dimensions_and_its_error():
     y = ref.bent_path(0, PARAMS, TIMES)
     found = [fj.score(ref.BENT, PARAMS, y, dt=0.6, key=key, n_paths=32) for key in range(12)]

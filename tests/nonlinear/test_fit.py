@@ -90,6 +90,7 @@ def test_the_one_step_likelihood_of_coarse_data_is_flagged(smooth):
         assert not fj.fit(ref.FORCED, data, times=times, fixed=KNOWN, substeps=1).converged
 
 
+@pytest.mark.slow
 def test_a_batch_in_float32_with_a_users_optimizer_and_a_bad_row(smooth):
     paths, _, exact = smooth
     # The second row's model has no unit, so its drift is not finite.

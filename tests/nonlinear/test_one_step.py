@@ -40,6 +40,7 @@ def test_two_dimensions():
     assert value == pytest.approx(ref.bent_loglik(params, EVEN, y, 1), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_second_derivative():
     y = ref.gompertz_path(4, PARAMS, EVEN)
     equation, series = ref.packed(ref.GOMPERTZ, y, dt=0.4)

@@ -29,12 +29,14 @@ def alone():
     return runpy.run_path(SCRIPT)["results"]()["numbers"]
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one(alone):
     [found] = run_together([4])
     assert found["shards"] == 4
     assert found["numbers"] == pytest.approx(alone, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_results_of_one(alone):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
