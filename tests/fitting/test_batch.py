@@ -43,8 +43,16 @@ def test_fixed_values_may_differ_by_row():
     assert batch.params["sigma"][1] != pytest.approx(np.diff(PATHS[1]).std(), rel=1e-3)
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("workers", [1, 2])
-def test_an_interrupt_keeps_the_finished_rows(monkeypatch, workers):
+def test_an_interrupt_keeps_the_finished_rows(monkeypatch, interruptible, workers):
     real, finished = _batch._fit_chunk, threading.Event()
 
     def interrupted(request, problem, notices):
