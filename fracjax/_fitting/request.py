@@ -1,6 +1,6 @@
 """The user's arguments to `fit` and `fit_batch`, checked once and turned into problems."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +70,6 @@ class Request:
         observations: list[Observations],
         series: list[Series],
         width: int = 1,
-        report: Callable[[str, int], None] = lambda stage, iterations: None,
     ) -> Problem:
         """The problem of these data sets, whose packed `series` have one structure."""
         size = series[0].values.size * (self.layout.size + 1)
@@ -80,7 +79,7 @@ class Request:
         box = self.layout.box(self._lowest_hurst(observations[0], fixed))
         return Problem(
             *(self.equation, self.layout, observations, stack(series), fixed, init, box, self.key),
-            *(self.optimizer, self.iterations, self.options, width, report),
+            *(self.optimizer, self.iterations, self.options, width),
         )
 
     def _lowest_hurst(self, observations: Observations, fixed: dict[str, np.ndarray]) -> float:
