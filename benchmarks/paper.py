@@ -18,7 +18,7 @@ from _exact_marginals import geometric_maximum
 from matplotlib.figure import Figure
 
 import fracjax as fj
-from fracjax import _sp500
+from fracjax._data import sp500
 
 dense = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "dense.py"))
 
@@ -160,8 +160,8 @@ def histograms(study: Study, estimates: Estimates) -> Figure:
 def index_study(estimators: list[str]) -> Checks:
     """The S&P 500 table, at the paper's H."""
     rows, gaps, noted = [], [], []
-    for group, (closes, paper) in enumerate(zip(_sp500.groups(), _sp500.PUBLISHED, strict=True), 1):
-        levels, times = closes.to_numpy(), _sp500.DT * np.arange(N + 1)
+    for group, (closes, paper) in enumerate(zip(sp500.groups(), sp500.PUBLISHED, strict=True), 1):
+        levels, times = closes.to_numpy(), sp500.DT * np.arange(N + 1)
         mu, sigma = geometric_maximum(paper.hurst, times, levels)
         precision = np.linalg.inv(dense["fbm_covariance"](times[1:], paper.hurst))
         limits = paper.sigma / np.sqrt([times[1:] @ precision @ times[1:], 2 * N])
@@ -178,7 +178,7 @@ def index_study(estimators: list[str]) -> Checks:
             (FULL, FULL, fj.models.geometric(), levels),
         ]
         for label, estimator, model, data in (run for run in runs if run[1] in estimators):
-            given = {"dt": _sp500.DT, "fixed": {"hurst": paper.hurst}, **ESTIMATORS[estimator]}
+            given = {"dt": sp500.DT, "fixed": {"hurst": paper.hurst}, **ESTIMATORS[estimator]}
             found = fj.fit(model, data, **given)
             cells = [part[name] for name in found.free for part in (found.params, found.stderr)]
             own[label] = (*cells, found.converged)

@@ -1,19 +1,19 @@
 """Estimate stochastic differential equations driven by fractional Brownian motion."""
 
 from fracjax import explicit, malliavin, models
-from fracjax._batch import fit_batch
-from fracjax._constraints import between, positive
-from fracjax._errors import ConvergenceWarning, DataWarning, InputError
-from fracjax._fit import fit
+from fracjax._api.batch import fit_batch
+from fracjax._api.density import density
+from fracjax._api.fit import fit
+from fracjax._api.loglik import loglik
+from fracjax._api.score import score
+from fracjax._api.simulate import simulate
+from fracjax._core.errors import ConvergenceWarning, DataWarning, InputError
 from fracjax._hurst import estimate_hurst
-from fracjax._loglik import loglik
-from fracjax._marginal import density
-from fracjax._model import Model
-from fracjax._noise import fgn
+from fracjax._model.constraints import between, positive
+from fracjax._model.equation import Model
+from fracjax._noise.fgn import fgn
 from fracjax._reader import read_series
 from fracjax._results.fit import Fit
-from fracjax._score import score
-from fracjax._simulate import simulate
 
 __all__ = [
     "ConvergenceWarning",

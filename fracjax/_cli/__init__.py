@@ -13,7 +13,7 @@ from fracjax._cli.cache import persistent_cache
 from fracjax._cli.messages import complain, warnings_as_lines
 from fracjax._cli.output import abandon_stdout
 from fracjax._cli.parser import parse
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 
 BAD_INPUT, FAULT = 2, 3
 INTERRUPTED, PIPE_CLOSED = 130, 141

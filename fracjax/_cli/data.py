@@ -15,7 +15,7 @@ import pandas as pd
 
 from fracjax._cli.messages import note
 from fracjax._cli.output import WIDTH, say
-from fracjax._errors import InputError, warn
+from fracjax._core.errors import InputError, warn
 from fracjax._reader import read_series
 
 LABEL = 11

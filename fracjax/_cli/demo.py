@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fracjax import _sp500, models
+from fracjax import models
+from fracjax._api.fit import fit
 from fracjax._cli.output import say
-from fracjax._fit import fit
+from fracjax._data import sp500
 from fracjax._hurst import estimate_hurst
 from fracjax._results.fit import Fit
 
@@ -38,7 +39,7 @@ Next: fracjax fit prices.csv --value Close --dt 1/252 --model geometric"""
 
 def run(args: Namespace) -> int:
     """Print the study. The status is 1 if a fit did not converge."""
-    groups, papers = _sp500.groups(), _sp500.PUBLISHED
+    groups, papers = sp500.groups(), sp500.PUBLISHED
     say(_OPENING)
     _row("", [f"group {number}" for number in range(1, len(groups) + 1)])
     _row("", [f"{closes.index[0]:%b %d} - {closes.index[-1]:%b %d}" for closes in groups])
@@ -65,8 +66,8 @@ def run(args: Namespace) -> int:
 def _block(title: str, method: str, fixed: Sequence[dict[str, float]]) -> list[Fit]:
     say(f"\n{title}")
     fits = [
-        fit(models.geometric(), closes, dt=_sp500.DT, method=method, fixed=held)
-        for closes, held in zip(_sp500.groups(), fixed, strict=True)
+        fit(models.geometric(), closes, dt=sp500.DT, method=method, fixed=held)
+        for closes, held in zip(sp500.groups(), fixed, strict=True)
     ]
     for name in fits[0].free:
         label, digits = ("H", 2) if name == "hurst" else (name, 3)

@@ -6,13 +6,13 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from pathlib import PurePath
 
+from fracjax._api.fit import fit
 from fracjax._cli import data
 from fracjax._cli.messages import as_flags
 from fracjax._cli.models import using_model
 from fracjax._cli.output import WIDTH, check_writable, say, say_json, whole_file
 from fracjax._cli.values import by_name
-from fracjax._errors import InputError
-from fracjax._fit import fit
+from fracjax._core.errors import InputError
 from fracjax._results.fit import Fit
 
 PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")

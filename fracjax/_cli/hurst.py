@@ -6,7 +6,7 @@ import pandas as pd
 
 from fracjax._cli import data
 from fracjax._cli.output import say, say_json
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 from fracjax._hurst import estimate_hurst, rolling
 from fracjax._results.report import FORMAT
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from fracjax._errors import ConvergenceWarning, DataWarning
+from fracjax._core.errors import ConvergenceWarning, DataWarning
 
 _PHRASES = {
     r"\b(time|id)=False\b": r"--no-\1",

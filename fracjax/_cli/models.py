@@ -10,9 +10,9 @@ from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from fracjax import models
-from fracjax._errors import InputError, unknown
-from fracjax._model import Model
-from fracjax._runtime import precision
+from fracjax._core.errors import InputError, unknown
+from fracjax._core.runtime import precision
+from fracjax._model.equation import Model
 
 MAX_DIM = 100
 """Coordinates that `--dim` accepts. A model of more is built in a file."""

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 from fracjax._results.report import jsonable
 
 WIDTH = 88

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from fracjax import _hurst
 from fracjax._cli import values
-from fracjax._errors import InputError, unknown
+from fracjax._core.errors import InputError, unknown
 from fracjax._fitting.pipeline import METHODS
 
 _OVERVIEW = """\

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from fracjax._api.simulate import simulate
 from fracjax._cli.models import using_model
 from fracjax._cli.output import say, whole_file
 from fracjax._cli.values import by_name
-from fracjax._errors import InputError, unknown
-from fracjax._limits import MAX_OBSERVATIONS
-from fracjax._model import Model, equation_of
-from fracjax._runtime import precision
-from fracjax._simulate import simulate
+from fracjax._core.errors import InputError, unknown
+from fracjax._core.limits import MAX_OBSERVATIONS
+from fracjax._core.runtime import precision
+from fracjax._model.equation import Model, equation_of
 
 LINES = 20_000
 """Lines written at once."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 

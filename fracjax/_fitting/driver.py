@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from fracjax._fitting.layout import Layout
+from fracjax._data.series import Series
+from fracjax._fitting.objective import Evaluation, Objective
 from fracjax._fitting.scaling import SECANTS, remember, secant_corrected, whitening
-from fracjax._model import Params
-from fracjax._objective import Evaluation, Objective
-from fracjax._series import Series
+from fracjax._model.equation import Params
+from fracjax._model.layout import Layout
 
 CHUNK = 16
 """The most iterations in one compiled call."""

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import assess, stop_fault
+from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Estimate, Problem, by_group, take
 from fracjax._fitting.search import Maximum, Run
 from fracjax._fitting.start import inspect, outside_domain, starting_points
-from fracjax._gaussian.linear import Exact
-from fracjax._gaussian.transitions import CELLS
-from fracjax._nonlinear import OneStep
-from fracjax._objective import Objective
-from fracjax._schemes import check_scheme
+from fracjax._likelihoods.bridges import OneStep
+from fracjax._likelihoods.linear.filtering import Exact
+from fracjax._likelihoods.linear.transitions import CELLS
+from fracjax._sde.schemes import check_scheme
 
 MOST_CELLS = 256
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracjax._errors import InputError
-from fracjax._fitting.bridges import fit_bridges
+from fracjax._core.errors import InputError
 from fracjax._fitting.likelihood import fit_likelihood
 from fracjax._fitting.problem import Estimate, Problem, by_group, check_options
-from fracjax._fitting.pseudo import fit_pseudo
 from fracjax._fitting.start import inspect, outside_domain, starting_points
+from fracjax._likelihoods.bridges.fitting import fit_bridges
+from fracjax._likelihoods.pseudo.fitting import fit_pseudo
 
 METHODS = ("full", "malliavin", "conditional", "pairwise")
 

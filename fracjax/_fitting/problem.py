@@ -10,14 +10,14 @@ import numpy as np
 import optax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from fracjax._data import Observations
-from fracjax._devices import gather, spread
-from fracjax._errors import unknown
-from fracjax._fitting.layout import Layout
-from fracjax._model import Equation
-from fracjax._objective import Objective
-from fracjax._runtime import quick_jit
-from fracjax._series import Series
+from fracjax._core.compile import program
+from fracjax._core.devices import gather, spread
+from fracjax._core.errors import unknown
+from fracjax._data.observations import Observations
+from fracjax._data.series import Series
+from fracjax._fitting.objective import Objective
+from fracjax._model.equation import Equation
+from fracjax._model.layout import Layout
 
 Rows = Int[np.ndarray, " tasks"] | Sequence[int]
 
@@ -70,7 +70,7 @@ class Problem:
         inputs, blocks = (self.series, self.fixed, *arrays), []
         for start in range(0, len(self), self.width):
             rows = np.minimum(np.arange(start, start + self.width), len(self) - 1)
-            found = quick_jit(mapped, 0, 1, brief=self.brief)(function, static, take(inputs, rows))
+            found = program(mapped, 0, 1, brief=self.brief)(function, static, take(inputs, rows))
             blocks.append(jax.tree.map(np.asarray, found))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *blocks)
 

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fracjax._constraints import Constraint, as_numbers
-from fracjax._data import Observations
-from fracjax._errors import InputError, check_count, unknown
-from fracjax._fitting.layout import Layout
+from fracjax._core.errors import InputError, check_count, unknown
+from fracjax._core.limits import check_array
+from fracjax._core.runtime import Key, as_key, resolve_dtype
+from fracjax._data.observations import Observations
+from fracjax._data.series import Series
 from fracjax._fitting.pipeline import METHODS
 from fracjax._fitting.problem import Problem, stack
 from fracjax._fitting.start import transitions, unusable
-from fracjax._limits import check_array
-from fracjax._model import NOISE, Equation, Model, check_value, equation_of
-from fracjax._runtime import Key, as_key, resolve_dtype
-from fracjax._schemes import check_hurst, check_scheme, lowest_hurst
-from fracjax._series import Series
+from fracjax._model.constraints import Constraint, as_numbers
+from fracjax._model.equation import NOISE, Equation, Model, check_value, equation_of
+from fracjax._model.layout import Layout
+from fracjax._sde.schemes import check_hurst, check_scheme, lowest_hurst
 
 MAX_PARAMETERS = 500
 """Free parameters in one fit. Each is a forward-mode pass; train larger models on `loglik`."""

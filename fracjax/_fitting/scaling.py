@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from fracjax._objective import Evaluation
+from fracjax._fitting.objective import Evaluation
 
 SECANTS = 3
 """How many pairs of a step and its change of gradient are kept."""

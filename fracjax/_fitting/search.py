@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 
 from fracjax._fitting import driver
 from fracjax._fitting.driver import Controls, Plan, Record, State
+from fracjax._fitting.objective import Evaluation, Objective
 from fracjax._fitting.problem import Problem, take
-from fracjax._objective import Evaluation, Objective
 
 Thetas = Float[np.ndarray, "rows p"]
 

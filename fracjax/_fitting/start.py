@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fracjax._data import Observations
-from fracjax._fitting.layout import Layout
+from fracjax._data.observations import Observations
+from fracjax._data.series import Series
 from fracjax._fitting.problem import Problem
-from fracjax._integrate import stiffness
-from fracjax._model import Equation, Params
-from fracjax._series import Series
+from fracjax._model.equation import Equation, Params
+from fracjax._model.layout import Layout
+from fracjax._sde.integrate import stiffness
 
 
 def unusable(observations: Observations, free: int) -> str | None:

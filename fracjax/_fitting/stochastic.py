@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fracjax._fitting import driver
+from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.search import Run, Thetas
-from fracjax._objective import Objective
 
 
 @dataclass(frozen=True)

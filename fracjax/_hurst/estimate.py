@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fracjax._errors import InputError, check_count, unknown, warn
+from fracjax._core.errors import InputError, check_count, unknown, warn
+from fracjax._core.progress import progress_bar
+from fracjax._data.paths import Path, split_paths
 from fracjax._hurst.checks import diagnose
 from fracjax._hurst.likelihood import maximum_likelihood, whittle
 from fracjax._hurst.rescaled_range import rescaled_range
 from fracjax._hurst.series import MIN_STEPS, Series, on_grid, standardise
 from fracjax._hurst.threads import one_blas_thread
 from fracjax._hurst.variations import variations
-from fracjax._paths import Path, split_paths
-from fracjax._progress import progress_bar
 
 Estimator = Callable[[Series], tuple[float, float]]
 

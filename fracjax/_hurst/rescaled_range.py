@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import fft, special
 from scipy.sparse.linalg import LinearOperator, cg
 
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 from fracjax._hurst.likelihood import whittle
 from fracjax._hurst.series import HIGHEST, LOWEST, Series, Track, filled_steps
 from fracjax._hurst.toeplitz import autocovariance, expected_periodogram

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from fracjax._errors import InputError, warn
-from fracjax._limits import check_observations
-from fracjax._paths import Path, clock, is_dated
+from fracjax._core.errors import InputError, warn
+from fracjax._core.limits import check_observations
+from fracjax._data.paths import Path, clock, is_dated
 
 Rows = Float[np.ndarray, "rows m"]
 Track = Float[np.ndarray, " rows"]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 from fracjax._hurst.series import HIGHEST, LOWEST, Series, Track
 
 _REACH = 8

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 from fracjax._plots.drawing import axes_or_new, coordinate
 
 FEW = 20

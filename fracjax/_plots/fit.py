@@ -10,8 +10,8 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from fracjax._data import Observations
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
+from fracjax._data.observations import Observations
 from fracjax._plots.drawing import (
     LITERAL,
     coordinate,

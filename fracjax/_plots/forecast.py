@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from fracjax._data import Observations
+from fracjax._data.observations import Observations
 from fracjax._plots.drawing import axes_or_new, coordinate, draw_series, label_time, legend, on_axis
 
 DRAWS = 5

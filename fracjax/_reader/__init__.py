@@ -4,6 +4,6 @@
 `_columns` picks columns, `_numbers` and `_times` convert them, and `_series` builds the result.
 """
 
-from fracjax._reader._series import read_series
+from fracjax._reader.series import read_series
 
 __all__ = ["read_series"]

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fracjax._data import Observations
-from fracjax._gaussian.linear import continue_linear
-from fracjax._integrate import draw_paths, stiffness
-from fracjax._model import Equation, Params
-from fracjax._results.values import normal_quantile
-from fracjax._runtime import as_key
-from fracjax._schemes import DEFAULT_SCHEME
-from fracjax._series import Grid, Series, make_grid
+from fracjax._core.runtime import as_key
+from fracjax._data.observations import Observations
+from fracjax._data.series import Grid, Series, make_grid
+from fracjax._inference.intervals import normal_quantile
+from fracjax._likelihoods.linear.filtering import continue_linear
+from fracjax._model.equation import Equation, Params
+from fracjax._sde.integrate import draw_paths, stiffness
+from fracjax._sde.schemes import DEFAULT_SCHEME
 
 INTERVALS = 256
 DRAWS = 1024

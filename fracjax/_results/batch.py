@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fracjax._devices import over_devices
-from fracjax._errors import InputError
-from fracjax._fitting.layout import labels
+from fracjax._core.devices import over_devices
+from fracjax._core.errors import InputError
+from fracjax._core.runtime import precision
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.request import Request
+from fracjax._inference.intervals import intervals
+from fracjax._model.layout import labels
 from fracjax._results.fit import Fit
 from fracjax._results.report import FORMAT, jsonable
-from fracjax._results.values import intervals
-from fracjax._runtime import precision
 
 
 class BatchFit:

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._errors import ConvergenceWarning, InputError, check_count, warn
-from fracjax._fitting.layout import labels
+from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
+from fracjax._core.runtime import Key, as_key, precision
 from fracjax._fitting.problem import Estimate, Problem, take
 from fracjax._fitting.request import Request
+from fracjax._inference.intervals import covariance, intervals, plain
+from fracjax._inference.residuals import Test, autocorrelation, residual_tests, whitened
+from fracjax._model.layout import labels
 from fracjax._results.band import model_band
 from fracjax._results.forecast import Forecast, forecast
 from fracjax._results.report import FORMAT, Report, jsonable, number
-from fracjax._results.residuals import Test, autocorrelation, residual_tests, whitened
-from fracjax._results.values import covariance, intervals, plain
-from fracjax._runtime import Key, as_key, precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fracjax._data import Observations, check_increasing
-from fracjax._errors import InputError
-from fracjax._gaussian.linear import continue_linear
-from fracjax._limits import check_array
-from fracjax._model import Equation, Params
-from fracjax._paths import clock, is_dated
-from fracjax._results.continuation import continue_nonlinear
-from fracjax._results.values import normal_quantile
-from fracjax._series import Series
+from fracjax._core.errors import InputError
+from fracjax._core.limits import check_array
+from fracjax._data.observations import Observations, check_increasing
+from fracjax._data.paths import clock, is_dated
+from fracjax._data.series import Series
+from fracjax._inference.intervals import normal_quantile
+from fracjax._likelihoods.bridges.continuation import continue_nonlinear
+from fracjax._likelihoods.linear.filtering import continue_linear
+from fracjax._model.equation import Equation, Params
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from fracjax._model import Equation, Params
+from fracjax._model.equation import Equation, Params
 
 
 def euler_path(

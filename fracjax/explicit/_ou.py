@@ -8,9 +8,9 @@ from jaxtyping import ArrayLike, Float
 from scipy.special import hyp1f1
 
 from fracjax import models
-from fracjax._errors import InputError
-from fracjax._model import check_params, check_state, equation_of
-from fracjax._runtime import precision
+from fracjax._core.errors import InputError
+from fracjax._core.runtime import precision
+from fracjax._model.equation import check_params, check_state, equation_of
 from fracjax.explicit import _weights
 from fracjax.explicit._results import Quantity, Solution, check_coordinates, check_noise, gather
 from fracjax.explicit._terms import Pair, term

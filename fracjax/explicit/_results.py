@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._constraints import as_numbers
-from fracjax._errors import InputError
-from fracjax._model import Equation
+from fracjax._core.errors import InputError
+from fracjax._model.constraints import as_numbers
+from fracjax._model.equation import Equation
 from fracjax.explicit._terms import Pair
 
 

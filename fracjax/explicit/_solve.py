@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from fracjax._errors import InputError
-from fracjax._limits import check_array
-from fracjax._model import Equation, Model, Params, check_params, check_state, equation_of
-from fracjax._runtime import precision
+from fracjax._core.errors import InputError
+from fracjax._core.limits import check_array
+from fracjax._core.runtime import precision
+from fracjax._model.equation import Equation, Model, Params, check_params, check_state, equation_of
 from fracjax.explicit import _coefficients, _derivatives, _weights
 from fracjax.explicit._results import Solution, check_coordinates, check_noise, gather
 from fracjax.explicit._terms import Pair

@@ -4,7 +4,7 @@ import math
 from numbers import Real
 from typing import NamedTuple
 
-from fracjax._errors import InputError
+from fracjax._core.errors import InputError
 
 
 class Split(NamedTuple):

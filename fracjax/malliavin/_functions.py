@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from fracjax._limits import check_array
-from fracjax._model import Equation, Model
+from fracjax._core.limits import check_array
+from fracjax._model.equation import Equation, Model
 from fracjax.malliavin import _grid, _inputs, _kernels
 from fracjax.malliavin._inputs import Inputs, check_inputs
 

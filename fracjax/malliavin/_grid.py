@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from fracjax._constraints import Constraint, as_numbers
-from fracjax._errors import InputError, check_count
-from fracjax._limits import check_array
-from fracjax._model import check_value
-from fracjax._runtime import Key, as_key, is_concrete
+from fracjax._core.errors import InputError, check_count
+from fracjax._core.limits import check_array
+from fracjax._core.runtime import Key, as_key, is_concrete
+from fracjax._model.constraints import Constraint, as_numbers
+from fracjax._model.equation import check_value
 
 _HURST = Constraint(np.array(0.5), 0.0, 1.0)
 

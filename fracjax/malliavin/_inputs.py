@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fracjax._constraints import as_numbers
-from fracjax._errors import InputError
-from fracjax._model import Equation, Model, Params, check_params, check_state, equation_of
-from fracjax._runtime import is_concrete
-from fracjax._schemes import check_hurst, check_scheme
+from fracjax._core.errors import InputError
+from fracjax._core.runtime import is_concrete
+from fracjax._model.constraints import as_numbers
+from fracjax._model.equation import Equation, Model, Params, check_params, check_state, equation_of
+from fracjax._sde.schemes import check_hurst, check_scheme
 from fracjax.malliavin._grid import check_times
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from fracjax._model import Equation, Params
+from fracjax._model.equation import Equation, Params
 from fracjax.malliavin import _recursions
 from fracjax.malliavin._recursions import Flow, Slopes
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from fracjax._model import Equation, Params
-from fracjax._schemes import step
+from fracjax._model.equation import Equation, Params
+from fracjax._sde.schemes import step
 
 SINGLE_BLOCK = 32
 """Grids of up to this many steps are not split into blocks."""

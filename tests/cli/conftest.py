@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pytest
 
-from fracjax import _sp500
 from fracjax._cli import main
+from fracjax._data import sp500
 
 
 class Run(NamedTuple):
@@ -45,6 +45,6 @@ def run(capsys, monkeypatch, tmp_path, tmp_path_factory):
 @pytest.fixture
 def prices(tmp_path):
     """The demo's first group as prices.csv. Fits of 51 prices share the demo's programs."""
-    closes = _sp500.groups()[0]
+    closes = sp500.groups()[0]
     closes.to_csv(tmp_path / "prices.csv")
     return closes

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from fracjax import _sp500
+from fracjax._data import sp500
 
 
 def cells(text, block, label):
@@ -37,7 +37,7 @@ def test_the_demo_prints_the_study(run):
     assert (status, err) == (0, "")
     assert max(map(len, out.splitlines())) <= 88
     assert re.search(r"H, published +0\.59 +0\.63 +0\.61\n", out)
-    groups = list(zip(_sp500.groups(), [0.59, 0.63, 0.61], strict=True))
+    groups = list(zip(sp500.groups(), [0.59, 0.63, 0.61], strict=True))
 
     for block, joint, tolerance in (
         ("(method malliavin)", False, 0.03),

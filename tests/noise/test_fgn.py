@@ -9,8 +9,8 @@ import pytest
 from scipy import linalg, stats
 
 import fracjax as fj
-from fracjax._noise import autocovariance, by_embedding, by_factor
-from fracjax._normal import box_muller
+from fracjax._noise.fgn import autocovariance, by_embedding, by_factor
+from fracjax._noise.normal import box_muller
 
 EVERY_HURST = [1e-6, 0.1, 0.5, 0.5001, 0.8, 1 - 1e-9]
 

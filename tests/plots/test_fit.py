@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import fracjax as fj
-from fracjax import _sp500
-from fracjax._data import observe
-from fracjax._model import equation_of
+from fracjax._data import sp500
+from fracjax._data.observations import observe
+from fracjax._model.equation import equation_of
 from fracjax._plots import FitPicture, name_axes, plot_fit
 from fracjax._results.band import DRAWS, model_band
 from fracjax._results.report import Report
@@ -33,7 +33,7 @@ def picture(data, **changes):
 
 
 def test_a_fit_shows_its_data_band_trace_and_residuals():
-    closes = _sp500.groups()[0]
+    closes = sp500.groups()[0]
     fit = fj.fit(fj.models.geometric(), closes, dt=1 / 252)
     figure, open_figures = Figure(), pyplot.get_fignums()
     assert fit.plot(figure) is figure

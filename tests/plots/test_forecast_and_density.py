@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import fracjax as fj
-from fracjax._data import observe
-from fracjax._model import equation_of
+from fracjax._data.observations import observe
+from fracjax._model.equation import equation_of
 from fracjax._plots import plot_density
 from fracjax._results.forecast import Forecast
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import fracjax as fj
-from fracjax._paths import split_paths
+from fracjax._data.paths import split_paths
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,8 +6,8 @@ import io
 import pytest
 
 import fracjax as fj
-from fracjax import _limits
-from fracjax._reader import _source
+from fracjax._core import limits
+from fracjax._reader import source as _source
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -117,7 +117,7 @@ def test_absent_file(tmp_path):
 
 
 def test_size_limits(monkeypatch, tmp_path):
-    monkeypatch.setattr(_limits, "MAX_OBSERVATIONS", 10)
+    monkeypatch.setattr(limits, "MAX_OBSERVATIONS", 10)
     assert len(read("y\n" + "1\n" * 10)) == 10
     # The longer text is no table: its lines are counted before any is parsed.
     for text in ("1\n" * 11, "x\n" * 2000):

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, limits, precision, devices, compilation and small matrices."""

@@ -1,0 +1,83 @@
+"""Algebra on tiny matrices, in operations that fuse. Library calls would cost more than they do."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def product(left: Float[Array, "a b"], right: Float[Array, "b *rest"]) -> Float[Array, "a *rest"]:
+    """A small matrix times the first axis of an array, in operations that fuse."""
+    columns = left.reshape(*left.shape, *(1,) * (right.ndim - 1))
+    total = columns[:, 0] * right[:1]
+    for j in range(1, left.shape[1]):
+        total += columns[:, j] * right[j : j + 1]
+    return total
+
+
+def inner(left: Float[Array, "a k"], right: Float[Array, "b k"]) -> Float[Array, "a b"]:
+    """`left @ right.T`, in operations that fuse."""
+    return jnp.sum(left[:, None, :] * right[None, :, :], axis=-1)
+
+
+def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The inverse of a small positive definite matrix, by elimination without pivoting."""
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    for j in range(size):
+        row = both[j : j + 1] / both[j, j]
+        both = jnp.where(jnp.arange(size)[:, None] == j, row, both - both[:, j : j + 1] * row)
+    return both[:, size:]
+
+
+def decorrelate(
+    error: Float[Array, " m"], covariance: Float[Array, "m m"]
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """Each coordinate's error and variance, given the coordinates before it."""
+    errors, variances = [], []
+    for j in range(len(error)):
+        errors.append(error[j])
+        variances.append(covariance[j, j])
+        gain = covariance[:, j] / covariance[j, j]
+        error = error - gain * error[j]
+        covariance = covariance - gain[:, None] * covariance[j : j + 1]
+    return jnp.stack(errors), jnp.stack(variances)
+
+
+def apply(matrix: Float[Array, "i j"], vector: Float[Array, " j"]) -> Float[Array, " i"]:
+    """A matrix times a vector."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def orthogonalise(
+    rows: Float[Array, "m j"], companion: Float[Array, "m c"]
+) -> tuple[Float[Array, "m j"], Float[Array, "m c"]]:
+    """Gram-Schmidt on `rows`, unnormalised, with the same row operations done to `companion`.
+
+    It needs no pivots, and does not depend on the units of each row.
+    """
+    for index in range(len(rows) - 1):
+        pivot = rows[index]
+        later = jnp.arange(len(rows)) > index
+        share = jnp.where(later, apply(rows, pivot) / jnp.sum(pivot**2), 0.0)[:, None]
+        rows, companion = rows - share * pivot[None], companion - share * companion[index][None]
+    return rows, companion
+
+
+def divide(matrix: Float[Array, "m m"], right: Float[Array, "m c"]) -> Float[Array, "m c"]:
+    """The inverse of `matrix` times `right`."""
+    if len(matrix) == 1:
+        return right / matrix
+    rows, right = orthogonalise(matrix, right)
+    return product(rows.T, right / jnp.sum(rows**2, axis=1, keepdims=True))
+
+
+def solve(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The inverse of `matrix` times `vector`."""
+    return divide(matrix, vector[:, None])[:, 0]
+
+
+def log_determinant(matrix: Float[Array, "m m"]) -> Float[Array, ""]:
+    """The logarithm of the determinant's absolute value."""
+    rows, _ = orthogonalise(matrix, matrix)
+    return jnp.sum(jnp.log(jnp.sum(rows**2, axis=1))) / 2

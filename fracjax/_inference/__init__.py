@@ -1,0 +1,1 @@
+"""What follows an estimate: intervals, robust errors, residual tests and warnings."""

@@ -1,0 +1,97 @@
+"""Confidence intervals from the profile likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fracjax._fitting import driver, search
+from fracjax._fitting.objective import Objective
+from fracjax._fitting.problem import Estimate, Problem
+
+ROUNDS = 25
+
+FAR = 1e4
+"""Standard errors from the estimate past which an end that is still not reached is open."""
+
+
+class Profile(NamedTuple):
+    """The intervals of each row, in the coordinates θ."""
+
+    ends: Float[np.ndarray, "rows 2 p"]
+    """Infinite where the likelihood never falls far enough."""
+    excess: Float[np.ndarray, " rows"]
+    """By how much the best likelihood seen on the way exceeds the estimate's."""
+
+
+def profile(
+    problem: Problem, objective: Objective, estimates: list[Estimate], quantile: float
+) -> Profile:
+    """Where the root of twice the fall in profile log-likelihood reaches a normal `quantile`.
+
+    That root is close to linear in the parameter, so Newton's method takes two or three rounds.
+    A bracket guards it.
+    """
+    size = problem.layout.size
+    row, side, index = np.indices((len(problem), 2, size)).reshape(3, -1)
+    task, sign = np.arange(len(row)), 2.0 * side - 1
+    best = np.stack([estimate.theta for estimate in estimates])[row]
+    peak = np.array([estimate.loglik for estimate in estimates])[row]
+    column = np.stack([estimate.cov for estimate in estimates])[row, index]
+    centre, reach = best[task, index], problem.layout.reach()
+    stderr = np.sqrt(column[task, index])
+    tangent = column / column[task, index, None] * sign[:, None]
+    edge = abs(problem.box[side, index] - centre)
+    edge = np.minimum(edge, np.where(reach[index] == 2.0, 20.0, FAR * stderr))
+
+    theta, reached = best.copy(), np.zeros(len(task))
+    inside, outside = np.zeros(len(task)), np.full(len(task), np.inf)
+    distance = np.minimum(np.minimum(quantile * stderr, 2 * reach[index]), edge)
+    excess, open_, pending = np.zeros(len(task)), np.zeros(len(task), bool), task
+    for _ in range(ROUNDS):
+        at, axis, pinned = (
+            np.arange(len(pending)),
+            index[pending],
+            (centre + sign * distance)[pending],
+        )
+        guess = (
+            theta[pending]
+            + np.clip(tangent * (distance - reached)[:, None], -reach, reach)[pending]
+        )
+        box = np.tile(problem.box, (len(pending), 1, 1))
+        box[at, :, axis] = pinned[:, None]
+        part = problem.take(row[pending])
+        top = search.maximise(part, objective, guess, box=box, tolerance=2e-2, iterations=40)
+
+        failed = top.status == driver.NOT_FINITE
+        fall = np.where(failed, np.inf, peak[pending] - top.value)
+        excess[pending] = np.maximum(excess[pending], -fall)
+        root = np.sqrt(2 * np.maximum(fall, 0.0))
+        pull = top.at.gradient - np.einsum("rij,rj->ri", top.at.information, top.theta - top.point)
+        steepness = -sign[pending] * pull[at, axis]
+        here, below = distance[pending], root < quantile
+        inside[pending] = np.where(below, here, inside[pending])
+        outside[pending] = np.where(below, outside[pending], here)
+        good = pending[~failed]
+        tangent[good] = (top.theta[~failed] - theta[good]) / (distance - reached)[good, None]
+        theta[good], reached[good] = top.theta[~failed], distance[good]
+
+        with np.errstate(all="ignore"):
+            newton = here + (quantile - root) * root / steepness
+        low, high = inside[pending], outside[pending]
+        sound = (steepness > 0) & (newton > low) & (newton < high)
+        fallback = np.where(np.isinf(high), 4 * here, (low + high) / 2)
+        distance[pending] = np.minimum(
+            np.where(sound, np.minimum(newton, 4 * here), fallback), edge[pending]
+        )
+        open_[pending] = below & (here >= edge[pending])
+        close = sound & (abs(root - quantile) < 0.1) & (abs(newton - here) < 0.1 * here)
+        pending = pending[~(open_[pending] | close | (high - low < 1e-3 * here))]
+        if not len(pending):
+            break
+    # An end that was not pinned down is given on its safe side.
+    distance[pending] = outside[pending]
+    ends = centre + sign * np.where(open_, np.inf, distance)
+    return Profile(
+        ends.reshape(len(problem), 2, size), excess.reshape(len(problem), -1).max(axis=1)
+    )

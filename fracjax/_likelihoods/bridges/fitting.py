@@ -1,0 +1,158 @@
+"""From the one-step estimate of a nonlinear model to the maximum of its full likelihood."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from fracjax._data.series import Series
+from fracjax._fitting.likelihood import maximum_likelihood
+from fracjax._fitting.problem import Estimate, Problem, by_group, check_options, take
+from fracjax._fitting.search import Thetas
+from fracjax._likelihoods.bridges.brackets import Coupling, coupling
+from fracjax._likelihoods.bridges.climb import climb
+from fracjax._likelihoods.bridges.one_step import OneStep
+from fracjax._likelihoods.bridges.resolution import (
+    MOST_PIECES,
+    NEGLIGIBLE,
+    TOLERATED,
+    UNTRUSTED,
+    Resolution,
+)
+from fracjax._model.equation import Equation, Params
+from fracjax._model.layout import Layout
+from fracjax._sde.schemes import check_scheme
+
+
+class _Choice(NamedTuple):
+    """The resolution of a fit. One piece stands for the one-step form."""
+
+    pieces: int
+    steps: int
+
+
+def fit_bridges(problem: Problem, estimates: list[Estimate]) -> list[Estimate]:
+    """Take each row on from its one-step estimate, on as fine a grid as it needs."""
+    check_options(problem, ["substeps", "n_paths", "scheme"])
+    needs = _resolutions(problem, estimates)
+
+    def choose(need: Resolution, start: Any) -> _Choice:
+        skip = need.commutes or need.one_step_error < NEGLIGIBLE
+        pieces = problem.options.get("substeps") or (1 if skip else need.pieces())
+        fewest = start.objective.substeps if pieces == 1 else 1
+        return _Choice(pieces, need.steps(pieces, _scheme(problem), fewest))
+
+    def solve(choice: _Choice, rows: list[int]) -> list[Estimate]:
+        part, starts = problem.take(rows), [estimates[row] for row in rows]
+        if choice.pieces > 1:
+            return _refine(part, choice, starts, starts[0].objective)
+        return _one_step(part, choice.steps, starts, [needs[row] for row in rows])
+
+    # Rows of one group share their one-step likelihood too, whose information scales the steps.
+    pairs = zip(needs, estimates, strict=True)
+    keys: list[tuple[_Choice, Any]] = [(choose(need, e), e.objective) for need, e in pairs]
+    return by_group(keys, lambda key, rows: solve(key[0], rows))
+
+
+def _one_step(
+    problem: Problem, steps: int, starts: list[Estimate], needs: list[Resolution]
+) -> list[Estimate]:
+    """The one-step estimates, integrated finely enough, with a word on how far they hold."""
+    objective = OneStep(problem.equation, steps, _scheme(problem))
+    if objective != starts[0].objective:
+        starts = maximum_likelihood(problem, objective, _thetas(starts), starts[0].settings)
+    for estimate, need in zip(starts, needs, strict=True):
+        estimate.settings["integration_steps"] = steps
+        estimate.faults += _scheme_fault(need, _Choice(1, steps), objective.scheme)
+        if need.commutes:
+            estimate.exact, estimate.settings["likelihood"] = True, "exact"
+        elif need.one_step_error < UNTRUSTED:
+            estimate.notes.append("The sampling is fine enough for the one-step likelihood.")
+        else:
+            estimate.faults.append(
+                "The sampling is too coarse to rely on the one-step likelihood that substeps=1 "
+                "asks for. Leave substeps out."
+            )
+        if problem.optimizer is not None:
+            estimate.notes.append("No bridges were drawn, so scoring replaced the optimizer.")
+    return starts
+
+
+def _refine(
+    problem: Problem, choice: _Choice, coarser: list[Estimate], guide: Any
+) -> list[Estimate]:
+    """Fit on one grid, measure its error against the `coarser` fits, and go on if it is large."""
+    estimates = climb(problem, *choice, _thetas(coarser), guide)
+    needs, scheme = _resolutions(problem, estimates), _scheme(problem)
+    free = "substeps" not in problem.options and choice.pieces < MOST_PIECES
+
+    def judge(estimate: Estimate, before: Estimate, need: Resolution) -> _Choice | None:
+        if estimate.loglik is None:
+            return None
+        steps = need.steps(choice.pieces, scheme, choice.steps)
+        if (
+            steps > choice.steps
+            and need.scheme_error(choice.pieces, scheme, choice.steps) > TOLERATED
+        ):
+            return _Choice(choice.pieces, steps)
+        error = _grid_error(estimate, before, need)
+        estimate.settings["substeps_error"] = error
+        if error > TOLERATED and free and not estimate.faults:
+            enough = error < TOLERATED * need.improvement(choice.pieces, 2 * choice.pieces)
+            factor = 2 if enough else 4
+            pieces = min(factor * choice.pieces, MOST_PIECES)
+            return _Choice(pieces, need.steps(pieces, scheme))
+        estimate.faults += _scheme_fault(need, choice, scheme)
+        if error > TOLERATED:
+            (estimate.faults if error > UNTRUSTED else estimate.notes).append(
+                f"The grid of {choice.pieces} substeps is too coarse: it may bias the estimate by "
+                f"{error:.2g} standard errors. Raise substeps."
+            )
+        return None
+
+    def again(finer: _Choice | None, rows: list[int]) -> list[Estimate]:
+        if finer is None:
+            return [estimates[row] for row in rows]
+        base = estimates if finer.pieces > choice.pieces else coarser
+        return _refine(problem.take(rows), finer, [base[row] for row in rows], guide)
+
+    return by_group([judge(*each) for each in zip(estimates, coarser, needs, strict=True)], again)
+
+
+def _grid_error(estimate: Estimate, coarser: Estimate, need: Resolution) -> float:
+    """The bias left in `estimate`, in standard errors, from how far a finer grid moved it."""
+    noise = sum(np.diag(e.mc_cov) for e in (estimate, coarser) if e.mc_cov is not None)
+    known = np.isfinite(np.diag(estimate.cov))
+    squares = ((estimate.theta - coarser.theta) ** 2 - noise)[known] / np.diag(estimate.cov)[known]
+    factor = need.improvement(coarser.settings["substeps"], estimate.settings["substeps"])
+    return float(np.sqrt(np.max(squares, initial=0.0)) / (factor - 1))
+
+
+def _scheme_fault(need: Resolution, choice: _Choice, scheme: str) -> list[str]:
+    if need.scheme_error(choice.pieces, scheme, choice.steps) < UNTRUSTED:
+        return []
+    remedy = "Split the series at its longest gaps." if scheme == "rk4" else "Use scheme='rk4'."
+    return [f"{choice.steps} steps of {scheme!r} are too coarse to cross an interval. {remedy}"]
+
+
+def _resolutions(problem: Problem, estimates: list[Estimate]) -> list[Resolution]:
+    theta = _thetas(estimates)
+    found = problem.map(_coupling, (problem.equation, problem.layout), theta)
+    return [
+        Resolution.of(take(found, row), first, float(problem.params(row, theta[row])["hurst"]))
+        for row, first in enumerate(problem.series.grid.first)
+    ]
+
+
+def _coupling(
+    static: tuple[Equation, Layout], series: Series, fixed: Params, theta: Float[Array, " p"]
+) -> Coupling:
+    return coupling(static[0], static[1].unpack(theta, fixed), series)
+
+
+def _scheme(problem: Problem) -> str:
+    return check_scheme(problem.options.get("scheme"))
+
+
+def _thetas(estimates: list[Estimate]) -> Thetas:
+    return np.stack([estimate.theta for estimate in estimates])

@@ -1,0 +1,1 @@
+"""The user's functions and parameters, and what can be read from them."""

@@ -1,0 +1,1 @@
+"""Fractional noise: exact draws, and its memory as a sum of exponentials."""

@@ -1,0 +1,169 @@
+"""Numbers as people write them: decimal commas, grouped digits, currency signs, missing values."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fracjax._core.errors import InputError
+
+MISSING = frozenset(
+    {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "na", "n/a", "n.a.", "n.a", "nan"}
+    | {"-nan", "<na>", "nat", "null", "(null)", "none", "nil", "nd", "n.d.", "missing", "\\n"}
+    | {"#n/a", "#n/a n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
+)
+"""Markers of a missing value, in lower case."""
+
+_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|INR|BRL|SEK|NOK|DKK|PLN|CZK|RUB|ZAR|KRW|MXN"
+_UNIT = re.compile(rf"\s*((?:US|[ACR]|HK)?\$|[€£¥₹₩₽₺₿%]|{_CODES}|kr\.?|zł)\s*")
+_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+_PLAIN = {
+    ".": str.maketrans("dD", "ee", ", '’"),
+    ",": str.maketrans("dD,", "ee.", ". '’"),
+}
+_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009", "--   ")
+_INFINITY = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
+
+
+class Stored(str):
+    """The text of a number that a workbook stores as a number, so no decimal mark applies."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """The cells of one column, with what a message needs to point at one."""
+
+    label: str
+    cells: list[str]
+    lines: Int[np.ndarray, " rows"]
+
+    def at(self, row: int) -> str:
+        """The opening of a message about one cell."""
+        return f"Line {self.lines[row]} has {self.cells[row][:60]!r} in column {self.label}"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What is known of how a file writes numbers."""
+
+    decimal: str | None = None
+    """The decimal mark that the user named."""
+    usual: str | None = "."
+    """The mark for cells such as 1.234, where their own column does not tell."""
+    proven: bool = False
+    """Whether other cells of the file prove `usual`."""
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return bool(_marks(_bare(cell)) or _INFINITY.fullmatch(cell))
+
+
+def find_notation(cells: Iterable[str], delimiter: str | None, decimal: str | None) -> Notation:
+    """The notation that a sample of a file's numeric `cells` shows."""
+    shown = {_marks(_bare(cell)) for cell in cells if not isinstance(cell, Stored)} & {".", ","}
+    if len(shown) == 1:
+        return Notation(decimal, shown.pop(), proven=True)
+    return Notation(decimal, None if delimiter == ";" or shown else ".")
+
+
+def parse_numbers(column: Column, notation: Notation, remedy: str) -> Float[np.ndarray, " rows"]:
+    """The column as floats, with NaN for empty cells. Any other text is an error."""
+    values = _parse_plain(column.cells) if (notation.decimal or notation.usual) == "." else None
+    if values is None:
+        values = _parse_decorated(column, notation, remedy)
+    if np.isinf(values).any():
+        raise InputError(
+            f"{column.at(int(np.isinf(values).argmax()))}, an infinite value. {remedy}"
+        )
+    return values
+
+
+def _parse_plain(cells: list[str]) -> Float[np.ndarray, " rows"] | None:
+    if any("_" in cell for cell in cells):  # Python reads 1_2 as 12.
+        return None
+    try:
+        return np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return None
+
+
+def _parse_decorated(column: Column, notation: Notation, remedy: str) -> Float[np.ndarray, " rows"]:
+    values = np.full(len(column.cells), np.nan)
+    texts: dict[int, str] = {}
+    first_with: dict[str, int] = {}
+    units: dict[str, int] = {}
+    for row, cell in enumerate(column.cells):
+        if isinstance(cell, Stored):
+            values[row] = float(cell)
+        elif _INFINITY.fullmatch(cell):
+            values[row] = np.inf
+        elif cell:
+            text = texts[row] = _bare(cell)
+            marks = _marks(text)
+            if not marks:
+                raise InputError(f"{column.at(row)}, which is not a number. {remedy}")
+            if marks != ".," or "." in text or "," in text:
+                first_with.setdefault(marks, row)
+            if unit := _UNIT.search(cell):
+                units.setdefault(unit[1], row)
+    if len(units) > 1:
+        raise InputError(
+            f"{column.at(max(units.values()))}, which mixes the units {' and '.join(units)}. "
+            "Convert the column to one unit."
+        )
+    plain = _PLAIN[_decimal_mark(column, first_with, notation)]
+    values[list(texts)] = [float(text.translate(plain)) for text in texts.values()]
+    return values
+
+
+def _decimal_mark(column: Column, first_with: dict[str, int], notation: Notation) -> str:
+    """The column's mark, from the first rows that allow only ".", only "," or both (".,")."""
+    shown = [mark for mark in ".," if mark in first_with]
+    if len(shown) == 2:
+        early, late = sorted(first_with[mark] for mark in shown)
+        raise InputError(
+            f"{column.at(late)}, but line {column.lines[early]} has {column.cells[early]!r}. "
+            "Use one decimal mark in the whole column."
+        )
+    if shown and notation.decimal not in (None, shown[0]):
+        raise InputError(
+            f"{column.at(first_with[shown[0]])}, which does not fit decimal={notation.decimal!r}. "
+            f"Pass decimal={shown[0]!r}."
+        )
+    if notation.decimal or shown:
+        return notation.decimal or shown[0]
+    if ".," not in first_with:
+        return "."
+    row = first_with[".,"]
+    if notation.usual and (notation.proven or not any("," in cell for cell in column.cells)):
+        return notation.usual
+    raise InputError(
+        f"{column.at(row)}, and nothing shows whether that mark sets off decimals or thousands. "
+        "Name the decimal mark with decimal=',' or decimal='.'."
+    )
+
+
+def _bare(cell: str) -> str:
+    """The cell without its unit, and with an accountant's negative written with a minus."""
+    text = _UNIT.sub("", cell if cell.isascii() else cell.translate(_TYPOGRAPHY), count=1)
+    if text.startswith("(") and text.endswith(")"):
+        return "-" + text[1:-1].strip()
+    if text.endswith("-"):
+        return "-" + text[:-1]
+    return text.removeprefix("'")
+
+
+def _marks(text: str) -> str:
+    """The decimal marks under which `text` is a number."""
+    point, comma = _SPELLINGS["."].fullmatch(text), _SPELLINGS[","].fullmatch(text)
+    return ("." if point else "") + ("," if comma and text.count(",") < 2 else "")

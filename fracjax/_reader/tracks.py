@@ -1,0 +1,71 @@
+"""Track ids, and the signs that a file holds several tracks."""
+
+import re
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from fracjax._core.errors import InputError, warn
+from fracjax._reader.layout import Layout
+from fracjax._reader.names import is_track_name, time_rank
+from fracjax._reader.numbers import Column
+
+_WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
+
+
+def parse_ids(column: Column) -> pd.Index:
+    """Integers if every id is one, and text otherwise, so that 01 and 1 stay apart."""
+    matches = {cell: _WHOLE.fullmatch(cell) for cell in set(column.cells)}
+    whole = {cell: int(match[1]) for cell, match in matches.items() if match}
+    if len(whole) < len(matches):
+        return pd.Index(column.cells)
+    return pd.Index(np.array([whole[cell] for cell in column.cells], dtype=np.int64))
+
+
+def track_columns(layout: Layout, used: set[int]) -> list[int]:
+    """The unused columns that may hold track ids: by name, or as labels left of the data."""
+    return [
+        column
+        for column, (name, cells) in enumerate(zip(layout.names, layout.sample, strict=True))
+        if column not in used
+        and (
+            is_track_name(name)
+            or (
+                column < max(used)
+                and time_rank(name) is None
+                and (layout.kinds[column] == "text" or (column == 0 and cells[0].isdigit()))
+                and len(set(cells)) < len(cells)
+            )
+        )
+    ]
+
+
+def check_one_track(columns: list[Column]) -> None:
+    """Raise if a column named like an id divides the rows; warn if another cuts them in blocks."""
+    for column in sorted(columns, key=lambda column: not is_track_name(column.label)):
+        labels = [cell for cell in column.cells if cell]
+        count = len(set(labels))
+        if not 1 < count < len(labels):
+            continue
+        message = (
+            f"The file seems to hold {count:,} tracks, told apart by column {column.label}. "
+            f"Pass id={column.label} to read them as separate paths, or id=False to read "
+            "all rows as one."
+        )
+        if is_track_name(column.label):
+            raise InputError(message)
+        blocks = sum(1 for _ in groupby(labels))
+        if blocks == count and 2 * count <= len(labels):
+            warn(message)
+            return
+
+
+def repeated_times(column: Column, first: int, second: int, count: int, by_id: bool) -> InputError:
+    """The error for `count` rows whose time another row has, such as rows `first` and `second`."""
+    tracks = "" if by_id else "If the file holds several tracks, name their column with id=. "
+    return InputError(
+        f"{column.at(second)}, the same time as line {column.lines[first]}"
+        f"{' of the same track' if by_id else ''} ({count:,} repeated in all). {tracks}"
+        "To keep one value for each time, pass repeated='first', 'last' or 'mean'."
+    )

@@ -1,0 +1,1 @@
+"""Integrating an equation along given noise."""

@@ -1,0 +1,44 @@
+"""Prints the results of a batch and of a Monte Carlo score, on however many devices there are.
+
+Arguments: the CPU devices of this process, then for several processes a port and a rank.
+"""
+
+import json
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from jaxlib import _jax
+
+import fracjax as fj
+from fracjax._core.devices import over_devices, spread
+
+
+def results():
+    paths = np.cumsum(np.random.default_rng(0).standard_normal((5, 41)), axis=1)
+    batch = fj.fit_batch(fj.models.fbm(), paths, dt=0.5)
+    params = {"rate": 0.5, "mean": 0.0, "sigma": 1.0, "hurst": 0.6}
+    score = fj.score(fj.models.ou(), params, paths[0, :9], dt=1.0, method="conditional")
+    with over_devices("paths"):
+        shards = len(jax.jit(lambda: spread(jax.numpy.ones(8), 0))().sharding.device_set)
+    numbers = [*batch.params["hurst"], *batch.stderr["sigma"], score.value["rate"]]
+    return {"shards": shards, "numbers": numbers}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+    if len(sys.argv) > 2:
+        # Gloo would otherwise listen on whatever address the machine's name resolves to.
+        gloo = _jax.make_gloo_tcp_collectives
+        _jax.make_gloo_tcp_collectives = partial(gloo, hostname="127.0.0.1")
+        address = f"127.0.0.1:{sys.argv[2]}"
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(sys.argv[3]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    print(json.dumps(results()))

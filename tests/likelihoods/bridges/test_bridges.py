@@ -1,0 +1,85 @@
+"""The likelihood and the score by bridges against dense Gaussian computations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from likelihoods.bridges import references as ref
+
+import fracjax as fj
+from fracjax._likelihoods.bridges.brackets import mean_push
+from fracjax._likelihoods.bridges.shooting import Interval
+from fracjax._likelihoods.bridges.weights import count_degenerate, degeneracy
+
+PARAMS = {"rate": 1.0, "sigma": 0.5, "hurst": 0.7}
+TIMES = 0.6 * np.arange(24)
+SCHEME = 0.03
+"""What the scheme's own error may add: about a hundredth of each score's spread over data."""
+
+
+@pytest.mark.slow
+def test_loglik_with_rough_noise_under_jit_grad_and_vmap():
+    truth = {**PARAMS, "hurst": 0.3}
+    y = ref.gompertz_path(0, truth, TIMES)
+
+    def ours(params, key):
+        return fj.loglik(ref.GOMPERTZ, params, y, dt=0.6, key=key, substeps=4, n_paths=16)
+
+    def dense(pieces):
+        def value(params):
+            return ref.gompertz_loglik(params, TIMES, y, pieces)
+
+        return {"value": value(truth), **ref.slopes(value, truth)}
+
+    keys = jax.random.split(jax.random.key(0), 32)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(ours), (None, 0)))(truth, keys)
+    expected, coarse, missed = dense(4), dense(1), 0
+    for name, draws in jax.tree.map(np.asarray, {"value": values, **slopes}).items():
+        slack = 4 * draws.std(ddof=1) / 32**0.5 + SCHEME
+        assert draws.mean() == pytest.approx(expected[name], abs=slack)
+        missed += abs(draws.mean() - coarse[name]) > 2 * slack
+    assert missed, "the tolerances cannot tell bridges from the one-step form"
+
+
+@pytest.mark.slow
+def test_score_in_two_dimensions_and_its_error():
+    y = ref.bent_path(0, PARAMS, TIMES)
+    found = [fj.score(ref.BENT, PARAMS, y, dt=0.6, key=key, n_paths=32) for key in range(12)]
+    pieces = found[0].settings["substeps"]
+    expected = ref.slopes(lambda params: ref.bent_loglik(params, TIMES, y, pieces), PARAMS)
+    for name in PARAMS:
+        values, errors = np.array([(one.value[name], one.stderr[name]) for one in found]).T
+        error = np.sqrt(np.mean(errors**2))
+        assert values.mean() == pytest.approx(expected[name], abs=4 * error / 12**0.5 + SCHEME)
+        assert values.std(ddof=1) / error == pytest.approx(1, abs=3 / 22**0.5)
+
+
+def test_bridges_need_both_key_and_substeps():
+    with pytest.raises(fj.InputError, match="both key and substeps"):
+        fj.loglik(ref.GOMPERTZ, PARAMS, np.exp(np.sin(TIMES)), dt=0.6, substeps=4)
+
+
+def test_the_mean_push_is_that_of_the_noise_between_the_knots():
+    # With drift -y³, a wiggle of variance v in the state adds -3 y v to the mean drift.
+    model = fj.Model(lambda t, y, p: -(y**3), lambda t, y, p: 0.5, {})
+    equation, _ = ref.packed(model, np.sin(TIMES), dt=0.6)
+    shares = np.arange(1, 201) / 200
+    wiggles = np.tri(200) - shares[:, None]
+    covariance = ref.increment_covariance(np.linspace(0, 0.1 / 4, 201), 0.7)
+    variance = 0.5**2 * np.mean(np.sum(wiggles @ covariance * wiggles, axis=1))
+    interval = Interval(0.0, 0.1, jnp.array([1.0]), jnp.array([1.4]))
+    push = jax.jit(lambda at: mean_push(equation, 4, {"hurst": 0.7}, at))(interval)
+    assert push[0] == pytest.approx(-3 * 1.2 * variance * 0.1 / 0.5, rel=0.02)
+
+
+def test_degenerate_weights_are_counted_and_reported():
+    terms = np.zeros((40, 16))
+    assert count_degenerate(terms + np.random.default_rng(0).normal(0, 0.1, terms.shape)) == 0
+    # One draw dominates in every eighth interval, which lies in two windows.
+    terms[::8, 0] = 10.0
+    windows = float(count_degenerate(terms))
+    assert windows == 10
+    why, serious = degeneracy(windows, 40)
+    assert serious
+    assert "degenerate" in why
+    assert not degeneracy(windows, 4000)[1]

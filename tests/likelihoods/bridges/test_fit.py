@@ -1,0 +1,121 @@
+"""Fits of Y = g(X) against the exact likelihood of the linear X.
+
+One shape of data serves every test, so that they share their programs: paths of unequal length,
+down to two points, at uneven times with gaps, on clocks that do not start at 0.
+"""
+
+import numpy as np
+import optax
+import pytest
+from likelihoods.bridges import references as ref
+
+import fracjax as fj
+from fracjax._data import sp500
+
+_STEPS = np.split(np.random.default_rng(2).uniform(0.1, 0.4, 94), [50, 80, 92])
+TIMES = [start + np.cumsum(steps) for start, steps in enumerate(_STEPS)]
+KNOWN = {"frequency": 1.0, "unit": 1.0}
+
+
+def linear_paths(hurst, times=TIMES):
+    paths = [ref.forced_path(seed, hurst, own) for seed, own in enumerate(times)]
+    paths[0][[9, 20, 21]] = np.nan
+    return paths
+
+
+def observed(paths, unit=1.0):
+    return [unit * np.exp(x) for x in paths]
+
+
+def both(paths):
+    ours = fj.fit(ref.FORCED, observed(paths), times=TIMES, fixed=KNOWN)
+    return ours, fj.fit(ref.FORCED_OU, paths, times=TIMES, fixed=KNOWN)
+
+
+def assert_agree(ours, exact):
+    assert ours.converged
+    assert ours.settings["likelihood"] == "bridges"
+    for name in exact.free:
+        error = exact.stderr[name]
+        assert ours.params[name] == pytest.approx(exact.params[name], abs=0.25 * error)
+        assert ours.stderr[name] == pytest.approx(error, rel=0.1)
+        assert 0 < ours.mc_stderr[name] < 0.1 * error
+
+
+@pytest.fixture(scope="module")
+def smooth(_quick_compilation):
+    paths = linear_paths(0.7)
+    return paths, *both(paths)
+
+
+def test_estimates_errors_and_likelihood(smooth):
+    paths, ours, exact = smooth
+    assert_agree(ours, exact)
+    expected = exact.loglik - sum(np.nansum(x[1:]) for x in paths)
+    assert ours.loglik == pytest.approx(expected, abs=4 * ours.to_dict()["loglik_stderr"])
+
+
+def test_rough_noise_and_a_second_fit_traces_nothing(smooth):
+    traces = len(ref.TRACES)
+    assert_agree(*both(linear_paths(0.4)))
+    assert len(ref.TRACES) == traces > 0
+
+
+def test_units(smooth):
+    paths, plain, _ = smooth
+    day, start = 86400.0, {"rate": 1e-5, "sigma": 1e-3}
+    known, seconds = {"frequency": 1 / day, "unit": 1e-6}, [day * own for own in TIMES]
+    other = fj.fit(ref.FORCED, observed(paths, 1e-6), times=seconds, fixed=known, init=start)
+    powers = {"rate": 1, "push": 1, "sigma": other.params["hurst"], "hurst": 0}
+    for name, power in powers.items():
+        back = other.params[name] * day**power
+        assert back == pytest.approx(plain.params[name], abs=0.05 * plain.stderr[name])
+
+
+def test_residuals_and_forecast(smooth):
+    _, ours, exact = smooth
+    np.testing.assert_allclose(ours.residuals, exact.residuals, atol=0.05)
+    future = TIMES[1][-1] + np.array([0.3, 1.0, 5.0])
+    found, expected = (fit.forecast(future, n_paths=2000, path=1) for fit in (ours, exact))
+    # A 2.5% quantile of 2000 normals has a standard error of 0.06.
+    slack = 4 * 0.06 * (expected.upper - expected.mean) / 1.96
+    assert (abs(np.log(found.lower) - expected.lower) < slack).all()
+    assert (abs(np.log(found.upper) - expected.upper) < slack).all()
+
+
+def test_the_one_step_likelihood_of_coarse_data_is_flagged(smooth):
+    times = [3 * own for own in TIMES]
+    data = observed(linear_paths(0.7, times))
+    with pytest.warns(fj.ConvergenceWarning, match="too coarse to rely on the one-step"):
+        assert not fj.fit(ref.FORCED, data, times=times, fixed=KNOWN, substeps=1).converged
+
+
+@pytest.mark.slow
+def test_a_batch_in_float32_with_a_users_optimizer_and_a_bad_row(smooth):
+    paths, _, exact = smooth
+    # The second row's model has no unit, so its drift is not finite.
+    known = {"frequency": 1.0, "unit": np.array([1.0, 0.0])}
+    options = {"fixed": known, "dtype": "float32", "optimizer": optax.adam(0.02)}
+    with pytest.warns(fj.ConvergenceWarning, match="outside the model's domain"):
+        batch = fj.fit_batch(ref.FORCED, [observed(paths)] * 2, times=[TIMES] * 2, **options)
+    assert batch.converged.tolist() == [True, False]
+    assert_agree(batch[0], exact)
+
+
+@pytest.mark.parametrize(
+    ("group", "mu", "sigma", "loglik"),
+    [
+        (0, (0.120, 0.715), (0.3690, 0.0369), -206.995),
+        (1, (0.160, 0.652), (0.3594, 0.0359), -195.352),
+        (2, (0.326, 0.398), (0.2125, 0.0213), -179.155),
+    ],
+)
+def test_geometric_model_on_the_sp500(group, mu, sigma, loglik):
+    """The expected values are dense Gaussian computations on the logarithms."""
+    fixed = {"hurst": sp500.PUBLISHED[group].hurst}
+    result = fj.fit(fj.models.geometric(), sp500.groups()[group], dt=sp500.DT, fixed=fixed)
+    assert result.settings["likelihood"] == "exact"
+    assert result.loglik == pytest.approx(loglik, abs=2e-3)
+    for name, (value, error) in {"mu": mu, "sigma": sigma}.items():
+        assert result.params[name] == pytest.approx(value, abs=0.01 * error)
+        assert result.stderr[name] == pytest.approx(error, rel=0.01)
