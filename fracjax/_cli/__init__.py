@@ -1,7 +1,7 @@
 """The `fracjax` command.
 
 `parser` and `values` read the arguments, `data` and `models` what they name. `fit`, `hurst`,
-`simulate` and `demo` are the commands. `messages`, `output` and `cache` serve them all.
+`simulate` and `demo` are the commands. `messages` and `output` serve them all.
 """
 
 import sys
@@ -9,7 +9,6 @@ import traceback
 from collections.abc import Sequence
 
 from fracjax._cli import demo, fit, hurst, simulate
-from fracjax._cli.cache import persistent_cache
 from fracjax._cli.messages import complain, warnings_as_lines
 from fracjax._cli.output import abandon_stdout
 from fracjax._cli.parser import parse
@@ -26,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default that of `sys.argv`, and return its exit status."""
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
-        with warnings_as_lines(), persistent_cache():
+        with warnings_as_lines():
             return COMMANDS[args.command](args)
     except SystemExit as stop:  # From --help and --version.
         return int(stop.code or 0)

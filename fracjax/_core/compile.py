@@ -1,31 +1,170 @@
-"""Compiling programs once."""
+"""Compiling programs once: in this process, and through the disk for later ones."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+import logging
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from fracjax._core import executables, store
+from fracjax._core.fingerprint import Opaque, describe, digest, source, surroundings
+
+XlaOptions = tuple[tuple[str, Any], ...]
+LeafType = tuple[tuple[int, ...], Any, bool, Any]
+"""An argument's shape, dtype and weakness, and its sharding if it is tied to devices."""
+
+log = logging.getLogger("fracjax")
+
+# The settings by which `jax.jit` tells its traces apart. The public way is ten times slower.
+_settings: Callable[[], Hashable] = getattr(
+    jax._src.config, "trace_context", lambda: repr(jax.config.values)
+)
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 @cache
-def program(function: Callable[..., Any], *static: int, brief: bool = False) -> Any:
-    """`jax.jit` with these static positions, for a program that is never called inside another.
+def program(
+    function: Callable[..., Any], *static: int, brief: bool = False, options: XlaOptions = ()
+) -> "Program":
+    """`jax.jit` with these static positions, whose executables are kept on disk.
 
     A likelihood is hundreds of tiny kernels, which XLA's plain CPU emitters compile in half the
     time of its fusion emitters. A `brief` program runs for far less time than it takes to compile,
-    and is optimised less.
+    and is optimised less. `options` are further options of XLA, for a CPU.
     """
-    return jax.jit(function, static_argnums=static, compiler_options=_compiler_options(brief))
+    level = (("xla_backend_optimization_level", 1),) if brief else ()
+    return Program(function, static, (("xla_cpu_use_fusion_emitters", False), *level, *options))
+
+
+class Signature(NamedTuple):
+    """What one executable serves."""
+
+    static: tuple[Any, ...]
+    static_types: tuple[type, ...]
+    """Since 1, 1.0 and True are equal."""
+    tree: Any
+    leaves: tuple[LeafType, ...]
+    settings: Hashable
+    mesh: jax.sharding.Mesh
+
+
+@dataclass
+class _Slot:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    run: Callable[..., Any] | None = None
+
+
+class Program:
+    """A function that is compiled once for each signature. Under a trace it is a nested `jit`."""
+
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...], options: XlaOptions
+    ) -> None:
+        self.function, self.static, self.options = function, sorted(static), options
+        self.name = getattr(function, "__name__", "program")
+        self._nested = jax.jit(function, static_argnums=static)
+        self._slot = lru_cache(maxsize=1024)(lambda signature: _Slot())
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        config: Any = jax.config
+        if get_opaque_trace_state() != _EAGER or config.jax_disable_jit or config.jax_debug_nans:
+            return self._nested(*args, **kwargs)
+        static = tuple([args[position] for position in self.static])
+        dynamic = [arg for position, arg in enumerate(args) if position not in self.static]
+        leaves, tree = jax.tree.flatten((dynamic, kwargs))
+        types = tuple(map(type, static)), tree, _leaf_types(leaves)
+        signature = Signature(static, *types, _settings(), jax.sharding.get_mesh())
+        slot = self._slot(signature)
+        if slot.run is None:
+            # Without x64, NumPy's float64 and JAX's float32 share an executable.
+            canonical = tuple(
+                (shape, jax.dtypes.canonicalize_dtype(dtype, True), *rest)
+                for shape, dtype, *rest in signature.leaves
+            )
+            signature = signature._replace(leaves=canonical)  # type: ignore[arg-type]
+            shared = self._slot(signature)
+            with shared.lock:
+                slot.run = shared.run = shared.run or self._prepare(signature, leaves)
+        return slot.run(*leaves)
+
+    def _prepare(self, signature: Signature, leaves: list[Any]) -> Callable[..., Any]:
+        """Load the executable without tracing, or else without compiling, or else compile it."""
+
+        def flat(*leaves: Any) -> Any:
+            args, kwargs = signature.tree.unflatten(leaves)
+            for position, value in zip(self.static, signature.static, strict=True):
+                args.insert(position, value)
+            return self.function(*args, **kwargs)
+
+        flat.__name__ = self.name
+        folder = store.folder() if jax.process_count() == 1 else None
+        if folder is None:
+            return jax.jit(flat, compiler_options=accepted(self.options))
+        alias = self._key_from_source(signature)
+        if alias and (found := executables.follow(folder, alias, len(leaves))):
+            return found
+        traced = jax.jit(flat, keep_unused=True).trace(*leaves)
+        lowered = traced.lower()
+        module = lowered.as_text()
+        if "callback" in module:  # It calls a Python function, of which it holds only a number.
+            return lowered.compile(accepted(self.options))
+        key = self._key(signature, module, repr(traced.jaxpr.out_avals))
+        found = executables.load(folder, key, len(leaves), lowered.out_tree)
+        if found is None:
+            log.debug("Compiling %s.", self.name)
+            found = executables.compile_and_keep(folder, key, lowered, accepted(self.options))
+        # Tracing can import modules, and gives other threads the time to change a closure.
+        if alias and alias == self._key_from_source(signature):
+            executables.point(folder, alias, key, lowered.out_tree)
+        return found
+
+    def _key_from_source(self, signature: Signature) -> str | None:
+        try:
+            parts = self.function, self.static, signature.static, signature.tree
+            return self._key(signature, source(), describe(parts, signature.settings))
+        except Opaque as reason:
+            log.debug("%s must be traced to be recognised: %s", self.name, reason)
+            return None
+
+    def _key(self, signature: Signature, *computation: str) -> str:
+        placed = [leaf[-1] for leaf in signature.leaves if leaf[-1] is not None]
+        meshes = [signature.mesh, *(each.mesh for each in placed if hasattr(each, "mesh"))]
+        devices = [mesh.device_ids.tolist() for mesh in meshes if not mesh.empty]
+        call = self.options, signature.leaves, signature.mesh, devices
+        return digest(surroundings(), repr(call), *computation)
+
+
+def accepted(options: XlaOptions) -> dict[str, Any] | None:
+    """Those of the options for a CPU that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return None
+    return {name: value for name, value in options if _is_known(name, value)} or None
 
 
 @cache
-def _compiler_options(brief: bool) -> dict[str, Any] | None:
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    options |= {"xla_backend_optimization_level": 1} if brief else {}
-    if jax.default_backend() != "cpu":
-        return None
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # An XLA that does not know the option.
-        return None
-    return options
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        log.debug("XLA does not take the option %s=%r.", name, value)
+        return False
+    return True
+
+
+def _leaf_types(leaves: list[Any]) -> tuple[LeafType, ...]:
+    """One loop with few calls, since it runs before every program."""
+    types: list[LeafType] = []
+    for leaf in leaves:
+        if type(leaf) is np.ndarray:
+            types.append((leaf.shape, leaf.dtype, False, None))
+        else:
+            abstract = getattr(leaf, "aval", None) or jax.typeof(leaf)
+            sharding = leaf.sharding if getattr(leaf, "committed", False) else None
+            types.append((abstract.shape, abstract.dtype, abstract.weak_type, sharding))
+    return tuple(types)

@@ -50,6 +50,13 @@ class Equation:
         """The measurement noise in `params`, or None. A model's own `"noise"` is not it."""
         return None if "noise" in self.constraints else params.get("noise")
 
+    def traced_parts(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        """Each function that a program may call, with example arguments: the cache's key."""
+        shaped = partial(jax.ShapeDtypeStruct, dtype=jnp.result_type(float))
+        params = {name: shaped(value.start.shape) for name, value in self.constraints.items()}
+        arguments = shaped(()), shaped((self.dim,)), params
+        return [(self.drift, arguments), (self.diffusion, arguments)]
+
 
 class Model:
     """The equation dY = drift(t, Y, p) dt + diffusion(t, Y, p) dB, for fractional Brownian B.

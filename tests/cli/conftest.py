@@ -31,9 +31,8 @@ class Run(NamedTuple):
 
 
 @pytest.fixture
-def run(capsys, monkeypatch, tmp_path, tmp_path_factory):
+def run(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
     def run(line, stdin=""):
         monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(stdin.encode())))

@@ -1,0 +1,205 @@
+"""Descriptions of a program that are equal in two processes only if the program is.
+
+fracjax's own functions and classes are known by name, given the hash of its source. A user's
+function is known by what it traces to. An object that holds some opts in with a method
+`traced_parts() -> list[tuple[function, example arguments]]`, which must cover every callable field
+that a program may call. All else is `Opaque`.
+"""
+
+import dataclasses
+import enum
+import hashlib
+import os
+import platform
+import sys
+import weakref
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from functools import cache, partial
+from importlib import metadata
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.extend import core
+
+from fracjax._core import IMPORTED
+
+PACKAGE = Path(__file__).parents[1]
+
+_PLAIN = {type(None), bool, int, float, complex, str, bytes, range}
+_CONTAINERS = {type(None), tuple, list, dict}
+
+# JAX's options that leave programs alone. Those that are defined later belong to unused modules.
+_INERT = ("cache", "log_compiles", "logging", "traceback", "dump")
+_OPTIONS = sorted(name for name in jax.config.values if not any(word in name for word in _INERT))
+
+_first_traces: weakref.WeakKeyDictionary[Any, dict[Hashable, str]] = weakref.WeakKeyDictionary()
+
+
+class Opaque(Exception):
+    """Something may behave differently in another process, with no sign in its description."""
+
+
+def digest(*texts: str) -> str:
+    """One hash of several texts."""
+    return hashlib.sha256(repr(texts).encode()).hexdigest()
+
+
+def surroundings() -> str:
+    """The versions, the hardware and the settings."""
+    settings = jax.config.values
+    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.devices()]
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return repr((_installation(), devices, flags, [(name, settings[name]) for name in _OPTIONS]))
+
+
+def source() -> str:
+    """The hash of the package's source, if that is the code that is running."""
+    try:
+        files = sorted(PACKAGE.rglob("*.py"))
+        if not files or any(file.stat().st_mtime > IMPORTED for file in files):
+            raise Opaque("the source has changed since it was imported")
+        return _hash_files(tuple(files))
+    except OSError as error:
+        raise Opaque("the source cannot be read") from error
+
+
+def describe(value: Any, settings: Hashable = None) -> str:
+    """A static argument or a tree's structure, as it traces under the current `settings`."""
+
+    def within(label: str, *parts: Any) -> str:
+        return f"{label}({', '.join(describe(part, settings) for part in parts)})"
+
+    kind = type(value)
+    if kind in _PLAIN or isinstance(value, np.dtype):
+        return repr(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return _array(value)
+    if kind in (tuple, list):
+        return within(kind.__name__, *value)
+    if kind is dict:
+        return within("dict", *value.items())
+    if kind is frozenset:
+        return repr(sorted(describe(member, settings) for member in value))
+    if kind is slice:
+        return within("slice", value.start, value.stop, value.step)
+    if kind is partial:
+        return within("partial", value.func, value.args, value.keywords)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return within("tree", value.node_data(), *value.children())
+    if isinstance(value, type):
+        return value.__name__ if value in _CONTAINERS else _name(value)
+    if hasattr(value, "traced_parts"):
+        fields = _fields(value) if dataclasses.is_dataclass(value) else vars(value)
+        data = {name: callable(field) or (field,) for name, field in fields.items()}
+        return within(f"{kind.__module__}.{kind.__qualname__}", data, _traces(value, settings))
+    if isinstance(value, enum.Enum):
+        return within(_name(kind), value.name)
+    if isinstance(value, tuple):
+        return within(_name(kind), *value)
+    if dataclasses.is_dataclass(value) and kind.__dataclass_params__.frozen:
+        return within(_name(kind), _fields(value))
+    return _name(value)
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _name(value: Any) -> str:
+    """The name of a function or class at the top of one of fracjax's modules."""
+    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
+    with suppress(AttributeError, KeyError):
+        if module.split(".")[0] == "fracjax" and attrgetter(name)(sys.modules[module]) is value:
+            return f"{module}.{name}"
+    raise Opaque(f"it holds {name or type(value).__qualname__}")
+
+
+def _array(value: Any) -> str:
+    array = np.asarray(value)
+    if array.dtype.hasobject:
+        raise Opaque("it holds an array of objects")
+    content = hashlib.sha256(array.tobytes()).hexdigest()
+    return f"{type(value).__name__}({array.dtype}, {array.shape}, {content})"
+
+
+def _traces(holder: Any, settings: Hashable) -> str:
+    """The hash of what an object's functions compute now."""
+    texts = []
+    try:
+        for function, arguments in holder.traced_parts():
+            # JAX remembers the trace of a function that it has seen, so it gets a new one.
+            jaxpr, result = jax.make_jaxpr(partial(_call, function), return_shape=True)(*arguments)
+            texts += [str(jaxpr), describe(jax.tree.structure(result)), *_constants(jaxpr)]
+        found = digest(*texts)
+        first = _first_traces.setdefault(holder, {}).setdefault(settings, found)
+    except Opaque:
+        raise
+    except Exception as error:  # The program's own trace reports it, if it matters.
+        raise Opaque(f"a function could not be read: {error!r}") from error
+    if found != first:
+        # A nested jit may still hold the earlier trace, and would mix the two.
+        _first_traces[holder][settings] = "changed"
+        raise Opaque("a function has changed since it was first traced")
+    return found
+
+
+def _call(function: Any, *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _constants(part: Any) -> Iterator[str]:
+    """Every number in a jaxpr to its last bit, which the printed form does not give."""
+    if hasattr(part, "consts"):
+        yield from map(_array, part.consts)
+    if hasattr(part, "eqns"):
+        for equation in part.eqns:
+            if equation.primitive not in _primitives() or equation.effects:
+                raise Opaque(f"a function uses {equation.primitive}")
+            yield from _constants((*equation.invars, *equation.params.values()))
+        yield from _constants(tuple(part.outvars))
+    elif isinstance(part, core.Literal):
+        yield _array(part.val) + repr(part.aval)
+    elif isinstance(part, np.ndarray | np.generic | jax.Array):
+        yield _array(part)
+    elif isinstance(part, tuple | list):
+        for member in part:
+            yield from _constants(member)
+    elif callable(part) and not isinstance(part, jax.sharding.Mesh):
+        raise Opaque("a function has a rule of its own")
+
+
+@cache
+def _primitives() -> set[core.Primitive]:
+    """JAX's operations, without those whose derivatives are not in the jaxpr."""
+    members = [*vars(core.primitives).values(), *vars(jax.lax).values()]
+    primitives = {member for member in members if isinstance(member, core.Primitive)}
+    return {primitive for primitive in primitives if "custom" not in primitive.name}
+
+
+@cache
+def _hash_files(files: tuple[Path, ...]) -> str:
+    return digest(*(f"{file.relative_to(PACKAGE)}\n{file.read_text('utf-8')}" for file in files))
+
+
+@cache
+def _installation() -> str:
+    versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__]
+    for name in ("scipy", "optax", "numpyro"):
+        with suppress(metadata.PackageNotFoundError):
+            versions.append(f"{name} {metadata.version(name)}")
+    return repr((versions, sys.platform, platform.machine(), _processor()))
+
+
+def _processor() -> list[str]:
+    """XLA uses every instruction that the CPU has, and a home folder may serve many machines."""
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        first = file.read(2**14).split("\n\n")[0].splitlines()
+        wanted = ("model", "cpu family", "flags", "Features", "CPU ")
+        if lines := [line for line in first if line.startswith(wanted)]:
+            return lines
+    return [platform.processor(), platform.node()]
