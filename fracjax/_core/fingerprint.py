@@ -111,10 +111,11 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _name(value: Any) -> str:
-    """The name of a function or class at the top of one of fracjax's modules."""
+    """The name of a function or class at the top of a module of fracjax or of optax."""
     module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
+    versioned = module.split(".")[0] in ("fracjax", "optax")
     with suppress(AttributeError, KeyError):
-        if module.split(".")[0] == "fracjax" and attrgetter(name)(sys.modules[module]) is value:
+        if versioned and attrgetter(name)(sys.modules[module]) is value:
             return f"{module}.{name}"
     raise Opaque(f"it holds {name or type(value).__qualname__}")
 
