@@ -16,15 +16,14 @@ from fracjax._core.errors import ConvergenceWarning, InputError, unknown, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, precision, resolve_dtype
 from fracjax._data.series import Series, make_grid
-from fracjax._likelihoods.pseudo.averages import Estimate
+from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, doubt, overflows, tally
 from fracjax._likelihoods.pseudo.plan import (
     METHODS,
     REFINEMENTS,
-    SMALL,
-    Options,
-    Plan,
+    PseudoOptions,
+    PseudoPlan,
     check_options,
     longest_steps,
     make_plan,
@@ -173,33 +172,38 @@ def _check_points(equation: Equation, given: Any) -> tuple[np.ndarray, tuple[int
 
 
 def _plan(
-    equation: Equation, options: Options, scales: Scales, hurst: float, t: float, refinement: float
-) -> tuple[Plan, int]:
+    equation: Equation,
+    options: PseudoOptions,
+    scales: Scales,
+    hurst: float,
+    t: float,
+    refinement: float,
+) -> tuple[PseudoPlan, int]:
     usual, longest = longest_steps(scales, options, hurst, BIAS)
     # Far tails need more of the variance inside the window than a fit does.
     reach = window_length(scales, hurst) * (2 if scales.uniform else 1)
     if options.window is not None:
         options = dataclasses.replace(options, window=options.window / t)
     limits = min(usual, t / 16) / refinement, longest / refinement
-    return make_plan(equation, options, np.array([t]), 1, t, limits, reach, PATHS)
+    return make_plan(equation, options, scales, np.array([t]), 1, t, limits, reach, PATHS)
 
 
 def _run(
     key: PRNGKeyArray,
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     blocks: int,
     params: Params,
     start: np.ndarray,
     t: float,
     points: np.ndarray,
-) -> Estimate:
+) -> Densities:
     # A row for each step saves the rows that refining the initial one would add.
     rows = 2 if plan.whole else plan.substeps + 1
     plan = plan if plan.whole else dataclasses.replace(plan, substeps=1)
     grid = make_grid(np.full(rows, t / (rows - 1)), np.arange(rows) == 0)
     series = Series(np.tile(start, (rows, 1)), np.linspace(0, t, rows), grid, True)  # type: ignore[arg-type]
-    compiled = program(_estimate, 1, 2, brief=equation.linear and len(points) <= SMALL)
+    compiled = program(_estimate, 1, 2, brief=plan.is_brief(len(points)))
     with over_devices("paths"):
         return jax.device_get(compiled(key, equation, plan, blocks, params, series, points))
 
@@ -207,11 +211,11 @@ def _run(
 def _estimate(
     key: PRNGKeyArray,
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     blocks: Int[Array, ""],
     params: Params,
     series: Series,
     points: Float[Array, "n m"],
-) -> Estimate:
+) -> Densities:
     given = key, equation, plan, blocks, jnp.zeros(0), lambda _: params, series
     return gather(estimate(*given, points=points))

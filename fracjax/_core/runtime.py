@@ -81,7 +81,7 @@ def as_key(key: Key) -> PRNGKeyArray:
 
 def wrap_key(words: UInt32[Array | np.ndarray, " 2"]) -> PRNGKeyArray:
     """The inverse of `jax.random.key_data` for keys from `as_key`, whatever JAX's default is."""
-    return jax.random.wrap_key_data(words, impl=THREEFRY)
+    return jax.random.wrap_key_data(words, impl=THREEFRY)  # type: ignore[arg-type]
 
 
 def _seeded(words: UInt32[Array | np.ndarray, " words"]) -> PRNGKeyArray:

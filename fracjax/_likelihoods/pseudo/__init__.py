@@ -6,7 +6,7 @@ the observation. A root search finds the z at which the path meets the observati
 "conditional" weighs the path by the density of that z; "malliavin" simulates the path near it and
 integrates by parts.
 
-- `scales` reads a model's time scales, and `plan` turns them and the options into a `Plan`;
+- `scales` reads a model's time scales, and `plan` turns them and the options into a `PseudoPlan`;
 - `histories` lays out the steps and the noise that lead to each observation;
 - `damping` keeps their derivatives in the parameters bounded;
 - `legs` chooses the directions z and searches for the root, and `weights` weighs the paths;

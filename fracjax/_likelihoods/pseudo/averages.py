@@ -35,7 +35,7 @@ class Sums(NamedTuple):
     """The number of paths that overflow."""
 
 
-class Estimate(NamedTuple):
+class Densities(NamedTuple):
     """What the paths say about each observation. Those that do not count have zeros."""
 
     log_density: Float[Array, " n"]
@@ -90,7 +90,7 @@ def nothing(like: Sums) -> Sums:
     return zeros._replace(shift=low, lost=low - jnp.inf, kept=low - jnp.inf)
 
 
-def conclude(sums: Sums, paths: Array, counted: Bool[Array, " n"], *, debias: bool) -> Estimate:
+def conclude(sums: Sums, paths: Array, counted: Bool[Array, " n"], *, debias: bool) -> Densities:
     """The estimates from the sums over `paths` paths."""
     lanes = sums.density.shape[1]
     total = jnp.sum(sums.density, axis=1)
@@ -119,7 +119,7 @@ def conclude(sums: Sums, paths: Array, counted: Bool[Array, " n"], *, debias: bo
         # Gauss-Newton matrix does not, but it counts what the noise before the window hides.
         information = (information + jnp.einsum("npk,nqk->pq", response, response)) / 2
     reached = jnp.logaddexp(sums.lost, sums.kept)
-    return Estimate(
+    return Densities(
         jnp.where(counted, jnp.log(abs(total) / paths) + sums.shift, 0.0),
         ~counted | (total > 0),
         jnp.sqrt(jnp.sum((shares - 1 / lanes) ** 2, axis=1) * lanes / (lanes - 1)),

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Unpack
-from fracjax._likelihoods.pseudo.averages import Estimate, Sums, add, conclude, nothing
+from fracjax._likelihoods.pseudo.averages import Densities, Sums, add, conclude, nothing
 from fracjax._likelihoods.pseudo.histories import History, Separate, Shared, antithetic
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._likelihoods.pseudo.printed import printed_block
 from fracjax._likelihoods.pseudo.weights import Faults, Target, Terms, aim_legs, weigh
 from fracjax._model.equation import Equation
@@ -24,7 +24,7 @@ CHUNK = 4096
 def estimate(
     key: PRNGKeyArray,
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     blocks: Int[Array, ""] | int,
     theta: Float[Array, " p"],
     unpack: Unpack,
@@ -32,7 +32,7 @@ def estimate(
     *,
     values: Float[Array, "rows m"] | None = None,
     points: Float[Array, "n m"] | None = None,
-) -> Estimate:
+) -> Densities:
     """The density and its score at each row of `series`, or at `points` at its last row's time.
 
     The score is in `theta`, on which H must not depend. `blocks` may be traced. `values` replace
@@ -54,7 +54,7 @@ def estimate(
 
 def _aimed_block(
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     theta: Float[Array, " p"],
     unpack: Unpack,
     series: Series,
@@ -76,7 +76,7 @@ def _aimed_block(
             ends, wanted = values[ends], ~series.grid.first[ends] & ~series.grid.first[index]
         else:
             ends, wanted = points[index][None], jnp.ones(1, bool)
-        if equation.linear:
+        if plan.shared_response:
             anchors = jnp.broadcast_to(window.anchor, ends.shape)
         else:
             near = window.anchor

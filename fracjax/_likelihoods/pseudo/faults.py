@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracjax._likelihoods.pseudo.averages import Estimate
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.averages import Densities
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 
 MOST_OVERFLOW = 0.01
 """The share of paths that may overflow, and count as missing the observation."""
@@ -30,19 +30,19 @@ class Tally(NamedTuple):
     thin: Any
 
 
-def overflows(found: Estimate) -> bool:
+def overflows(found: Densities) -> bool:
     """Whether too many paths overflow for the estimate to mean anything."""
     return not np.max(found.overflow) <= MOST_OVERFLOW
 
 
-def tally(found: Estimate, plan: Plan, among: Any = True) -> Tally:
+def tally(found: Densities, plan: PseudoPlan, among: Any = True) -> Tally:
     """Count the faults `among` the observations, in NumPy or in JAX."""
     thin = found.useful < min(FEWEST_USEFUL, plan.width / 4)
     flags = found.unresolved > MOST_UNRESOLVED, ~found.positive, thin
     return Tally(*((flag & among).sum() for flag in flags))
 
 
-def doubt(counts: Tally, plan: Plan, what: str = "observation") -> str | None:
+def doubt(counts: Tally, plan: PseudoPlan, what: str = "observation") -> str | None:
     """Why an estimate cannot be trusted, or None."""
     unresolved, negative, thin = (round(float(count)) for count in counts)
     if unresolved:

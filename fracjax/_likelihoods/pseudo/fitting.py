@@ -17,8 +17,14 @@ from fracjax._fitting.diagnosis import stop_fault
 from fracjax._fitting.problem import Estimate, Problem, take
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, Tally, doubt
-from fracjax._likelihoods.pseudo.objective import Carried, Pseudo
-from fracjax._likelihoods.pseudo.plan import REFINEMENTS, Options, Plan, check_options, plan_series
+from fracjax._likelihoods.pseudo.objective import Effort, Pseudo
+from fracjax._likelihoods.pseudo.plan import (
+    REFINEMENTS,
+    PseudoOptions,
+    PseudoPlan,
+    check_options,
+    plan_series,
+)
 from fracjax._likelihoods.pseudo.sandwich import (
     LIGHT,
     Sandwich,
@@ -65,7 +71,7 @@ class _Row:
     estimate: Estimate | None = None
 
 
-Stage = Callable[[Problem, Options, list[_Row]], list[_Row]]
+Stage = Callable[[Problem, PseudoOptions, list[_Row]], list[_Row]]
 """Advances rows that share a plan, and returns those that need it once more."""
 
 
@@ -76,11 +82,11 @@ def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Esti
     # A user's optimizer takes every step, and the printed objective is too rough for a search.
     searches = problem.optimizer is None and not options.printed
     # Poor starting values can call for a long window, which the estimate may not need.
-    thrifty = searches and options.window is None and not problem.equation.linear
+    thrifty = searches and options.window is None
     for row in rows:
         try:
             row.plan, row.blocks = _plan(problem, options, row)
-            if thrifty and row.plan.steps > FIRST_WINDOW:
+            if thrifty and row.plan.step_cost > 1 and row.plan.steps > FIRST_WINDOW:
                 shorter = replace(options, window=FIRST_WINDOW / row.plan.substeps)
                 row.plan, row.blocks = _plan(problem, shorter, row)
         except InputError as error:
@@ -91,22 +97,24 @@ def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Esti
     return [row.estimate or Estimate.failed(row.theta, OVERFLOW) for row in rows]
 
 
-def _repeat(stage: Stage, problem: Problem, options: Options, rows: list[_Row]) -> None:
+def _repeat(stage: Stage, problem: Problem, options: PseudoOptions, rows: list[_Row]) -> None:
     pending = [row for row in rows if row.estimate is None]
     for _ in range(ROUNDS):
-        groups: dict[Plan, list[_Row]] = {}
+        groups: dict[PseudoPlan, list[_Row]] = {}
         for row in pending:
             groups.setdefault(row.plan, []).append(row)
         pending = [row for group in groups.values() for row in stage(problem, options, group)]
 
 
-def _plan(problem: Problem, options: Options, row: _Row, slack: float = 1.0) -> tuple[Plan, int]:
+def _plan(
+    problem: Problem, options: PseudoOptions, row: _Row, slack: float = 1.0
+) -> tuple[PseudoPlan, int]:
     params: Any = problem.params(row.index, row.theta)
     observations, refinement = problem.observations[row.index], row.refinement * slack
     return plan_series(problem.equation, params, observations, options, PATHS, refinement)
 
 
-def _replan(problem: Problem, options: Options, row: _Row) -> bool:
+def _replan(problem: Problem, options: PseudoOptions, row: _Row) -> bool:
     """Change a row's plan if it does not serve its θ, and say whether it did."""
     try:
         if row.plan.serves(_plan(problem, options, row, 0.75)[0]):
@@ -121,7 +129,7 @@ def _replan(problem: Problem, options: Options, row: _Row) -> bool:
     return changed
 
 
-def _after_overflow(problem: Problem, options: Options, row: _Row) -> bool:
+def _after_overflow(problem: Problem, options: PseudoOptions, row: _Row) -> bool:
     """Try finer steps if there are any left, and give up on the row otherwise."""
     finer = [each for each in REFINEMENTS if each > row.refinement and options.substeps is None]
     for row.refinement in finer:
@@ -134,19 +142,19 @@ def _after_overflow(problem: Problem, options: Options, row: _Row) -> bool:
     return False
 
 
-def _inputs(problem: Problem, rows: list[_Row]) -> tuple[Problem, Pseudo, search.Thetas, Carried]:
+def _inputs(problem: Problem, rows: list[_Row]) -> tuple[Problem, Pseudo, search.Thetas, Effort]:
     blocks = np.array([row.blocks for row in rows], dtype=np.int32)
     zeros = np.zeros(
         (len(Tally._fields), len(rows)), np.float32 if search.epsilon() > 1e-9 else float
     )
-    latent = Carried(blocks, Tally(*zeros))  # type: ignore[arg-type]
+    latent = Effort(blocks, Tally(*zeros))  # type: ignore[arg-type]
     objective, theta = Pseudo(problem.equation, rows[0].plan), np.stack([row.theta for row in rows])
     brief = work(problem, objective.plan) * problem.width <= LIGHT
     part = replace(problem.take([row.index for row in rows]), brief=brief)
     return part, objective, theta, latent
 
 
-def _approach(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row]:
+def _approach(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[_Row]:
     """Climb on one set of paths to within a fraction of a standard error."""
     given = _inputs(problem, rows)
     top = search.maximise(*given, iterations=24, tolerance=0.1, stage="approach", ridge=RIDGE)
@@ -161,7 +169,7 @@ def _approach(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row
     return again
 
 
-def _add_paths(options: Options, row: _Row, useful: float) -> bool:
+def _add_paths(options: PseudoOptions, row: _Row, useful: float) -> bool:
     """Raise the default number of paths until the hardest observation has enough."""
     most = max(MOST_PATHS // row.plan.width, row.blocks)
     if options.n_paths or options.printed or not 0 < useful < USEFUL or row.blocks == most:
@@ -170,7 +178,7 @@ def _add_paths(options: Options, row: _Row, useful: float) -> bool:
     return True
 
 
-def _converge(problem: Problem, options: Options, rows: list[_Row]) -> list[_Row]:
+def _converge(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[_Row]:
     """Robbins-Monro on fresh paths, and the errors at its end."""
     # Before the first approach, few paths are useful only because θ is far off.
     unsure = [row for row in rows if row.history]
@@ -222,7 +230,7 @@ def _noise(estimate: Estimate) -> float:
     return np.max(np.diag(estimate.mc_cov)[known] / np.diag(estimate.cov)[known], initial=0) ** 0.5
 
 
-def _errors(problem: Problem, options: Options, rows: list[_Row]) -> list[Sandwich]:
+def _errors(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[Sandwich]:
     """The sandwich of rows that share a plan. It needs fewer paths than they use."""
     if options.printed:
         return [_printed_errors(problem, options, row) for row in rows]
@@ -234,7 +242,7 @@ def _errors(problem: Problem, options: Options, rows: list[_Row]) -> list[Sandwi
     return [sandwich(problem, row.theta, take(moments, place)) for place, row in enumerate(rows)]
 
 
-def _printed_errors(problem: Problem, options: Options, row: _Row) -> Sandwich:
+def _printed_errors(problem: Problem, options: PseudoOptions, row: _Row) -> Sandwich:
     """The printed score is too noisy for a sandwich, but the objective is the default one's."""
     usual, stand_in = check_options(options.method, {}), replace(row, refinement=1.0, useful=1 / 16)
     try:

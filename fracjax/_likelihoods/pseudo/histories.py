@@ -13,14 +13,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from fracjax._core.devices import spread
 from fracjax._data.series import Series
 from fracjax._likelihoods.pseudo.damping import damped_paths
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation, Params
 from fracjax._noise.factor import NoiseFactor, noise_factor
 from fracjax._noise.normal import normal_pair
 from fracjax._sde.integrate import integrate
 from fracjax.malliavin._grid import cell_covariance
 
-Noise = Float[Array, "steps d paths"]
+BlockNoise = Float[Array, "steps d paths"]
 Columns = Float[Array, "steps columns"]
 
 
@@ -41,10 +41,10 @@ class Window(NamedTuple):
 class Past(NamedTuple):
     """One block of simulated paths."""
 
-    normals: Noise
+    normals: BlockNoise
     radius: Float[Array, " paths"]
     """Uniform on (0, 1), and independent of the noise."""
-    increments: Noise | None = None
+    increments: BlockNoise | None = None
     states: Float[Array, "steps m paths"] | None = None
     log_weights: Float[Array, "steps paths"] | None = None
     """Girsanov's for the damping, up to each step. They are zero but for their derivatives."""
@@ -53,7 +53,7 @@ class Past(NamedTuple):
 class Shared:
     """One pass over the refined grid serves all observations, each of which redoes its window."""
 
-    def __init__(self, equation: Equation, plan: Plan, hurst: Array, series: Series) -> None:
+    def __init__(self, equation: Equation, plan: PseudoPlan, hurst: Array, series: Series) -> None:
         self.equation, self.plan, self.series = equation, plan, series
         substeps = plan.substeps
         grid = series.grid.refine(substeps)
@@ -91,7 +91,7 @@ class Shared:
         assert past.increments is not None
         given = self.equation, self.plan.scheme, params, self.fine
         if not self.plan.damped:
-            states = integrate(*given, past.increments[:, None], rolled=not self.equation.linear)
+            states = integrate(*given, past.increments[:, None], rolled=self.plan.rolled)
             return past._replace(states=states)
         states, pushes = damped_paths(*given, past.increments)
         shift = _whiten(self.factor, pushes.reshape(len(pushes), -1)).reshape(pushes.shape)
@@ -99,7 +99,9 @@ class Shared:
         weights = totals - totals[_origins(self.fine)]
         return Past(past.normals + shift, past.radius, past.increments + pushes, states, weights)
 
-    def take(self, window: Window, past: Past) -> tuple[Float[Array, "m paths"], Noise, Noise]:
+    def take(
+        self, window: Window, past: Past
+    ) -> tuple[Float[Array, "m paths"], BlockNoise, BlockNoise]:
         """The state at the window's start, and its normals and increments."""
         assert window.rows is not None and past.states is not None and past.increments is not None
         rows = window.rows[1:]
@@ -119,7 +121,7 @@ class Separate:
     slowly needs few steps however many observations there are.
     """
 
-    def __init__(self, equation: Equation, plan: Plan, hurst: Array, series: Series) -> None:
+    def __init__(self, equation: Equation, plan: PseudoPlan, hurst: Array, series: Series) -> None:
         self.equation, self.plan, self.series, self.hurst = equation, plan, series, hurst
         self.origins = _origins(series)
 
@@ -169,7 +171,9 @@ class Separate:
         """Nothing precedes a window."""
         return past
 
-    def take(self, window: Window, past: Past) -> tuple[Float[Array, "m paths"], Noise, Noise]:
+    def take(
+        self, window: Window, past: Past
+    ) -> tuple[Float[Array, "m paths"], BlockNoise, BlockNoise]:
         """The state at the window's start, and its normals and increments."""
         normals = past.normals
         increments = self.colour(window, normals.reshape(len(normals), -1)).reshape(normals.shape)
@@ -185,7 +189,7 @@ class Separate:
 History = Shared | Separate
 
 
-def leg_sizes(plan: Plan) -> tuple[int, ...]:
+def leg_sizes(plan: PseudoPlan) -> tuple[int, ...]:
     """The number of steps in each leg of a window."""
     return (plan.steps, plan.substeps) if plan.method == "pairwise" else (plan.steps,)
 
@@ -199,13 +203,15 @@ def _origins(series: Series) -> Int[Array, " rows"]:
     return jax.lax.cummax(jnp.where(series.grid.first, jnp.arange(len(series.times)), 0))
 
 
-def _normals(key: PRNGKeyArray, steps: int, equation: Equation, plan: Plan) -> tuple[Noise, Array]:
+def _normals(
+    key: PRNGKeyArray, steps: int, equation: Equation, plan: PseudoPlan
+) -> tuple[BlockNoise, Array]:
     """Normals for half of the paths, and a uniform number for each path and its mirror image."""
     shape = steps // 2 + 1, equation.noise_dim, plan.width // 2
     normals = spread(jnp.concatenate(normal_pair(key, shape, jnp.result_type(float))), -1)
     return normals[:steps], jnp.repeat(jax.lax.erf(abs(normals[-1, 0]) / 2**0.5), 2)
 
 
-def antithetic(half: Noise) -> Noise:
+def antithetic(half: BlockNoise) -> BlockNoise:
     """Each path followed by its mirror image."""
     return spread(jnp.stack([half, -half], axis=-1).reshape(*half.shape[:-1], -1), -1)

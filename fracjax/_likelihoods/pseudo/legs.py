@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.matrices import product
-from fracjax._likelihoods.pseudo.histories import History, Noise, Window
+from fracjax._likelihoods.pseudo.histories import BlockNoise, History, Window
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.schemes import step
 
@@ -23,7 +23,7 @@ NEGLIGIBLE = 25.0
 """A path whose log-weight is this far below the best one's is not searched further."""
 
 
-class Aim(NamedTuple):
+class Steering(NamedTuple):
     """Orthonormal directions among a window's normals, and the increments that they cause."""
 
     directions: Float[Array, "steps d m"]
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
     times: Float[Array, " steps"]
     lengths: Float[Array, " steps"]
     start: Vectors
-    increments: Noise
+    increments: BlockNoise
     pushes: Float[Array, "steps d m"]
 
     def end(self, z: Vectors) -> Vectors:
@@ -160,7 +160,7 @@ def divide(matrices: Matrices, vectors: Vectors) -> tuple[Vectors, Scalars]:
     return jnp.stack([row[-1] for row in rows]), jnp.broadcast_to(log_determinant, vectors[0].shape)
 
 
-def aim(history: History, params: Params, window: Window, part: slice, anchor: Array) -> Aim:
+def aim(history: History, params: Params, window: Window, part: slice, anchor: Array) -> Steering:
     """The directions in which the noise of the steps `part` moves the end of that leg most.
 
     They are read off the path without noise from `anchor`. Any choice gives an unbiased estimate,
@@ -168,7 +168,7 @@ def aim(history: History, params: Params, window: Window, part: slice, anchor: A
     """
     equation, size = history.equation, len(window.times)
     dim, width = equation.dim, equation.noise_dim
-    advance = partial(step, equation, history.plan.scheme, params, rolled=not equation.linear)
+    advance = partial(step, equation, history.plan.scheme, params, rolled=history.plan.rolled)
 
     def end(increments: Float[Array, "steps d"]) -> Float[Array, " m"]:
         def forward(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -183,14 +183,14 @@ def aim(history: History, params: Params, window: Window, part: slice, anchor: A
     inside = (jnp.zeros(size, bool).at[part].set(True) & window.live)[:, None, None]
     slopes = jnp.moveaxis(jax.jacrev(end)(jnp.zeros((size, width))), 0, -1)
     directions = jnp.where(inside, jax.vjp(colour, slopes)[1](slopes)[0], 0.0)
-    if dim == 1 and not equation.linear:
+    if dim == 1 and not history.plan.shared_response:
         # If every increment pushes the same way, F increases and has one root at most.
         pushes = colour(directions)
         pushes = jnp.where(inside & (pushes * slopes > 0), pushes, 0.0)
         directions = history.whiten(window, pushes[:, :, 0])[:, :, None]
         directions = jnp.where(inside, directions, 0.0)
     directions = jnp.where(inside.any(), _orthonormal(directions), 0.0)
-    return Aim(directions, colour(directions))
+    return Steering(directions, colour(directions))
 
 
 def search(leg: Leg, target: Float[Array, " m"], wanted: Bool[Array, ""]) -> Root:

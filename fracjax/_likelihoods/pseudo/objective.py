@@ -10,11 +10,11 @@ from fracjax._data.series import Series
 from fracjax._fitting.objective import Evaluation, Unpack
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW, Tally, tally
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation
 
 
-class Carried(NamedTuple):
+class Effort(NamedTuple):
     """What passes from one evaluation to the next."""
 
     blocks: Int[Array, ""]
@@ -31,11 +31,11 @@ class Pseudo:
     """
 
     equation: Equation
-    plan: Plan
+    plan: PseudoPlan
 
-    def start(self, series: Series) -> Carried:
+    def start(self, series: Series) -> Effort:
         """One block, and nothing amiss."""
-        return Carried(jnp.ones((), jnp.int32), Tally(*jnp.zeros(len(Tally._fields))))
+        return Effort(jnp.ones((), jnp.int32), Tally(*jnp.zeros(len(Tally._fields))))
 
     def evaluate(
         self,
@@ -43,7 +43,7 @@ class Pseudo:
         theta: Float[Array, " p"],
         unpack: Unpack,
         series: Series,
-        latent: Carried,
+        latent: Effort,
     ) -> Evaluation:
         """An estimate of the objective and its gradient. Overflow gives NaN."""
         found = estimate(key, self.equation, self.plan, latent.blocks, theta, unpack, series)
@@ -55,5 +55,5 @@ class Pseudo:
         mean = Tally(
             *(0.8 * old + 0.2 * new for old, new in zip(latent.tally, counts, strict=True))
         )
-        gradient, carried = jnp.sum(found.scores, axis=0), Carried(latent.blocks, mean)
+        gradient, carried = jnp.sum(found.scores, axis=0), Effort(latent.blocks, mean)
         return Evaluation(value, gradient, found.information, carried, jnp.min(found.useful))

@@ -36,7 +36,7 @@ PRINTED_SIZE = 500
 
 
 @dataclass(frozen=True)
-class Options:
+class PseudoOptions:
     """What the user asked for, checked. None leaves the choice to the model and the data."""
 
     method: str
@@ -49,7 +49,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Plan:
+class PseudoPlan:
     """The shape of one compiled estimator."""
 
     method: str
@@ -62,11 +62,27 @@ class Plan:
     """Whether the window is the whole history, which each observation then simulates alone."""
     width: int
     """Paths in a block."""
+    shared_response: bool
+    """Whether all paths respond alike to their noise, so that no root needs a search."""
     printed: bool = False
     damped: bool = False
     """Whether the history's derivative in the parameters is damped where the drift expands."""
 
-    def serves(self, wanted: "Plan") -> bool:
+    @property
+    def step_cost(self) -> int:
+        """The cost of one step of a window. A root search and its derivatives take 30 passes."""
+        return 1 if self.shared_response else 30
+
+    @property
+    def rolled(self) -> bool:
+        """Whether a step loops over its stages, which a root search would compile many times."""
+        return not self.shared_response
+
+    def is_brief(self, observations: int) -> bool:
+        """Whether the estimator costs far more to compile than to run."""
+        return self.shared_response and observations <= SMALL
+
+    def serves(self, wanted: "PseudoPlan") -> bool:
         """Whether this plan is as accurate as the one `wanted`, and not far more costly."""
         if self.whole != wanted.whole or wanted.damped > self.damped:
             return False
@@ -88,7 +104,7 @@ class Plan:
         }
 
 
-def check_options(method: str, options: Mapping[str, Any]) -> Options:
+def check_options(method: str, options: Mapping[str, Any]) -> PseudoOptions:
     """Check a user's keyword options."""
     for name in options:
         if name not in OPTIONS:
@@ -108,7 +124,7 @@ def check_options(method: str, options: Mapping[str, Any]) -> Options:
             "variance_reduction=False is the estimator as the paper prints it. It needs "
             "method='malliavin' and the whole history: leave window out."
         )
-    return Options(
+    return PseudoOptions(
         method,
         None if n_paths is None else check_count("n_paths", n_paths, 8),
         None if substeps is None else check_count("substeps", substeps),
@@ -122,10 +138,10 @@ def plan_series(
     equation: Equation,
     params: Params,
     observations: Observations,
-    options: Options,
+    options: PseudoOptions,
     paths: int,
     refinement: float = 1.0,
-) -> tuple[Plan, int]:
+) -> tuple[PseudoPlan, int]:
     """The plan for a data set, and its number of blocks. `paths` is the default `n_paths`."""
     if equation.measurement_noise(params) is not None:
         raise InputError(
@@ -147,12 +163,14 @@ def plan_series(
     limits = limits[0] / refinement, limits[1] / refinement
     reach = window_length(scales, float(params["hurst"]))
     steps = steps[~observations.first]
-    plan, blocks = make_plan(equation, options, steps, intervals, span, limits, reach, paths)
-    return replace(plan, damped=not (plan.whole or scales.uniform or equation.linear)), blocks
+    plan, blocks = make_plan(
+        equation, options, scales, steps, intervals, span, limits, reach, paths
+    )
+    return replace(plan, damped=not (plan.whole or scales.uniform or plan.shared_response)), blocks
 
 
 def longest_steps(
-    scales: Scales, options: Options, hurst: float, bias: float
+    scales: Scales, options: PseudoOptions, hurst: float, bias: float
 ) -> tuple[float, float]:
     """The longest usual step, and the longest of all, for a relative `bias` in the variance."""
     scheme, tiny = options.scheme, float(np.finfo(np.float32).tiny)
@@ -182,17 +200,18 @@ def window_length(scales: Scales, hurst: float) -> float:
 
 def make_plan(
     equation: Equation,
-    options: Options,
+    options: PseudoOptions,
+    scales: Scales,
     lengths: Float[np.ndarray, " n"],
     intervals: int,
     span: float,
     limits: tuple[float, float],
     reach: float,
     paths: int,
-) -> tuple[Plan, int]:
+) -> tuple[PseudoPlan, int]:
     """Settle the steps, window and blocks. `intervals` and `span` are the longest path's."""
     usual, longest = limits
-    small = equation.linear and 1 < len(lengths) <= SMALL
+    small = scales.shared_response and 1 < len(lengths) <= SMALL
     fewest = 64 if small else 8 if equation.additive or equation.dim == 1 else 32
     if not equation.autonomous:
         # A jump in time has no derivative to betray it.
@@ -237,8 +256,8 @@ def make_plan(
     blocks = math.ceil(paths / widest)
     # Many paths are rounded up to whole blocks, so that all large numbers share one program.
     width = widest if blocks >= 8 else 2 * math.ceil(paths / blocks / 2)
-    plan = Plan(options.method, options.scheme, substeps, steps, whole, width, options.printed)
-    return plan, blocks
+    shape = substeps, steps, whole, width, scales.shared_response
+    return PseudoPlan(options.method, options.scheme, *shape, options.printed), blocks
 
 
 def _power_of_two(least: float) -> int:

@@ -13,7 +13,7 @@ from fracjax._core.matrices import product
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Unpack
 from fracjax._likelihoods.pseudo.averages import Sums
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation, Params
 from fracjax._noise.factor import noise_factor
 from fracjax._noise.fgn import autocovariance
@@ -27,7 +27,7 @@ Normals = Float[Array, "steps d paths"]
 
 def printed_block(
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     theta: Float[Array, " p"],
     unpack: Unpack,
     series: Series,
@@ -73,7 +73,8 @@ def printed_block(
         normals = spread(jnp.concatenate(normal_pair(key, shape, theta.dtype), axis=2), 2)
 
         def terms(point: Float[Array, " p"]) -> tuple[Array, tuple[Array, Array]]:
-            state, weights = (linear if equation.linear else general)(unpack(point), normals)
+            weigh = linear if plan.shared_response else general
+            state, weights = weigh(unpack(point), normals)
             excess = state - targets[None]
             density = jnp.all(excess > 0, axis=2) * weights[..., dim - 1]
             broken = ~jnp.isfinite(excess).all(axis=2) | ~jnp.isfinite(weights).all(axis=2)
@@ -105,7 +106,7 @@ def printed_block(
 
 def _loads(
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     params: Params,
     series: Series,
     times: Float[Array, " steps+1"],

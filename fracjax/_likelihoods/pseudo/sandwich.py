@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from fracjax._core.runtime import wrap_key
 from fracjax._data.series import Series
 from fracjax._fitting.diagnosis import Matrix, assess
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.search import Thetas, epsilon
-from fracjax._likelihoods.pseudo.averages import Estimate
+from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.integrate import draw_paths
@@ -74,17 +75,16 @@ class Sandwich(NamedTuple):
 class _Static:
     equation: Equation
     layout: Layout
-    plan: Plan
+    plan: PseudoPlan
 
 
-def work(problem: Problem, plan: Plan) -> int:
+def work(problem: Problem, plan: PseudoPlan) -> int:
     """The cost of one path through every window of one row, in steps of a linear model."""
-    # A root search and its derivatives cost about as much as 30 linear steps.
-    return problem.series.values[0].size * plan.steps * (1 if problem.equation.linear else 30)
+    return problem.series.values[0].size * plan.steps * plan.step_cost
 
 
 def simulate_moments(
-    problem: Problem, plan: Plan, theta: Thetas, useful: Float[np.ndarray, " rows"]
+    problem: Problem, plan: PseudoPlan, theta: Thetas, useful: Float[np.ndarray, " rows"]
 ) -> Any:
     """The `Moments` of each row at its θ, as NumPy.
 
@@ -95,7 +95,7 @@ def simulate_moments(
     plan = replace(plan, method=method, width=WIDTH)
     blocks = np.ceil(USEFUL / WIDTH / np.fmax(useful, USEFUL / WIDTH**2))
     key = np.asarray(jax.random.key_data(jax.random.fold_in(problem.key, 2**30)))
-    short = problem.equation.linear and problem.series.values.shape[1] <= 2048
+    short = plan.shared_response and problem.series.values.shape[1] <= 2048
     sets = 512 if short or work(problem, plan) <= LIGHT else 128
     keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), sets)
     static = _Static(problem.equation, problem.layout, plan)
@@ -169,12 +169,12 @@ def _moments(
     blocks: Int[Array, ""],
     count: Int[Array, ""],
 ) -> Moments:
-    equation, plan, key = static.equation, static.plan, jax.random.wrap_key_data(words)
+    equation, plan, key = static.equation, static.plan, wrap_key(words)
     unpack = partial(static.layout.unpack, fixed=fixed)
-    size = series.values.size * plan.width * (1 if equation.linear else plan.steps)
+    size = series.values.size * plan.width * (1 if plan.shared_response else plan.steps)
     group = 1 << min(max((2**18 // size).bit_length() - 1, 0), 6)
 
-    def products(found: Estimate, values: Float[Array, "rows m"]) -> Moments:
+    def products(found: Densities, values: Float[Array, "rows m"]) -> Moments:
         total = jnp.sum(found.scores, axis=0)
         bread = found.scores.T @ found.scores - found.scatter
         middle = jnp.outer(total, total) - found.covariance

@@ -1,6 +1,5 @@
 """How fast a model moves and forgets, read from its coefficients near given states."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._model.equation import Equation, Params
 
@@ -30,6 +30,8 @@ class Scales(NamedTuple):
     """The rate at which the slowest direction loses a perturbation, or 0 if it keeps it."""
     uniform: bool
     """Whether that rate is the same at all states, as in a linear model and its transforms."""
+    shared_response: bool
+    """Whether every path responds to its noise through the same affine map."""
 
 
 class _Local(NamedTuple):
@@ -59,7 +61,8 @@ def read_scales(
     rates = _radius(local.drift_slope)
     typical, extreme = float(np.quantile(rates, 0.75)), float(rates.max())
     forgetting, uniform = _forgetting(local)
-    if not equation.linear:
+    shared_response = equation.linear
+    if not shared_response:
         around = _excursions(equation, params, when, where, local, min(span, _period(typical)))
         typical = max(typical, float(np.quantile(around, 0.75)))
         extreme = max(extreme, float(np.quantile(around, 0.95)))
@@ -68,7 +71,8 @@ def read_scales(
             forgetting, uniform = max(forgetting, float(np.median(around))), False
     noise = _radius(np.moveaxis(local.diffusion_slope, 2, 1)).max(axis=1)
     clock = 0.0 if equation.autonomous else _clock(equation, params, times, where)
-    return Scales(typical, extreme, float(np.quantile(noise, 0.9)), clock, forgetting, uniform)
+    kick = float(np.quantile(noise, 0.9))
+    return Scales(typical, extreme, kick, clock, forgetting, uniform, shared_response)
 
 
 def usable(
@@ -80,7 +84,6 @@ def usable(
     return np.concatenate([_finite(part) & _regular(part) for part in parts])[: len(states)]
 
 
-@partial(jax.jit, static_argnames="equation")
 def _coefficients(equation: Equation, params: Params, times: Array, states: Array) -> tuple:
     def both(t: Array, y: Array) -> tuple[Array, Array]:
         return equation.drift(t, y, params), equation.diffusion(t, y, params)
@@ -93,7 +96,8 @@ def _coefficients(equation: Equation, params: Params, times: Array, states: Arra
 
 def _evaluate(equation: Equation, params: Params, times: np.ndarray, states: np.ndarray) -> _Local:
     dtype = jnp.result_type(float)
-    found = _coefficients(equation, params, times.astype(dtype), states.astype(dtype))
+    coefficients = program(_coefficients, 0, brief=True)
+    found = coefficients(equation, params, times.astype(dtype), states.astype(dtype))
     return _Local(*(np.asarray(array, dtype=np.float64) for array in found))
 
 

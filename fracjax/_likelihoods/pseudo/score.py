@@ -13,10 +13,10 @@ from fracjax._core.devices import gather, over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
-from fracjax._likelihoods.pseudo.averages import Estimate
+from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, doubt, overflows, tally
-from fracjax._likelihoods.pseudo.plan import REFINEMENTS, Plan, check_options, plan_series
+from fracjax._likelihoods.pseudo.plan import REFINEMENTS, PseudoPlan, check_options, plan_series
 from fracjax._model.equation import Equation, Params
 
 PATHS = 512
@@ -68,11 +68,11 @@ def marginal_score(
 def _score(
     key: PRNGKeyArray,
     equation: Equation,
-    plan: Plan,
+    plan: PseudoPlan,
     blocks: Int[Array, ""],
     params: Params,
     series: Series,
-) -> Estimate:
+) -> Densities:
     names = list(equation.constraints)[:-1]
     theta, unravel = ravel_pytree([params[name] for name in names])
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 from fracjax._likelihoods.pseudo.histories import History, Past, Window, leg_sizes
 from fracjax._likelihoods.pseudo.legs import (
     AffineLeg,
-    Aim,
     Leg,
     Matrices,
     Root,
     Scalars,
+    Steering,
     Vectors,
     aim,
     apply,
@@ -23,7 +23,7 @@ from fracjax._likelihoods.pseudo.legs import (
     norm,
     search,
 )
-from fracjax._likelihoods.pseudo.plan import Plan
+from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Params
 
 CONE = 0.5
@@ -62,7 +62,7 @@ class Faults(NamedTuple):
 
 def aim_legs(
     history: History, params: Params, window: Window, anchors: Float[Array, "legs m"]
-) -> tuple[Aim, ...]:
+) -> tuple[Steering, ...]:
     """The directions of every leg, each read from a state near which it starts."""
     legs = zip(_parts(history.plan), anchors, strict=True)
     return tuple(aim(history, params, window, part, anchor) for part, anchor in legs)
@@ -74,7 +74,7 @@ def weigh(
     past: Past,
     window: Window,
     target: Target,
-    aims: tuple[Aim, ...],
+    aims: tuple[Steering, ...],
     radius: Scalars,
     spin: Vectors | None,
 ) -> tuple[Terms, Faults]:
@@ -94,7 +94,7 @@ def weigh(
         increments = increments - _push(pushes, own)
         steps = window.times[part], window.lengths[part], start, increments[part], pushes[part]
         solved = Leg(equation, plan.scheme, params, *steps)
-        leg = AffineLeg.of(solved, window.anchor) if equation.linear else solved
+        leg = AffineLeg.of(solved, window.anchor) if plan.shared_response else solved
         root, jacobian = _root(leg, value, wanted)
         z = root.z
         if plan.method == "malliavin":
@@ -186,6 +186,6 @@ def _push(pushes: Float[Array, "steps d m"], z: Vectors) -> Float[Array, "steps 
     return apply(pushes.reshape(-1, dim, 1), z).reshape(steps, width, -1)
 
 
-def _parts(plan: Plan) -> list[slice]:
+def _parts(plan: PseudoPlan) -> list[slice]:
     sizes = leg_sizes(plan)
     return [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sizes))]
