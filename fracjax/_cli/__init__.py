@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:  # From --help and --version.
         return int(stop.code or 0)
     except InputError as error:
-        complain("error", str(error))
+        complain("error", error)
         return BAD_INPUT
     except MemoryError:
         complain("error", "Out of memory. Use fewer rows or paths.")

@@ -1,50 +1,60 @@
 """Errors and warnings as single lines, with the library's keywords spelt as flags."""
 
-import re
+import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from fracjax._core.errors import ConvergenceWarning, DataWarning
+from fracjax._core.faults import Option, Phrase, in_python, worded
 
-_PHRASES = {
-    r"\b(time|id)=False\b": r"--no-\1",
-    r"\bpass kind='path'": "leave out --increments",
-    r"\bkind=(?:'increments')?": "--increments",
-    r"\bmeasurement_noise=True\b": "--measurement-noise",
-    r"\bcall fracjax\.fit\(fracjax\.models\.fbm\(\), data\)": "run fracjax fit --model fbm",
-    r"\bfracjax\.models\.(\w+)\(\)": r"--model \1",
-    r"\ba model such as (\w+)\(\)": r"a model such as \1",
-    r"\bfracjax\.fit\b": "fracjax fit",
-    r"\bestimate_hurst\b": "fracjax hurst",
-    r"\bpass their cumulative sum\b": "run fracjax hurst --increments, or fit their cumulative sum",
-    r"\bwith (other )?init\b": r"with \1--init",
-    r"(^| in )fixed(?=:| has )": r"\1--fix",
-    r"(^| in )init(?=:| has )": r"\1--init",
-    r"\b([Rr]aise (?:substeps|iterations|n_paths))\b": r"\1 (in Python)",
-    r" Pass several paths as a list, or fit them one by one with fit_batch\.": "",
-    r" If each row is a path, pass list\(data\)\.": "",
-    r"^window(?= must)": "--window",
-    r"'first', 'last' or 'mean'": "first, last or mean",
+_SWITCHES = {
+    Option("time", False): "--no-time",
+    Option("id", False): "--no-id",
+    Option("kind", "increments"): "--increments",
+    Option("measurement_noise", True): "--measurement-noise",
+    Option("start", "stationary"): "--stationary",
+    Option("cov_type", "robust"): "--robust",
 }
-_KEYWORD = re.compile(
-    r"(?<![^\s(])(value|time|id|date_order|decimal|missing|repeated|sheet|dt|method)="
-    r"(?:'([A-Za-z_]\w*)'|(?=([-'\"\w])))?"
-)
+_FLAGS = {"fixed": "--fix", "covariates": "--covariate", "key": "--seed"} | {
+    name: "--" + name.replace("_", "-")
+    for name in (
+        *("dt", "init", "method", "exposure", "errors", "y0"),
+        *("value", "time", "id", "date_order", "decimal", "missing", "repeated", "sheet"),
+    )
+}
 
 
-def as_flags(text: str) -> str:
-    """The library's advice for the command line: `date_order='dmy'` is `--date-order dmy`."""
-    for pattern, replacement in _PHRASES.items():
-        text = re.sub(pattern, replacement, text)
+def in_shell(advice: Option | Phrase) -> str:
+    """The spelling of flags: `date_order='dmy'` is `--date-order dmy`."""
+    if isinstance(advice, Phrase):
+        return advice.shell
+    name, value = advice
+    for switch, flag in _SWITCHES.items():
+        # The position 0 equals False, so the types must agree too.
+        same = type(value) is type(switch.value) and value == switch.value
+        if name == switch.name and (same or (value is None and name not in _FLAGS)):
+            return flag
+    if name == "lines":
+        return "--lines" + ("" if value is None else f" {value[0]}-{value[1] or ''}")
+    if name not in _FLAGS:
+        return f"{name if value is None else in_python(advice)} (in Python)"
+    if value is None:
+        return _FLAGS[name]
+    if isinstance(value, Mapping):
+        value = [f"{key}={entry}" for key, entry in value.items()]
+    words = [shlex.quote(str(entry)) for entry in (value if isinstance(value, list) else [value])]
+    marks = ["=" if word[0] == "-" and not word[1:2].isdigit() else " " for word in words]
+    return " ".join(_FLAGS[name] + mark + word for mark, word in zip(marks, words, strict=True))
 
-    def flag(match: re.Match[str]) -> str:
-        name, word, follows = match.groups()
-        return f"--{name.replace('_', '-')}" + (f" {word or ''}" if word or follows else "")
 
-    return _KEYWORD.sub(flag, text)
+def as_flags(text: str | Exception) -> str:
+    """A sentence, or the message of an error or a warning, as the command line words it."""
+    if isinstance(text, Exception) and len(text.args) == 1 and isinstance(text.args[0], str):
+        text = text.args[0]
+    return worded(text, in_shell) if isinstance(text, str) else str(text)
 
 
 def note(text: str) -> None:
@@ -54,9 +64,9 @@ def note(text: str) -> None:
             print(text, file=sys.stderr, flush=True)
 
 
-def complain(kind: str, message: str) -> None:
+def complain(severity: str, message: str | Exception) -> None:
     """One line on standard error."""
-    note(f"fracjax: {kind}: {as_flags(' '.join(message.split()))}")
+    note(f"fracjax: {severity}: {' '.join(as_flags(message).splitlines())}")
 
 
 @contextmanager
@@ -67,7 +77,7 @@ def warnings_as_lines() -> Iterator[None]:
     def show(message: Warning | str, *details: Any, **named: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            complain("warning", str(message))
+            complain("warning", message)
 
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, DataWarning):

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from fracjax._core.errors import InputError, check_count, unknown, warn
+from fracjax._core.faults import Fault, Phrase, joined
 from fracjax._core.progress import progress_bar
 from fracjax._data.paths import Path, split_paths
 from fracjax._hurst.checks import diagnose
 from fracjax._hurst.likelihood import maximum_likelihood, whittle
 from fracjax._hurst.rescaled_range import rescaled_range
-from fracjax._hurst.series import MIN_STEPS, Series, on_grid, standardise
+from fracjax._hurst.series import MIN_STEPS, Standardised, on_grid, standardise
 from fracjax._hurst.threads import one_blas_thread
 from fracjax._hurst.variations import variations
 
-Estimator = Callable[[Series], tuple[float, float]]
+Estimator = Callable[[Standardised], tuple[float, float]]
 
 METHODS: dict[str, Estimator] = {
     "ml": maximum_likelihood,
@@ -51,7 +52,8 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
     Args:
         data: An array `(rows,)` or `(rows, m)`, a pandas Series or DataFrame, or a list of these.
             Paths and columns are pooled; each column has its own mean and scale. Rows count as
-            equally spaced. NaN, or a frame that a numeric index skips, is a gap.
+            equally spaced. NaN, or a frame that a numeric index skips, is a gap. Weekends are
+            none, whether the index holds dates or Unix times.
         method: `"ml"` (exact maximum likelihood), `"whittle"` (nearly as precise, and faster),
             `"variations"` (second differences) or `"rs"` (the rescaled range, with the
             Anis-Lloyd correction; its `stderr` includes its bias toward 1/2).
@@ -66,7 +68,8 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
 
     Warns:
         DataWarning: The data look like the other `kind`, H changes with the lag, the estimate is
-            on the boundary, the times are uneven, or paths were skipped or differ in scale.
+            on the boundary, the times are uneven, paths were skipped or differ in scale, or
+            positive values need their logarithm taken.
 
     Example:
         >>> import fracjax as fj
@@ -86,8 +89,14 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
     rows, width = max(path.shape for path in paths if len(path))
     if width > rows:
         warn(
-            f"The data have {width} columns but only {rows} rows, and time runs down the rows. "
-            "If each row is a path, pass list(data)."
+            Fault(
+                "transposed",
+                "The data have {width} columns but only {rows} rows, and time runs down the "
+                "rows.{advice}",
+                width=width,
+                rows=rows,
+                advice=Phrase(" If each row is a path, pass list(data).", ""),
+            )
         )
     elif doubt:
         warn(doubt)
@@ -111,7 +120,7 @@ def rolling(
     if window > rows:
         raise InputError(f"The window of {window} rows is longer than the data, {rows} rows.")
     (values,) = on_grid(paths)
-    whole, _ = standardise([values], is_path)
+    series, _ = standardise([values], is_path)
     # Where each of the caller's rows lies on the grid, which has more if frames were skipped.
     places, index = np.arange(rows), paths[0].index
     if len(values) > rows:
@@ -127,13 +136,14 @@ def rolling(
             try:
                 results[number] = estimator(standardise([part], is_path)[0])
             except InputError as error:
-                failures.append(str(error))
+                failures.append(error.args[0])
             bar.update()
     if len(failures) == len(ends):
-        raise InputError(f"No window of {window} rows gives an estimate. {failures[0]}")
+        raise InputError(joined([f"No window of {window} rows gives an estimate.", failures[0]]))
     if failures:
-        warn(f"{len(failures)} of {len(ends)} windows give no estimate and are NaN. {failures[0]}")
-    if doubt := diagnose([values], whole, float(np.nanmedian(results[:, 0])), efficient=False):
+        count = f"{len(failures)} of {len(ends)} windows give no estimate and are NaN."
+        warn(joined([count, failures[0]]))
+    if doubt := diagnose([values], series, float(np.nanmedian(results[:, 0])), efficient=False):
         warn(doubt)
     return pd.DataFrame(results, index=index[ends], columns=["hurst", "stderr"])
 

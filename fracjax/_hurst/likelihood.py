@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import fft, optimize
 
-from fracjax._hurst.series import HIGHEST, LOWEST, Series, Track, filled_steps, trim
+from fracjax._hurst.series import HIGHEST, LOWEST, Standardised, Track, filled_steps, trim
 from fracjax._hurst.toeplitz import (
     Covariance,
     Vector,
@@ -38,17 +38,17 @@ class _Batch:
     columns: Int[np.ndarray, " batch"]
 
 
-def maximum_likelihood(series: Series) -> tuple[float, float]:
+def maximum_likelihood(series: Standardised) -> tuple[float, float]:
     """H and its standard error from the exact Gaussian likelihood."""
     return _minimise(exact_objective(series), series.steps)
 
 
-def whittle(series: Series) -> tuple[float, float]:
+def whittle(series: Standardised) -> tuple[float, float]:
     """H and its standard error from Whittle's likelihood."""
     return _minimise(whittle_objective(series), series.steps)
 
 
-def exact_objective(series: Series) -> Objective:
+def exact_objective(series: Standardised) -> Objective:
     """Minus the profile log-likelihood, up to a constant."""
     batches = _batches(series)
     counts = _counts(batches, lost=0)
@@ -79,7 +79,7 @@ def exact_objective(series: Series) -> Objective:
     return objective
 
 
-def whittle_objective(series: Series) -> Objective:
+def whittle_objective(series: Standardised) -> Objective:
     """The same with a circulant covariance and without frequency zero, which holds the mean."""
     batches = _batches(series)
     counts = _counts(batches, lost=1)
@@ -152,7 +152,7 @@ def _counts(batches: list[_Batch], lost: int) -> Float[np.ndarray, " columns"]:
     return np.bincount(columns, np.repeat(free, [len(batch.columns) for batch in batches]))
 
 
-def _batches(series: Series) -> list[_Batch]:
+def _batches(series: Standardised) -> list[_Batch]:
     most_gaps = max(32, int((_GAP_WORK / sum(map(len, series.tracks))) ** 0.5))
     groups = defaultdict(list)
     for track, column in zip(series.tracks, series.columns, strict=True):

@@ -9,8 +9,9 @@ from scipy import fft, special
 from scipy.sparse.linalg import LinearOperator, cg
 
 from fracjax._core.errors import InputError
+from fracjax._core.faults import Fault, Option
 from fracjax._hurst.likelihood import whittle
-from fracjax._hurst.series import HIGHEST, LOWEST, Series, Track, filled_steps
+from fracjax._hurst.series import HIGHEST, LOWEST, Standardised, Track, filled_steps
 from fracjax._hurst.toeplitz import autocovariance, expected_periodogram
 
 _SMALLEST, _LARGEST = 8, 2048
@@ -19,7 +20,7 @@ _SIMULATED_ROWS = 16_384
 """Longer data are simulated at about this size, and the variance is scaled."""
 
 
-def rescaled_range(series: Series) -> tuple[float, float]:
+def rescaled_range(series: Standardised) -> tuple[float, float]:
     """H and its root-mean-square error.
 
     The correction removes the bias at H = 1/2 only. Elsewhere the estimate is pulled toward 1/2
@@ -68,11 +69,15 @@ def _predicted(track: Track, hurst: float) -> Track:
     return filled - cg(LinearOperator((n, n), precision, dtype=float), precision(filled))[0]
 
 
+def _refusal(cause: str) -> InputError:
+    methods = {"rs": Option("method", "rs"), "ml": Option("method", "ml")}
+    return InputError(Fault("too_short", "{rs} {cause}. Use {ml}.", cause=cause, **methods))
+
+
 def _block_sizes(longest: int) -> tuple[int, ...]:
     if longest < 3 * _SMALLEST:
-        raise InputError(
-            f"method='rs' needs a path of at least {3 * _SMALLEST} increments, and the longest "
-            f"has {longest}. Use method='ml'."
+        raise _refusal(
+            f"needs a path of at least {3 * _SMALLEST} increments, and the longest has {longest}"
         )
     # Eight blocks of the largest size keep one value from swaying the slope. Short paths get two.
     largest = min(max(longest // 8, 64), longest // 2, _LARGEST)
@@ -99,8 +104,8 @@ def _estimates(
         if is_path:
             expected = np.full(len(rows), expected_range(size))
         else:
-            distinct, which = np.unique(counts, return_inverse=True)
-            expected = np.array([expected_range(int(count)) for count in distinct])[which]
+            distinct, position = np.unique(counts, return_inverse=True)
+            expected = np.array([expected_range(int(count)) for count in distinct])[position]
         spread = np.sqrt((centred**2 * mask).sum(axis=2) / counts)
         varies = spread > 1e-8
         if varies.any(axis=1).all():
@@ -109,10 +114,7 @@ def _estimates(
             used.append(size)
             ratios.append(ratio.sum(axis=1) / varies.sum(axis=1))
     if len(used) < 2:
-        raise InputError(
-            "method='rs' found too few blocks that vary and are at least half observed. "
-            "Use method='ml'."
-        )
+        raise _refusal("found too few blocks that vary and are at least half observed")
     return 0.5 + np.polyfit(np.log(used), np.log(ratios), 1)[0]
 
 

@@ -8,7 +8,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError, warn
+from fracjax._core.faults import Fault, Phrase
 from fracjax._core.limits import check_observations
+from fracjax._data.hints import ticks_per_day
 from fracjax._data.paths import Path, clock, is_dated
 
 Rows = Float[np.ndarray, "rows m"]
@@ -22,7 +24,7 @@ _DAY = 1 / 365.25
 
 
 @dataclass(frozen=True)
-class Series:
+class Standardised:
     """One track for each path and column. A column's increments have mean 0 and scale 1."""
 
     tracks: list[Track]
@@ -58,6 +60,8 @@ def on_grid(paths: list[Path]) -> list[Rows]:
     pooled = np.concatenate(list(spacings.values()))
     if any(is_dated(paths[number].index) for number in spacings):
         even = _is_calendar(pooled)
+    elif day := ticks_per_day(np.concatenate([clock(paths[number].index) for number in spacings])):
+        even = _is_calendar(pooled / day * _DAY)
     elif even := (frame := _frame(pooled)) is not None:
         jumps = {number: np.rint(spacing / frame) for number, spacing in spacings.items()}
         check_observations(int(sum(jump.sum() for jump in jumps.values())))
@@ -67,14 +71,22 @@ def on_grid(paths: list[Path]) -> list[Rows]:
             values[number][rows] = paths[number].values
     if not even:
         warn(
-            f"The times are uneven: the longest step is {pooled.max() / pooled.min():.3g} times "
-            "the shortest. estimate_hurst counts the rows as equally spaced, which can bias H. "
-            "To use the times, call fracjax.fit(fracjax.models.fbm(), data)."
+            Fault(
+                "uneven_times",
+                "The times are uneven: the longest step is {ratio:.3g} times the shortest. "
+                "{estimator} counts the rows as equally spaced, which can bias H. To use the "
+                "times, {fit}.",
+                ratio=pooled.max() / pooled.min(),
+                estimator=Phrase("estimate_hurst", "fracjax hurst"),
+                fit=Phrase(
+                    "call fracjax.fit(fracjax.models.fbm(), data)", "run fracjax fit --model fbm"
+                ),
+            )
         )
     return values
 
 
-def standardise(paths: list[Rows], is_path: bool) -> tuple[Series, int]:
+def standardise(paths: list[Rows], is_path: bool) -> tuple[Standardised, int]:
     """The series to estimate from, and the number of paths too short to be part of it."""
     tracks: list[Track] = []
     columns: list[int] = []
@@ -87,7 +99,7 @@ def standardise(paths: list[Rows], is_path: bool) -> tuple[Series, int]:
         tracks += _standardise_column(list(kept.values()), is_path, name)
         columns += [column] * len(kept)
         used.update(kept)
-    return Series(tracks, columns, is_path), len(paths) - len(used)
+    return Standardised(tracks, columns, is_path), len(paths) - len(used)
 
 
 def trim(track: Track) -> Track:
@@ -159,5 +171,5 @@ def _frame(spacing: Track) -> float | None:
     """The step of which every spacing is a multiple, if there is one and most frames are near."""
     frame = spacing[spacing < 1.5 * spacing.min()].mean()
     ratio = spacing / frame
-    whole = np.abs(ratio - np.rint(ratio)) < 0.2 + 0.002 * ratio
-    return float(frame) if whole.all() and ratio.mean() < 10 else None
+    on_frame = np.abs(ratio - np.rint(ratio)) < 0.2 + 0.002 * ratio
+    return float(frame) if on_frame.all() and ratio.mean() < 10 else None

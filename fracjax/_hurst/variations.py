@@ -4,20 +4,26 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fracjax._core.errors import InputError
-from fracjax._hurst.series import HIGHEST, LOWEST, Series, Track
+from fracjax._core.faults import Fault, Option
+from fracjax._hurst.series import HIGHEST, LOWEST, Standardised, Track
 
 _REACH = 8
 """Second differences further apart than this many of their lags count as uncorrelated."""
 
 
-def variations(series: Series) -> tuple[float, float]:
+def variations(series: Standardised) -> tuple[float, float]:
     """H and its standard error from the second differences at lags 1 and 2."""
     differences = [second_differences(series, lag) for lag in (1, 2)]
     seen = [~np.isnan(difference) for difference in differences]
     if min(np.count_nonzero(mask) for mask in seen) < 4:
         raise InputError(
-            "method='variations' needs runs of five points without a gap, and the data have too "
-            "few. Use method='ml'."
+            Fault(
+                "too_short",
+                "{variations} needs runs of five points without a gap, and the data have too few. "
+                "Use {ml}.",
+                variations=Option("method", "variations"),
+                ml=Option("method", "ml"),
+            )
         )
     hurst = float(np.clip(slope(*differences), LOWEST, HIGHEST))
     offsets = np.arange(-_REACH, _REACH + 1)
@@ -29,7 +35,7 @@ def variations(series: Series) -> tuple[float, float]:
     return hurst, float(np.sqrt(variance) / np.log(4))
 
 
-def at_lag(series: Series, lag: int, hurst: float) -> tuple[float, float] | None:
+def at_lag(series: Standardised, lag: int, hurst: float) -> tuple[float, float] | None:
     """The estimate from `lag` and twice that, with its spread under fBm of index `hurst`.
 
     None if the data hold too few independent differences. Gaps make the spread an upper bound.
@@ -46,7 +52,7 @@ def at_lag(series: Series, lag: int, hurst: float) -> tuple[float, float] | None
     return slope(fine, coarse), float(np.sqrt(2 * total / count) / np.log(4))
 
 
-def second_differences(series: Series, lag: int) -> Track:
+def second_differences(series: Standardised, lag: int) -> Track:
     """y[i + 2 lag] - 2 y[i + lag] + y[i] over all tracks, NaN where it is not observed."""
     levels, labels = series.levels
     first = levels[lag:] - levels[:-lag]

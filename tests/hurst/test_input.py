@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import fracjax as fj
+from fracjax._data.hints import steps_grow_with_level, weekend_gaps
 from fracjax._hurst import METHODS, mixup, rolling
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -65,6 +66,28 @@ def test_skipped_frames_are_gaps(path):
 def test_calendar_rows_are_equally_spaced(frequency, path):
     dated = pd.Series(path, index=pd.date_range("2001-01-01", periods=400, freq=frequency))
     assert fj.estimate_hurst(dated) == fj.estimate_hurst(path)
+
+
+@pytest.mark.parametrize(("day", "epoch"), [(86_400, 0), (86_400_000, 0), (1, 25_569)])
+def test_weekdays_as_numbers_count_as_their_dates_do(day, epoch, path):
+    closes = pd.bdate_range("2001-01-01 16:00", periods=410, normalize=False).delete(
+        range(5, 410, 41)
+    )
+    zone = "America/New_York" if day > 1 else "UTC"
+    stamps = closes.tz_localize(zone).as_unit("s").asi8 / 86_400 * day + epoch
+    assert fj.estimate_hurst(pd.Series(path, stamps)) == fj.estimate_hurst(pd.Series(path, closes))
+    assert "weekends count as gaps" in weekend_gaps(stamps)
+    assert weekend_gaps(stamps[0] + day * np.delete(np.arange(400.0), [10, 11, 200])) is None
+
+
+def test_steps_that_grow_with_the_level_call_for_logarithms(noise):
+    paths = noise(400, 0.6, 100).cumsum(axis=1)[..., None]
+    paths /= paths.std(axis=1, keepdims=True)
+    with pytest.warns(fj.DataWarning, match=r"numpy\.log"):
+        fj.estimate_hurst(np.exp(paths[0] / 2))
+    paths[:, 300:] = np.nan
+    assert steps_grow_with_level(np.exp(paths / 2)).mean() > 0.9
+    assert steps_grow_with_level(paths - np.nanmin(paths, axis=1, keepdims=True) + 1).mean() < 0.03
 
 
 @pytest.mark.parametrize("dated", [False, True])
