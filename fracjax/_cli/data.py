@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fracjax._cli.messages import note
+from fracjax._cli.messages import as_flags, note
 from fracjax._cli.output import WIDTH, say
 from fracjax._core.errors import InputError, warn
 from fracjax._reader import read_series
@@ -42,7 +42,7 @@ def read(args: Namespace) -> Table:
         raise InputError("FILE is -, but nothing is piped in. Name a file, or pipe one.")
     names = ("value", "time", "id", "date_order", "decimal", "missing", "repeated", "sheet")
     source = getattr(sys.stdin, "buffer", sys.stdin) if piped else args.file
-    found = read_series(source, **{name: getattr(args, name) for name in names})
+    found = read_series(source, lines=args.lines, **{name: getattr(args, name) for name in names})
     values = found.to_frame() if isinstance(found, pd.Series) else found
     if args.skip_weekends:
         values = _without_weekends(values)
@@ -119,7 +119,7 @@ def rows_as_times(table: Table) -> Iterator[None]:
         yield
     except InputError as error:
         if table.facts["time"] is not None and table.facts["id"] is None:
-            error.args = (re.sub(r"\bat row (\d+)", place, str(error)),)
+            error.args = (re.sub(r"\bat row (\d+)", place, as_flags(error)),)
         raise
 
 

@@ -122,7 +122,7 @@ def _add_hurst(parser: argparse.ArgumentParser) -> None:
     text = "ml (maximum likelihood, the default), whittle (faster), variations or rs"
     add("--method", type=_among("method", _hurst.METHODS), default="ml", metavar="M", help=text)
     text = "estimate over every run of N rows, and print a CSV table"
-    add("--window", type=values.whole(1), metavar="N", help=text)
+    add("--window", type=values.whole(_hurst.MIN_STEPS + 1), metavar="N", help=text)
     text = "with --window, move N rows from one window to the next (default: 1)"
     add("--step", type=values.whole(1), metavar="N", help=text)
     add("--json", action="store_true", help="print JSON")
@@ -159,21 +159,22 @@ def _add_seed(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_reader(parser: argparse.ArgumentParser) -> None:
-    text = "a CSV, TSV, whitespace or xlsx table as it was saved, or - for standard input"
+    text = "a table as it was saved (text, a workbook or Parquet), or - for standard input"
     parser.add_argument("file", metavar="FILE", help=text)
     text = "COL is a name in any case, or a position from 0. What is evident may be left out."
     group = parser.add_argument_group("reading the file", text)
     add = group.add_argument
     add("--value", action="append", metavar="COL", help="the values; repeat for each coordinate")
-    for name, text, without in (
-        ("time", "the dates or times", "take the rows in file order, without times"),
-        ("id", "the column that tells independent paths apart", "read all rows as one path"),
-    ):
-        either = group.add_mutually_exclusive_group()
-        either.add_argument(f"--{name}", metavar="COL", help=text)
-        either.add_argument(
-            f"--no-{name}", dest=name, action="store_const", const=False, help=without
-        )
+    either = group.add_mutually_exclusive_group().add_argument
+    text = "the dates or times; repeat for year, month, day and so on"
+    either("--time", action="append", metavar="COL", help=text)
+    text = "take the rows in file order, without times"
+    either("--no-time", dest="time", action="store_const", const=False, help=text)
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--id", metavar="COL", help="the column that tells independent paths apart")
+    either(
+        "--no-id", dest="id", action="store_const", const=False, help="read all rows as one path"
+    )
     add("--log", action="store_true", help="take the logarithm of the values")
     text = "leave out the empty rows of Saturdays and Sundays, to count trading time"
     add("--skip-weekends", action="store_true", help=text)
@@ -182,7 +183,9 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     text = "a marker of missing values, such as -999; repeatable"
     add("--missing", action="append", default=[], metavar="TEXT", help=text)
     add("--repeated", choices=["first", "last", "mean"], help="what to keep if rows share a time")
-    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or position")
+    add("--sheet", metavar="NAME", help="a workbook's sheet or a zip's file, by name or position")
+    text = "read only these lines, header included, such as 5-120, or 5- to the end"
+    add("--lines", type=values.line_range, metavar="FIRST-LAST", help=text)
 
 
 def _among(what: str, known: Collection[str]) -> Callable[[str], str]:

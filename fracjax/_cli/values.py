@@ -45,6 +45,14 @@ def whole(minimum: int) -> Callable[[str], int]:
     return read
 
 
+def line_range(text: str) -> tuple[int, int | None]:
+    """`5-120`, or `5-` for line 5 to the end."""
+    match = re.fullmatch(r"([1-9]\d*)(?:[-:]([1-9]\d*)?)", text)
+    if not match or int(match[2] or match[1]) < int(match[1]):
+        raise ArgumentTypeError(f"{text!r} is not a range of lines such as 5-120 or 5-.")
+    return int(match[1]), int(match[2]) if match[2] else None
+
+
 def array(text: str) -> np.ndarray:
     """A number, a vector `1,2` or `[1,2]`, or a matrix `[[1,0],[0,1]]`."""
     compact = re.sub(r"\s*([][,])\s*", r"\1", text.strip())

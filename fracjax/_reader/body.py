@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracjax._core.errors import InputError, warn
+from fracjax._core.errors import warn
+from fracjax._core.faults import Option
 from fracjax._core.limits import check_observations
-from fracjax._reader.layout import Layout, excerpt, starts_like_number
+from fracjax._reader.advice import refusal
+from fracjax._reader.cells import Row, is_comment, kind_of
+from fracjax._reader.layout import TableLayout, excerpt, starts_like_number
 from fracjax._reader.numbers import MISSING, Column
-from fracjax._reader.rows import WHITESPACE, Row, Rows, is_comment, kind_of
+from fracjax._reader.rows import WHITESPACE, Rows
+
+_STOP = " If the table ends above that line, pass {above}."
 
 
 @dataclass(frozen=True)
@@ -22,9 +27,17 @@ class Body:
 
 
 def read_body(
-    rows: Rows, layout: Layout, positions: set[int], missing: frozenset[str], timed: bool
+    rows: Rows,
+    layout: TableLayout,
+    positions: set[int],
+    missing: frozenset[str],
+    timed: bool,
+    open_ended: bool,
 ) -> Body:
-    """The columns at `positions`. Unless the rows are `timed`, an empty one is a missing value."""
+    """The columns at `positions`. Unless the rows are `timed`, an empty one is a missing value.
+
+    The last row of an `open_ended` table may stop early, as a year that is not over does.
+    """
     width, key = len(layout.names), layout.key
     cells_of: dict[int, list[str]] = {position: [] for position in positions}
     lines: list[int] = []
@@ -64,6 +77,8 @@ def read_body(
                 "If it is data, correct it."
             )
     check_observations(len(lines))
+    if open_ended and len(unusual.get(lines[-1], layout.names)) < width:
+        del unusual[lines[-1]]
     _check_widths(unusual, rows, layout, max(positions), missing)
     numbers = np.array(lines)
     cells_of = {position: column[: len(lines)] for position, column in cells_of.items()}
@@ -98,28 +113,48 @@ def _is_note(cells: list[str], key: int, missing: frozenset[str]) -> bool:
 
 
 def _check_widths(
-    unusual: dict[int, list[str]], rows: Rows, layout: Layout, last: int, missing: frozenset[str]
+    unusual: dict[int, list[str]],
+    rows: Rows,
+    layout: TableLayout,
+    last: int,
+    missing: frozenset[str],
 ) -> None:
     """Refuse rows whose cells may have slipped into other columns."""
     width, short = len(layout.names), []
     for line, cells in unusual.items():
+        at, above = f"Line {line} ({excerpt(cells)})", Option("lines", (rows.first, line - 1))
         if _is_note(cells, layout.key, missing) and sum(map(bool, cells)) == 1 < width:
-            raise InputError(
-                f"Line {line} ({excerpt(cells)}) interrupts the data. Delete it or start it with "
-                "#. If it separates tracks, give each row its track in a column and pass id=."
+            raise refusal(
+                "interrupted",
+                "{at} interrupts the data. Delete it or start it with #, or pass {above} to read "
+                "the rows above it. If it separates tracks, give each row its track in a column "
+                "and pass {id}.",
+                at=at,
+                above=above,
             )
         if rows.sheet is not None:
             continue  # A sheet's cells cannot slip.
         if any(cells[width:]):
-            raise InputError(
-                f"Line {line} ({excerpt(cells)}) has {len(cells)} cells, but the table has "
-                f"{width} columns. Name every column, and put quotation marks around cells that "
-                "contain the separator."
+            raise refusal(
+                "too_many_cells",
+                "{at} has {count} cells, but the table has {width} columns. Name every column, "
+                "and put quotation marks around cells that contain the separator."
+                + _STOP
+                * (line > layout.start),
+                at=at,
+                count=len(cells),
+                width=width,
+                above=above if line > layout.start else None,
             )
         if len(cells) < width and rows.delimiter == WHITESPACE:
-            raise InputError(
-                f"Line {line} ({excerpt(cells)}) has {len(cells)} of {width} cells, and spaces do "
-                "not show which are missing. Write NA in their place."
+            raise refusal(
+                "too_few_cells",
+                "{at} has {count} of {width} cells, and spaces do not show which are missing. "
+                "Write NA in their place." + _STOP * (line > layout.start),
+                at=at,
+                count=len(cells),
+                width=width,
+                above=above if line > layout.start else None,
             )
         if len(cells) <= last or any(kind != "missing" for kind in layout.kinds[len(cells) :]):
             short.append(line)

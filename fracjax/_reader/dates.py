@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fracjax._core.errors import InputError, warn
+from fracjax._core.faults import Option, joined
+from fracjax._reader.advice import fault, refusal
 from fracjax._reader.numbers import Column
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -26,7 +28,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 )
-_MONTHS = {
+MONTHS = {
     spelling: number
     for number, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -42,7 +44,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|(?<=\d)(?:st|nd|rd|th)\b")
 _THREE_NUMBERS = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 _YEAR_FIRST = re.compile(
-    r"(\d{4})(?:[-/m](\d\d?)|年(\d\d?)月(?:(\d\d?)日)?|(0[1-9]|1[0-2])([0-3]\d))"
+    r"(\d{4})(?:[-/m:](\d\d?)|年(\d\d?)月(?:(\d\d?)日)?|(0[1-9]|1[0-2])([0-3]\d))"
 )
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
 _QUARTER = re.compile(r"(\d{4})[- :]?q([1-4])|q([1-4])[- /]?(\d{4})")
@@ -66,6 +68,12 @@ def clock_text(match: re.Match[str]) -> str:
     hour, minute, second, fraction, half = match.groups()[:5]
     hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
     return f"{hours:02}:{minute}:{second or '00'}" + (f".{fraction}" if fraction else "")
+
+
+def full_year(two_digits: float) -> float:
+    """The latest year that ends in these digits, up to next year."""
+    latest = datetime.date.today().year + 1
+    return latest - (latest - two_digits) % 100
 
 
 def parse_dates(column: Column, order: str | None) -> pd.DatetimeIndex:
@@ -98,9 +106,11 @@ def _calendar(
     for text in dict.fromkeys(texts):
         day = _split_day(text)
         if day is None:
-            raise InputError(
-                f"{column.at(texts.index(text))}, which is not a date in a known spelling. "
-                "Write it like 2024-01-31, or name another column with time=."
+            raise refusal(
+                "not_a_date",
+                "{at}, which is not a date in a known spelling. Write it like 2024-01-31, or name "
+                "another column with {time}, or pass {no_time} to take the rows in file order.",
+                at=column.at(texts.index(text)),
             )
         days[text] = day
     readings: dict[str, list[datetime.date]] = {}
@@ -113,9 +123,13 @@ def _calendar(
             readings[option] = [date for date in tried if date]
     if not readings:
         best = max(failures, key=failures.__getitem__)
-        raise InputError(
-            f"{column.at(failures[best])}, no valid date in the order {best!r}"
-            f"{'' if order else ', which fits the most rows'}. Correct it, or check date_order=."
+        raise refusal(
+            "not_a_date",
+            "{at}, no valid date in the order {order!r}{guessed}. Correct it, or check "
+            "{date_order}.",
+            at=column.at(failures[best]),
+            order=best,
+            guessed="" if order else ", which fits the most rows",
         )
     dates = _choose(column, readings, all(day.dotted or day.order for day in days.values()))
     short_years = any(max(map(len, day.fields)) < 4 for day in days.values())
@@ -140,12 +154,19 @@ def _choose(
     first, *rest = readings.values()
     if all(dates == first for dates in rest):
         return first
-    options = " or ".join(
-        f"date_order={option!r} ({min(dates)} to {max(dates)})"
-        for option, dates in readings.items()
-    )
-    raise InputError(
-        f"{column.at(0)}, and no row settles the order of day, month and year. Pass {options}."
+    choices = [
+        fault(
+            "reading",
+            f"{{order}} ({min(dates)} to {max(dates)})",
+            order=Option("date_order", order),
+        )
+        for order, dates in readings.items()
+    ]
+    raise refusal(
+        "date_order",
+        "{at}, and no row settles the order of day, month and year. Pass {choices}.",
+        at=column.at(0),
+        choices=joined(choices, " or "),
     )
 
 
@@ -157,12 +178,11 @@ def _date(day: _Day, order: str) -> datetime.date | None:
     field = dict(zip(day.order or order, day.fields, strict=True))
     year = int(field["y"])
     if len(field["y"]) == 2:
-        latest = datetime.date.today().year + 1
-        year = latest - (latest - year) % 100
+        year = int(full_year(year))
     elif len(field["y"]) != 4:
         return None
     try:
-        return datetime.date(year, int(_MONTHS.get(field["m"], field["m"])), int(field["d"]))
+        return datetime.date(year, int(MONTHS.get(field["m"], field["m"])), int(field["d"]))
     except ValueError:
         return None
 
@@ -188,7 +208,7 @@ def _split_day(text: str) -> _Day | None:
         return _Day((match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1"), "ymd")
     words = tuple(word for word in re.findall(r"\d+|[^\W\d]+", text) if word not in ("de", "of"))
     shape = "".join(
-        "m" if word in _MONTHS else "?" if not word.isdigit() else "y" if len(word) > 2 else "n"
+        "m" if word in MONTHS else "?" if not word.isdigit() else "y" if len(word) > 2 else "n"
         for word in words
     )
     if shape in ("my", "ym"):

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from itertools import islice
 
 from fracjax._core.errors import InputError, warn
-from fracjax._reader.names import plain, time_rank
+from fracjax._reader.advice import refusal
+from fracjax._reader.cells import Row, is_comment, kind_of
+from fracjax._reader.names import is_prose, is_sentence_case, plain, time_rank
 from fracjax._reader.numbers import MISSING
-from fracjax._reader.rows import SAMPLE_ROWS, WHITESPACE, Row, Rows, is_comment, kind_of
+from fracjax._reader.rows import SAMPLE_ROWS, WHITESPACE, Rows
 
 _TYPED = ("number", "date", "clock")
 _NUMERIC_START = re.compile(r"[+-]?[.,]?\d")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The shape of a table, as its opening rows show it."""
 
     names: list[str]
@@ -31,6 +33,8 @@ class Layout:
     """The line of the first data row."""
     header: int | None
     """The line of the header."""
+    commented: bool
+    """Whether the header is a comment, and so may be none."""
     skipped: list[Row]
     """The rows above the data, other than the header."""
 
@@ -38,22 +42,31 @@ class Layout:
         """A column's name, or else its position."""
         return self.names[column] or column
 
+    def key_for(self, column: int) -> str | int:
+        """What to pass to select a column: its name, unless another has the same."""
+        return self.name(column) if self.names.count(self.names[column]) == 1 else column
+
     def label(self, column: int) -> str:
         """A column as messages show it."""
         return repr(self.name(column))
 
 
-def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Layout:
+def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> TableLayout:
     """The layout of `rows`. The column names that the user `wanted` help to tell the header."""
     head = [row for row in islice(rows.read(), SAMPLE_ROWS) if any(row[1]) or row[1] == [""]]
     if not any(any(cells) for _, cells in head):
+        if rows.first > 1:
+            cause = "The file has nothing from line {first} to the end of the range. Check {lines}."
+            raise refusal("no_data", cause, first=rows.first)
         raise InputError("The file is empty. Check that it was saved or downloaded in full.")
     found = [_kinds(cells, missing) for _, cells in head]
+    if rows.named:
+        found[0] = []
     key, kinds = _profile(found)
     spaced = rows.delimiter == WHITESPACE
     start = _first_data_row(head, found, key, kinds, wanted)
     above = [row for row in head[:start] if any(row[1])]
-    header = _find_header(above, kinds, wanted, spaced)
+    header = head[0] if rows.named else _find_header(above, kinds, wanted, spaced)
     body = [
         cells
         for (_, cells), row in zip(head[start:], found[start:], strict=True)
@@ -65,6 +78,10 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Layou
         # Filled cells past the header's end are an error, not a column.
         width = max(len(names), min(len(header[1] if header else []), width))
     lower = [cells for line, cells in above if header and line > header[0]]
+    # Words that do not stand one above each column name none.
+    lower = [
+        cells for cells in lower if _fits(cells, kinds, spaced) or not _is_loose(cells, spaced)
+    ]
     names, kinds = (names + [""] * width)[:width], (kinds + ["missing"] * width)[:width]
     for cells in lower:
         if not any(cells[1:]) and time_rank(cells[0]) is not None and kinds[0] == "date":
@@ -75,12 +92,14 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Layou
             f"Line {above[-1][0]} ({excerpt(above[-1][1])}) was skipped as a note above the "
             "data. If it is data, correct it."
         )
-    elif header and header is above[-1] and _may_be_data(header[1], kinds, wanted):
+    elif (
+        header and header is above[-1] and not rows.named and _may_be_data(header[1], kinds, wanted)
+    ):
         warn(
             f"Line {header[0]} ({excerpt(header[1])}) was taken for the header. "
             "If it is data, correct it."
         )
-    return Layout(
+    return TableLayout(
         names=names,
         other_names=[[_at(cells, column) for cells in lower] for column in range(width)],
         kinds=kinds,
@@ -88,6 +107,7 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Layou
         key=key,
         start=head[start][0],
         header=header[0] if header else None,
+        commented=header is not None and is_comment(header[1][0]),
         skipped=[row for row in above if row is not header],
     )
 
@@ -124,9 +144,11 @@ def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
         if typed:
             votes[typed[0]] += len(typed) ** 2
     if not votes:
-        raise InputError(
+        raise refusal(
+            "no_data",
             "No data rows were found. The file must be a table with one observation a row, its "
-            "cells separated by commas, semicolons, tabs, bars or spaces."
+            "cells separated by commas, semicolons, tabs, bars or spaces. If it starts after "
+            f"line {SAMPLE_ROWS:,}, give its first and last line with {{lines}}.",
         )
     (key, key_kind), _ = votes.most_common(1)[0]
     body = [row for row in found if _at(row, key) == key_kind]
@@ -206,6 +228,17 @@ def _uncomment(cells: list[str]) -> list[str]:
     return [cells[0].lstrip("#%/ "), *cells[1:]]
 
 
+def _is_loose(cells: list[str], spaced: bool) -> bool:
+    """Whether a row above the data may be free text that happens to split into cells."""
+    return spaced or is_comment(cells[0])
+
+
+def _fits(cells: list[str], kinds: list[str], spaced: bool) -> bool:
+    """Whether such a row has a cell for each column, and is no sentence."""
+    cells = _uncomment(cells)
+    return len(cells) == len(kinds) and not (spaced and is_prose(cells))
+
+
 def _find_header(above: list[Row], kinds: list[str], wanted: list[str], spaced: bool) -> Row | None:
     """The row that best names the columns; of several as good, the first after any blank line."""
     used = [column for column, kind in enumerate(kinds) if kind != "missing"]
@@ -219,8 +252,10 @@ def _find_header(above: list[Row], kinds: list[str], wanted: list[str], spaced: 
             named += 1  # An index often has no name.
         short_by_one = spaced and len(cells) == len(kinds) - 1 and not commented
         fits = len(_trim(cells)) <= len(kinds)
-        if spaced or commented:
-            if len(cells) != len(kinds) and not short_by_one:
+        if _is_loose(row[1], spaced):
+            if not _fits(row[1], kinds[short_by_one:], spaced):
+                continue
+            if spaced and is_sentence_case(cells) and (commented or not known):
                 continue
         elif named < min(2, len(used)):
             continue

@@ -3,18 +3,25 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError
+from fracjax._core.faults import Option
+from fracjax._reader.advice import refusal
 
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "na", "n/a", "n.a.", "n.a", "nan"}
     | {"-nan", "<na>", "nat", "null", "(null)", "none", "nil", "nd", "n.d.", "missing", "\\n"}
     | {"#n/a", "#n/a n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
+    | {"*" * count for count in range(3, 9)}
 )
 """Markers of a missing value, in lower case."""
+
+_LONGEST_CELL = 400
+"""Anything longer is text, and is not matched against the spellings of numbers."""
 
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|INR|BRL|SEK|NOK|DKK|PLN|CZK|RUB|ZAR|KRW|MXN"
 _UNIT = re.compile(rf"\s*((?:US|[ACR]|HK)?\$|[€£¥₹₩₽₺₿%]|{_CODES}|kr\.?|zł)\s*")
@@ -76,16 +83,34 @@ def find_notation(cells: Iterable[str], delimiter: str | None, decimal: str | No
     return Notation(decimal, None if delimiter == ";" or shown else ".")
 
 
-def parse_numbers(column: Column, notation: Notation, remedy: str) -> Float[np.ndarray, " rows"]:
-    """The column as floats, with NaN for empty cells. Any other text is an error."""
+def parse_numbers(column: Column, notation: Notation, role: str) -> Float[np.ndarray, " rows"]:
+    """The column as floats, with NaN for empty cells. Any other text is an error.
+
+    The `role` is the option that names the column: "value" or "time".
+    """
     values = _parse_plain(column.cells) if (notation.decimal or notation.usual) == "." else None
     if values is None:
-        values = _parse_decorated(column, notation, remedy)
+        values = _parse_decorated(column, notation, role)
     if np.isinf(values).any():
-        raise InputError(
-            f"{column.at(int(np.isinf(values).argmax()))}, an infinite value. {remedy}"
-        )
+        raise _unreadable(column, int(np.isinf(values).argmax()), "an infinite value", role)
     return values
+
+
+def _unreadable(column: Column, row: int, cause: str, role: str) -> InputError:
+    cells = dict.fromkeys([column.cells[row], *column.cells[row:]])
+    odd = (cell for cell in cells if cell and (_INFINITY.fullmatch(cell) or not is_number(cell)))
+    markers = list(islice(odd, 5))
+    few = role == "value" and 0 < len(markers) < 5 and max(map(len, markers)) < 40
+    return refusal(
+        "not_a_number",
+        "{at}, {cause}. Correct it, "
+        + "or pass {markers} if it marks a missing value, " * few
+        + "or name another column with {role}.",
+        at=column.at(row),
+        cause=cause,
+        markers=Option("missing", markers[0] if len(markers) == 1 else markers) if few else None,
+        role=Option(role),
+    )
 
 
 def _parse_plain(cells: list[str]) -> Float[np.ndarray, " rows"] | None:
@@ -97,7 +122,7 @@ def _parse_plain(cells: list[str]) -> Float[np.ndarray, " rows"] | None:
         return None
 
 
-def _parse_decorated(column: Column, notation: Notation, remedy: str) -> Float[np.ndarray, " rows"]:
+def _parse_decorated(column: Column, notation: Notation, role: str) -> Float[np.ndarray, " rows"]:
     values = np.full(len(column.cells), np.nan)
     texts: dict[int, str] = {}
     first_with: dict[str, int] = {}
@@ -111,7 +136,7 @@ def _parse_decorated(column: Column, notation: Notation, remedy: str) -> Float[n
             text = texts[row] = _bare(cell)
             marks = _marks(text)
             if not marks:
-                raise InputError(f"{column.at(row)}, which is not a number. {remedy}")
+                raise _unreadable(column, row, "which is not a number", role)
             if marks != ".," or "." in text or "," in text:
                 first_with.setdefault(marks, row)
             if unit := _UNIT.search(cell):
@@ -136,9 +161,12 @@ def _decimal_mark(column: Column, first_with: dict[str, int], notation: Notation
             "Use one decimal mark in the whole column."
         )
     if shown and notation.decimal not in (None, shown[0]):
-        raise InputError(
-            f"{column.at(first_with[shown[0]])}, which does not fit decimal={notation.decimal!r}. "
-            f"Pass decimal={shown[0]!r}."
+        raise refusal(
+            "decimal_mark",
+            "{at}, which does not fit {given}. Pass {shown}.",
+            at=column.at(first_with[shown[0]]),
+            given=Option("decimal", notation.decimal),
+            shown=Option("decimal", shown[0]),
         )
     if notation.decimal or shown:
         return notation.decimal or shown[0]
@@ -147,14 +175,18 @@ def _decimal_mark(column: Column, first_with: dict[str, int], notation: Notation
     row = first_with[".,"]
     if notation.usual and (notation.proven or not any("," in cell for cell in column.cells)):
         return notation.usual
-    raise InputError(
-        f"{column.at(row)}, and nothing shows whether that mark sets off decimals or thousands. "
-        "Name the decimal mark with decimal=',' or decimal='.'."
+    raise refusal(
+        "decimal_mark",
+        "{at}, and nothing shows whether that mark sets off decimals or thousands. "
+        "Name the decimal mark with {comma} or {point}.",
+        at=column.at(row),
     )
 
 
 def _bare(cell: str) -> str:
     """The cell without its unit, and with an accountant's negative written with a minus."""
+    if len(cell) > _LONGEST_CELL:
+        return ""
     text = _UNIT.sub("", cell if cell.isascii() else cell.translate(_TYPOGRAPHY), count=1)
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1].strip()

@@ -1,31 +1,33 @@
-"""Splitting delimited text, or a sheet of a workbook, into numbered rows of text cells."""
+"""A file of any format as numbered rows of text cells, and the splitting of delimited text."""
 
 import csv
-import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from itertools import chain, dropwhile, islice, takewhile
 
-from fracjax._core import limits
-from fracjax._core.errors import InputError, unknown
-from fracjax._reader.dates import CLOCK, is_date
-from fracjax._reader.numbers import MISSING, Stored, is_number
-from fracjax._reader.source import Source, check_size, load, to_utf8
+from fracjax._core.errors import InputError
+from fracjax._reader.advice import refusal
+from fracjax._reader.cells import MAX_COLUMNS, Row, check_columns, is_comment, kind_of
+from fracjax._reader.numbers import is_number
+from fracjax._reader.parquet import parquet_rows
+from fracjax._reader.source import PARQUET, XLS, ZIP, Source, load, to_utf8, unzip
+from fracjax._reader.workbooks import sheet_rows
 
-Row = tuple[int, list[str]]
-"""A line number, from 1, and the line's cells."""
+Lines = tuple[int, int | None]
+"""The first and the last line, from 1. None stands for the end of the file."""
 
 SAMPLE_ROWS = 1000
 """How many rows are inspected to find the layout."""
 
 WHITESPACE = " "
-_WORD = re.compile(r'"([^"]*)"|((?:[$€£] )?[^ \t]+(?: [(\[][^\d)\]]*[)\]]| [AP]M\b| [%€](?!\S))?)')
+_WORD = re.compile(
+    r'"([^"]*)"|((?:[$€£] )?[^ \t]+(?: [(\[][^\d)\]]{0,60}[)\]]| [AP]M\b| [%€](?!\S))?)'
+)
+
+_YEAR_OF_MONTHS = re.compile(r" *\d{4}(?: +-?[\d.]+){12} *")
 
 
 @dataclass(frozen=True)
@@ -36,47 +38,64 @@ class Rows:
     delimiter: str | None
     """None for a workbook and for a single column."""
     sheet: str | None = None
+    first: int = 1
+    """The number of the first row."""
+    named: bool = False
+    """Whether the format says that the first row is the header."""
 
 
-def open_rows(source: Source, sheet: str | int | None, decimal: str | None) -> Rows:
-    """The rows of a text file or a workbook, told apart by content."""
-    content = load(source)
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook_rows(content, sheet)
+def open_rows(
+    source: Source, sheet: str | int | None, decimal: str | None, lines: Lines | None
+) -> Rows:
+    """The rows of a text file, a workbook or a Parquet file, told apart by content."""
+    content, sheet = unzip(load(source), sheet)
+    first, last = lines or (1, None)
+
+    def within(rows: Iterator[Row]) -> Iterator[Row]:
+        rows = dropwhile(lambda row: row[0] < first, rows)
+        return rows if last is None else takewhile(lambda row: row[0] <= last, rows)
+
+    if content.startswith((ZIP, XLS)):
+        name, read = sheet_rows(content, sheet)
+        return Rows(lambda: within(read()), None, name, first)
     if sheet is not None:
-        raise InputError("The file is text and has no sheets. Leave out sheet=.")
-    text = to_utf8(content)
-    if (count := text.count(b"\n")) > limits.MAX_OBSERVATIONS + SAMPLE_ROWS:
-        limits.check_observations(count)
-    head = list(islice(_lines(text), SAMPLE_ROWS))
-    delimiter = _find_delimiter(head, decimal)
-    if delimiter != WHITESPACE:
-        return Rows(lambda: _split(_lines(text), delimiter), delimiter)
-    widths = Counter(len(cells) for _, cells in _split(head[::-1], delimiter) if cells)
-    return Rows(lambda: _split(_lines(text), delimiter, widths.most_common(1)[0][0]), delimiter)
+        raise refusal("no_sheets", "The file is one table and has no sheets. Leave out {sheet}.")
+    if content.startswith(PARQUET):
+        names, read = parquet_rows(content)
+        # The names are line 1, and come with any range.
+        return Rows(lambda: chain([(1, names)], within(read())), None, None, first, named=True)
+    return _text_rows(to_utf8(content), decimal, first, last)
 
 
-def kind_of(cell: str) -> str:
-    """One of "missing", "number", "date", "clock" and "text"."""
-    if cell.lower() in MISSING:
-        return "missing"
-    if is_number(cell):
-        return "number"
-    return "clock" if CLOCK.fullmatch(cell) else "date" if is_date(cell) else "text"
+def _text_rows(text: bytes, decimal: str | None, first: int, last: int | None) -> Rows:
+    def lines() -> Iterator[str]:
+        return islice(_lines(text), first - 1, last)
 
-
-def is_comment(cell: str) -> bool:
-    """Whether a line that opens with `cell` is a comment."""
-    is_label = cell[1:].isdigit()  # Such as #12.
-    return cell.startswith(("#", "%", "//")) and not is_label and kind_of(cell) == "text"
+    head = list(islice(lines(), SAMPLE_ROWS))
+    opening = "".join(head[:50]).lstrip().lower()
+    if opening.startswith(("<!doctype", "<html", "<?xml", "{", "[{", "[[")):
+        raise InputError(
+            "The file holds HTML, XML or JSON, not a table. Export or download it again as CSV."
+        )
+    delimiter, width = _find_delimiter(head, decimal), 0
+    if delimiter == WHITESPACE:
+        widths = Counter(len(cells) for _, cells in _split(head[::-1], delimiter) if cells)
+        width = widths.most_common(1)[0][0]
+    return Rows(lambda: _split(lines(), delimiter, width, first), delimiter, None, first)
 
 
 def _lines(text: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="\n")
 
 
-def _split(lines: Iterable[str], delimiter: str | None, width: int = 0) -> Iterator[Row]:
-    for number, line in (numbered := enumerate(lines, 1)):
+def _split(
+    lines: Iterable[str], delimiter: str | None, width: int = 0, first: int = 1
+) -> Iterator[Row]:
+    for number, line in (numbered := enumerate(lines, first)):
+        if delimiter and len(line) > MAX_COLUMNS:
+            check_columns(
+                len(line.split()) if delimiter == WHITESPACE else line.count(delimiter) + 1
+            )
         if delimiter == WHITESPACE:
             line = re.sub(r"^([#%]+)\s+", r"\1", line.strip())
             cells = [quoted or word for quoted, word in _WORD.findall(line)]
@@ -119,7 +138,11 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str | None:
         return declared[1]
     lines = [line.rstrip("\n")[:2000] for line in lines if line.strip()]
     lines = [line for line in lines if not is_comment(re.split(r"[,;\t|]", line.strip())[0])]
-    body = [line for line in lines if re.search(r"\d", line)][-40:]
+    body = [line for line in lines if re.search(r"\d", line)]
+    # A climate index ends in notes that may outnumber its rows.
+    if any(map(_YEAR_OF_MONTHS.fullmatch, body[:2])):
+        return WHITESPACE
+    body = body[-40:]
     scores = {mark: _score(body, mark) for mark in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
     commas_in_numbers = not any(re.search(r"(?<!\d),|,(?!\d)", line) for line in body)
@@ -167,63 +190,3 @@ def _is_one_column(lines: list[str], delimiter: str, decimal: str | None) -> boo
     return any(
         kind == "number" and delimiter not in line for kind, line in zip(kinds, lines, strict=True)
     )
-
-
-def _workbook_rows(content: bytes, sheet: str | int | None) -> Rows:
-    import openpyxl  # Slow to import, and most files are text.
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, not values.
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            page = _choose_sheet({page.title: page for page in book.worksheets}, sheet)
-            rows = list(_sheet_rows(page))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.
-        raise InputError(
-            f"The file is a zip archive but no readable .xlsx workbook ({error}). "
-            "Unpack it, or save it again as .xlsx or CSV."
-        ) from None
-    return Rows(lambda: iter(rows), None, page.title)
-
-
-def _choose_sheet(pages: dict[str, Any], sheet: str | int | None) -> Any:
-    if sheet is None:
-        tables = [name for name, page in pages.items() if _holds_table(page)]
-        if len(tables) > 1:
-            raise InputError(
-                f"The workbook has data on the sheets {', '.join(map(repr, tables))}. "
-                "Name one with sheet=."
-            )
-        return pages[(tables or list(pages))[0]]
-    by_key = {str(number): page for number, page in enumerate(pages.values())}
-    if isinstance(sheet, str):
-        by_key |= {name.casefold(): page for name, page in pages.items()}
-    if str(sheet).casefold() not in by_key:
-        raise unknown("sheet", sheet, pages)
-    return by_key[str(sheet).casefold()]
-
-
-def _holds_table(page: Any) -> bool:
-    rows = islice(_sheet_rows(page), 200)
-    return sum(any(map(is_number, cells)) for _, cells in rows) > 1
-
-
-def _sheet_rows(page: Any) -> Iterator[Row]:
-    page.reset_dimensions()  # Some writers declare too small a range.
-    for number, values in enumerate(page.iter_rows(values_only=True), 1):
-        cells = [_cell_text(value) for value in values]
-        yield number, cells if any(cells) else []
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, datetime.timedelta):
-        value = value.total_seconds()
-    elif isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        value = value.date()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(value)
-    return "" if value is None else str(value).strip()

@@ -3,39 +3,46 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from fracjax._core.errors import InputError, unknown, warn
+from fracjax._core.errors import unknown, warn
+from fracjax._core.faults import Option
+from fracjax._reader.advice import caution, refusal
 from fracjax._reader.body import read_body
+from fracjax._reader.calendar import join_parts, stack_periods
 from fracjax._reader.columns import Key, Roles, assign_roles, listed
 from fracjax._reader.dates import ORDERS
-from fracjax._reader.layout import Layout, find_layout
+from fracjax._reader.layout import TableLayout, find_layout
 from fracjax._reader.numbers import MISSING, Column, Notation, find_notation, parse_numbers
-from fracjax._reader.rows import open_rows
+from fracjax._reader.rows import Lines, open_rows
 from fracjax._reader.source import Source
+from fracjax._reader.tables import FirstTable
 from fracjax._reader.times import join_clock, parse_times
 from fracjax._reader.tracks import check_one_track, parse_ids, repeated_times, track_columns
 
-_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
+_NINES = (999.9, 999.99, 9999.0, 9999.9, 99999.0)
+_CODES = (-99.0, -99.9, -99.99, -999.0, *_NINES, *(-code for code in _NINES))
 
 
 def read_series(
     path: Source,
     *,
     value: Key | Sequence[Key] | None = None,
-    time: Key | None = None,
+    time: Key | Sequence[Key] | None = None,
     id: Key | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: str | float | Sequence[str | float] = (),
     repeated: Literal["first", "last", "mean"] | None = None,
     sheet: str | int | None = None,
+    lines: Lines | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """Read a time series from a CSV, TSV, whitespace or xlsx table as it was saved.
+    """Read a time series from a table as it was saved: text, a workbook or Parquet, perhaps packed.
 
     The encoding, separator, header, notes and the spelling of numbers and dates are found from
     the content. Where a file is ambiguous, the error names the option that settles it.
@@ -45,13 +52,16 @@ def read_series(
         value: The column of values, or a list of columns. A column is a name in any case or a
             position from 0. By default, the only column of numbers, or all of `y1`, `y2`, ...
         time: The column of dates or numeric times. By default it is found by content and name.
-            `False` takes the rows in file order, with no time axis.
+            A list gives the columns of year, month, day, hour and so on. `False` takes the rows
+            in file order, with no time axis.
         id: The column that tells tracks apart. `False` reads all rows as one track.
         date_order: The order of day, month and year in dates such as 01/02/03.
         decimal: The decimal mark, for numbers such as 1,234.
         missing: Further markers of a missing value, such as -999 or "closed".
         repeated: Which value to keep where rows share a time. By default that is an error.
-        sheet: The name or position of a workbook's sheet.
+        sheet: The name or position of a workbook's sheet, or of a file in a zip archive.
+        lines: The first and last line of the table, header included, counted from 1. The last
+            may be `None`. All other lines are ignored.
 
     Returns:
         A float Series, or a DataFrame for several `value` columns, in time order and with NaN
@@ -72,30 +82,40 @@ def read_series(
     _check_choice("date_order", date_order, ORDERS)
     _check_choice("decimal", decimal, (".", ","))
     _check_choice("repeated", repeated, ("first", "last", "mean"))
-    extra = {str(marker).strip().lower() for marker in listed(missing)}
+    _check_lines(lines)
+    source = FirstTable(open_rows(path, sheet, decimal, lines))
+    rows = source.rows
+    extra = {str(marker).strip().lower() for marker in (*listed(missing), *listed(source.code))}
     markers = MISSING | extra
 
-    rows = open_rows(path, sheet, decimal)
-    wanted = [key for key in (*listed(value), time, id) if isinstance(key, str)]
+    wanted = [key for key in (*listed(value), *listed(time), id) if isinstance(key, str)]
     layout = find_layout(rows, wanted, markers)
     numeric = compress(layout.sample, [kind == "number" for kind in layout.kinds])
     notation = find_notation((c for cells in numeric for c in cells), rows.delimiter, decimal)
-    roles = assign_roles(layout, notation, value, time, id)
+    roles = assign_roles(layout, notation, value, time, id, source.monthly)
 
-    used = {c for c in (*roles.values, roles.time, roles.clock, roles.id) if c is not None}
-    suspects = track_columns(layout, used) if roles.id is None and id is not False else []
-    body = read_body(rows, layout, used | set(suspects), markers, timed=roles.time is not None)
-    check_one_track([body.columns[column] for column in suspects])
+    suspects = track_columns(layout, roles.used) if roles.id is None and id is not False else []
+    timed = roles.time is not None
+    body = read_body(rows, layout, roles.used | set(suspects), markers, timed, roles.periods)
+    source.announce_next()
+    check_one_track(layout, {column: body.columns[column] for column in suspects})
     columns, untracked = _with_ids(body.columns, roles.id)
 
+    times = None
+    names = [layout.name(column) for column in roles.values]
+    if roles.periods and roles.time is not None:
+        times, columns = stack_periods(columns, roles.time, roles.values)
+        roles, names = replace(roles, values=roles.values[:1]), [f"{names[0]} to {names[-1]}"]
+    elif roles.time is not None:
+        times, columns[roles.time] = _times(columns, roles, notation, date_order)
     table = pd.DataFrame({c: _values(columns[c], notation, extra) for c in roles.values})
     count = len(table)
-    table = _in_time_order(table, columns, layout, roles, notation, date_order, repeated)
-    table.columns = [layout.name(column) for column in roles.values]
+    table = _in_time_order(table, times, columns, layout, roles, repeated)
+    table.columns = names
     result = table if roles.as_frame else table.iloc[:, 0]
     result.attrs = {
-        "value": [layout.name(column) for column in roles.values],
-        "time": None if roles.time is None else layout.name(roles.time),
+        "value": names,
+        "time": _time_name(layout, roles),
         "id": None if roles.id is None else layout.name(roles.id),
         "sheet": rows.sheet,
         "rows": len(table),
@@ -103,7 +123,9 @@ def read_series(
         "merged": count - len(table),
         "untracked": untracked,
         "header_line": layout.header,
-        "skipped_lines": [line for line, _ in layout.skipped + body.skipped],
+        "skipped_lines": sorted(
+            {line for line, _ in layout.skipped + body.skipped} | source.skipped
+        ),
     }
     return result
 
@@ -113,6 +135,28 @@ def _check_choice(option: str, choice: object, known: tuple[str, ...]) -> None:
         raise unknown(option, choice, map(repr, known) if option == "decimal" else known)
 
 
+def _check_lines(lines: object) -> None:
+    match lines:
+        case None:
+            return
+        case (Integral() as first, Integral() | None as last):
+            if 1 <= int(first) <= int(first if last is None else last) < 2**62:
+                return
+    raise refusal(
+        "bad_lines",
+        "{lines} takes the first and the last line of the table, counted from 1, such as "
+        "{example}, not {given!r}.",
+        example=Option("lines", (5, 120)),
+        given=lines,
+    )
+
+
+def _time_name(layout: TableLayout, roles: Roles) -> str | int | None:
+    if roles.parts:
+        return ", ".join(str(layout.name(column)) for column in roles.parts.values())
+    return None if roles.time is None else layout.name(roles.time)
+
+
 def _with_ids(columns: dict[int, Column], id: int | None) -> tuple[dict[int, Column], int]:
     """The rows that belong to a track, and how many do not."""
     if id is None or all(columns[id].cells):
@@ -120,7 +164,8 @@ def _with_ids(columns: dict[int, Column], id: int | None) -> tuple[dict[int, Col
     ids = columns[id]
     keep = np.array([bool(cell) for cell in ids.cells])
     if not keep.any():
-        raise InputError(f"Column {ids.label} is empty. Name another column with id=.")
+        cause = "Column {label} is empty. Name another column with {id}."
+        raise refusal("empty_column", cause, label=ids.label)
     count = int((~keep).sum())
     warn(
         f"{count:,} row(s), the first on line {ids.lines[keep.argmin()]}, have no track in "
@@ -135,47 +180,64 @@ def _with_ids(columns: dict[int, Column], id: int | None) -> tuple[dict[int, Col
 def _values(column: Column, notation: Notation, markers: set[str]) -> Float[np.ndarray, " rows"]:
     if markers:
         column = replace(column, cells=["" if c.lower() in markers else c for c in column.cells])
-    values = parse_numbers(
-        column, notation, "Correct it, list it in missing=, or name another column with value=."
-    )
+    values = parse_numbers(column, notation, "value")
     codes = pd.to_numeric(pd.Series(list(markers), dtype=object), errors="coerce")
     values[np.isin(values, codes.to_numpy(dtype=float))] = np.nan
     if np.isnan(values).all():
-        raise InputError(f"Column {column.label} holds no numbers. Name another with value=.")
+        cause = "Column {label} holds no numbers. Name another with {value}."
+        raise refusal("empty_column", cause, label=column.label)
     coded = np.isin(values, _CODES)
     others = values[~coded & ~np.isnan(values)]
     if coded.any() and len(others) > 1:
         row, reach = int(coded.argmax()), np.ptp(others)
         if not others.min() - reach <= values[row] <= others.max() + reach:
-            warn(
-                f"{column.at(row)}, far from the other values. If it marks a missing value, "
-                f"pass missing={values[row]:g}."
+            caution(
+                "missing_code",
+                "{at}, far from the other values. If it marks a missing value, pass {code}.",
+                at=column.at(row),
+                code=Option(
+                    "missing", int(values[row]) if values[row] % 1 == 0 else float(values[row])
+                ),
             )
     return values
 
 
+def _times(
+    columns: dict[int, Column], roles: Roles, notation: Notation, date_order: str | None
+) -> tuple[pd.Index, Column]:
+    """The time of each row, and its text for messages."""
+    assert roles.time is not None
+    column, clock = columns[roles.time], None if roles.clock is None else columns[roles.clock]
+    if roles.parts:
+        parts = {part: columns[position] for part, position in roles.parts.items()}
+        return join_parts(parts, clock, notation, date_order)
+    if clock is not None:
+        column = join_clock(column, clock)
+    return parse_times(column, notation, date_order), column
+
+
 def _in_time_order(
     table: pd.DataFrame,
+    times: pd.Index | None,
     columns: dict[int, Column],
-    layout: Layout,
+    layout: TableLayout,
     roles: Roles,
-    notation: Notation,
-    date_order: str | None,
     repeated: str | None,
 ) -> pd.DataFrame:
     """`table` with its index, sorted, and with one row for each time."""
     ids = None if roles.id is None else parse_ids(columns[roles.id]).rename(layout.name(roles.id))
-    if roles.time is None:
+    if times is None or roles.time is None:
         if ids is None:
             return table
-        warn("The tracks have no time column, so their rows are numbered from 0. Fit with dt=.")
+        cause = "The tracks have no time column, so their rows are numbered from 0. Fit with {dt}."
+        caution("untimed_tracks", cause, dt=Option("dt"))
         counts = table.groupby(ids.to_numpy()).cumcount().rename("row")
         return table.set_axis(pd.MultiIndex.from_arrays([ids, counts])).sort_index()
 
     column = columns[roles.time]
-    if roles.clock is not None:
-        column = join_clock(column, columns[roles.clock])
-    times = parse_times(column, notation, date_order).rename(layout.names[roles.time] or None)
+    times = times.rename(
+        "date" if roles.parts or roles.periods else layout.names[roles.time] or None
+    )
     keys = [times] if ids is None else [ids, times]
     codes = [pd.factorize(key, sort=True)[0] for key in keys]
     order = np.lexsort(codes[::-1])

@@ -1,27 +1,29 @@
 """Turning a time column into an index of dates or numbers."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError, warn
+from fracjax._reader.advice import refusal
 from fracjax._reader.dates import CLOCK, clock_text, is_date, parse_dates
-from fracjax._reader.names import is_counter_name
+from fracjax._reader.names import is_counter_name, is_date_name
 from fracjax._reader.numbers import Column, Notation, is_number, parse_numbers
 
+YEARS = (1000, 2200)
+"""The range in which a number may be taken for a year."""
+
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_REMEDY = "Correct it, or name another column with time=."
+_REMEDY = "Correct it, or name another column with {time}."
 
 
 def parse_times(column: Column, notation: Notation, order: str | None) -> pd.Index:
     """Dates as a `DatetimeIndex`, times of day as seconds, and other numbers as they are."""
     if "" in column.cells:
-        raise InputError(
-            f"Line {column.lines[column.cells.index('')]} has no time in column {column.label}. "
-            "Fill it in or delete the row, or pass time=False to take the rows in file order."
-        )
+        raise missing_time(column)
     head = column.cells[:50]
     if 2 * sum(map(is_date, head)) >= len(head):
         return parse_dates(column, order)
@@ -29,22 +31,39 @@ def parse_times(column: Column, notation: Notation, order: str | None) -> pd.Ind
         return pd.Index(_seconds(column))
     if not any(map(is_number, head)):
         return parse_dates(column, order)
-    numbers = parse_numbers(column, notation, _REMEDY)
-    whole = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
-    dates = integer_dates(numbers) if whole and not is_counter_name(column.label) else None
+    numbers = parse_numbers(column, notation, "time")
+    if (periods := _dotted_periods(column, numbers)) is not None:
+        return periods
+    integral = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
+    dates = integer_dates(numbers) if integral and not is_counter_name(column.label) else None
     if dates is not None:
         if dates.hasnans:
-            raise InputError(
-                f"{column.at(int(dates.isna().argmax()))}, which is no date, though the other "
-                f"rows are. {_REMEDY}"
-            )
+            at = column.at(int(dates.isna().argmax()))
+            cause = "{at}, which is no date, though the other rows are. "
+            raise refusal("not_a_date", cause + _REMEDY, at=at)
         return dates
     if "date" in column.label.lower() and numbers.min() > 9999:
         warn(
             f"Column {column.label} holds numbers such as {column.cells[0]}, so time is counted "
             "in their unit and not in years. To get dates, save them like 2024-01-31."
         )
-    return pd.Index(numbers.astype(np.int64) if whole else numbers)
+    return pd.Index(numbers.astype(np.int64) if integral else numbers)
+
+
+def missing_time(column: Column) -> InputError:
+    """The error for the first empty cell of a column that is part of the time."""
+    return refusal(
+        "missing_time",
+        "Line {line} has no time in column {label}. Fill it in or delete the row, or pass "
+        "{no_time} to take the rows in file order.",
+        line=column.lines[column.cells.index("")],
+        label=column.label,
+    )
+
+
+def first_days(months: Int[np.ndarray, " rows"]) -> pd.DatetimeIndex:
+    """The first days of months that are counted from January of the year 0."""
+    return pd.DatetimeIndex((months - 12 * 1970).astype("datetime64[M]").astype("datetime64[us]"))
 
 
 def join_clock(dates: Column, clocks: Column) -> Column:
@@ -64,18 +83,48 @@ def integer_dates(numbers: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex | Non
     return dates if dates.notna().mean() >= 0.75 else None
 
 
+def _dotted_periods(column: Column, numbers: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex | None:
+    """Numbers like 2001.12, 2002.01 as months, and like 2001.4, 2002.1 as quarters.
+
+    Decimal years would also fill the rest of each year. Within one year only the column's name
+    tells them from hundredths of a second.
+    """
+    years, hundredths = np.divmod(np.rint(100 * numbers), 100)
+    if not (
+        YEARS[0] <= years.min() <= years.max() <= YEARS[1]
+        and np.abs(100 * years + hundredths - 100 * numbers).max() < 1e-3
+        and hundredths.min() > 0
+        and np.ptp(hundredths) > 0
+    ):
+        return None
+    several_years = np.ptp(years) > 0
+    decimals = [re.split("[.,]", cell)[-1] for cell in column.cells]
+    if hundredths.max() <= 12 and (several_years or is_date_name(column.label)):
+        months = hundredths  # October may have lost its zero.
+    elif several_years and set(hundredths) <= {10, 20, 30, 40} and hundredths.max() == 40:
+        months = 3 * hundredths / 10 - 2
+    elif {"9", "10", "11"} <= set(decimals) <= set(map(str, range(1, 13))):
+        months = np.array(decimals, dtype=float)
+    else:
+        return None
+    return first_days((12 * years + months - 1).astype(np.int64))
+
+
 def _seconds(column: Column) -> Float[np.ndarray, " rows"]:
     seconds = np.empty(len(column.cells))
     for row, cell in enumerate(column.cells):
         match = CLOCK.fullmatch(cell)
         if not match:
-            raise InputError(f"{column.at(row)}, which is not a time of day. {_REMEDY}")
+            cause = "{at}, which is not a time of day. "
+            raise refusal("not_a_time", cause + _REMEDY, at=column.at(row))
         hours, minutes, rest = map(float, clock_text(match).split(":"))
         seconds[row] = 3600 * hours + 60 * minutes + rest
     jumps = np.abs(np.diff(seconds)) > 12 * 3600
     if jumps.any():
-        raise InputError(
-            f"{column.at(int(jumps.argmax()) + 1)}, so the times seem to pass midnight. Add the "
-            "dates, or pass time=False to take the rows in file order."
+        raise refusal(
+            "midnight",
+            "{at}, so the times seem to pass midnight. Add the dates, or pass {no_time} to take "
+            "the rows in file order.",
+            at=column.at(int(jumps.argmax()) + 1),
         )
     return seconds

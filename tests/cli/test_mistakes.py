@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from fracjax._cli import COMMANDS
+from fracjax._cli.messages import in_shell
+from fracjax._core.faults import Option
 
 WALK = np.random.default_rng(0).standard_normal(30).cumsum().round(3).tolist()
 SET = "--set rate=1 mean=0 sigma=1 hurst=0.7"
@@ -40,6 +42,40 @@ def test_faulty_data(run, command, text, flags, cause):
     assert not re.search(r"\b[a-z_]+=", line), "advice names flags, not Python's keywords"
 
 
+def test_a_name_that_looks_like_a_keyword_stays_as_it_is(run):
+    line = run("hurst -", "t,dt= x,{time=}\n1,2.5,3.1\n2,2.1,3.7\n").refusal()
+    assert "'dt= x', '{time=}'. Name one or more with --value, such as --value 'dt= x'." in line
+
+
+@pytest.mark.parametrize(
+    ("option", "flags"),
+    [
+        (Option("time", 0), "--time 0"),
+        (Option("time", False), "--no-time"),
+        (Option("missing", ["a b", -99, "-x"]), "--missing 'a b' --missing -99 --missing=-x"),
+        (Option("fixed", {"hurst": 0.5}), "--fix hurst=0.5"),
+        (Option("start", "stationary"), "--stationary"),
+        (Option("substeps"), "substeps (in Python)"),
+    ],
+)
+def test_options_as_flags(option, flags):
+    assert in_shell(option) == flags
+
+
+@pytest.mark.parametrize(
+    ("text", "flag"),
+    [
+        (table(WALK) + "Track B\n1,2\n", "--lines 1-31"),
+        (table([*WALK, "no trade"]), "--missing 'no trade'"),
+        (table(f"{y},{y}" for y in WALK).replace("t,y", "t,Adj Close,z"), "--value 'Adj Close'"),
+    ],
+    ids=["lines", "missing", "value"],
+)
+def test_the_advice_can_be_pasted(run, text, flag):
+    assert flag in run("hurst -", text).refusal()
+    assert run(f"hurst - --json {flag}", text).json()["input"]["span"] == [100, 129]
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -66,6 +102,7 @@ def test_faulty_data(run, command, text, flags, cause):
         ("fit - --model ou --plot absent/fit.png", "folder does not exist"),
         ("fit - --model absent.py:model", "no model file"),
         ("hurst - --window 100", "longer than the data"),
+        ("hurst - --lines 9-3", "not a range of lines"),
         ("hurst - --step 5", "Give --window"),
         ("simulate --model ou --set rate=1 --y0 0 --dt 1 -n 5", "Add --set mean=... sigma"),
         (f"simulate --model ou {SET} rat=1 --y0 0 --dt 1 -n 5", "Did you mean 'rate'"),

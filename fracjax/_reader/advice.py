@@ -1,0 +1,35 @@
+"""The reader's errors and warnings, whose templates name its options without further fields."""
+
+from typing import Any
+
+from fracjax._core.errors import InputError, warn
+from fracjax._core.faults import Fault, Option
+
+_OPTIONS = {
+    name: Option(name)
+    for name in ("value", "time", "id", "date_order", "missing", "sheet", "lines")
+} | {
+    "no_time": Option("time", False),
+    "no_id": Option("id", False),
+    "comma": Option("decimal", ","),
+    "point": Option("decimal", "."),
+}
+
+
+def fault(code: str, template: str, /, **fields: Any) -> Fault:
+    """A `Fault` in which `{value}`, `{no_time}` and the like stand for the reader's options.
+
+    Text from the file must be a field, since it may hold braces.
+    """
+    named = {name: option for name, option in _OPTIONS.items() if f"{{{name}}}" in template}
+    return Fault(code, template, **(named | fields))
+
+
+def refusal(code: str, template: str, /, **fields: Any) -> InputError:
+    """The error that carries this `fault`."""
+    return InputError(fault(code, template, **fields))
+
+
+def caution(code: str, template: str, /, **fields: Any) -> None:
+    """Issue this `fault` as a warning."""
+    warn(fault(code, template, **fields))
