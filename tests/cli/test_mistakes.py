@@ -43,8 +43,8 @@ def test_faulty_data(run, command, text, flags, cause):
 
 
 def test_a_name_that_looks_like_a_keyword_stays_as_it_is(run):
-    line = run("hurst -", "t,dt= x,{time=}\n1,2.5,3.1\n2,2.1,3.7\n").refusal()
-    assert "'dt= x', '{time=}'. Name one or more with --value, such as --value 'dt= x'." in line
+    line = run("hurst -", "t,dt= x,{id= y}\n1,2.5,3.1\n2,2.1,3.7\n").refusal()
+    assert "'dt= x', '{id= y}'. Name one or more with --value, such as --value 'dt= x'." in line
 
 
 @pytest.mark.parametrize(
