@@ -12,7 +12,14 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from fracjax._core import executables, store
-from fracjax._core.fingerprint import Opaque, describe, digest, source, surroundings
+from fracjax._core.fingerprint import (
+    Opaque,
+    describe,
+    describe_module,
+    digest,
+    source,
+    surroundings,
+)
 
 XlaOptions = tuple[tuple[str, Any], ...]
 LeafType = tuple[tuple[int, ...], Any, bool, Any]
@@ -78,19 +85,14 @@ class Program:
         static = tuple([args[position] for position in self.static])
         dynamic = [arg for position, arg in enumerate(args) if position not in self.static]
         leaves, tree = jax.tree.flatten((dynamic, kwargs))
+        if not config.jax_enable_x64:
+            leaves = list(map(_narrowed, leaves))
         types = tuple(map(type, static)), tree, _leaf_types(leaves)
         signature = Signature(static, *types, _settings(), jax.sharding.get_mesh())
         slot = self._slot(signature)
         if slot.run is None:
-            # Without x64, NumPy's float64 and JAX's float32 share an executable.
-            canonical = tuple(
-                (shape, jax.dtypes.canonicalize_dtype(dtype, True), *rest)
-                for shape, dtype, *rest in signature.leaves
-            )
-            signature = signature._replace(leaves=canonical)  # type: ignore[arg-type]
-            shared = self._slot(signature)
-            with shared.lock:
-                slot.run = shared.run = shared.run or self._prepare(signature, leaves)
+            with slot.lock:
+                slot.run = slot.run or self._prepare(signature, leaves)
         return slot.run(*leaves)
 
     def _prepare(self, signature: Signature, leaves: list[Any]) -> Callable[..., Any]:
@@ -111,10 +113,11 @@ class Program:
             return found
         traced = jax.jit(flat, keep_unused=True).trace(*leaves)
         lowered = traced.lower()
-        module = lowered.as_text()
-        if "callback" in module:  # It calls a Python function, of which it holds only a number.
+        try:
+            key = self._key(signature, *describe_module(lowered), repr(traced.jaxpr.out_avals))
+        except Opaque as reason:
+            log.debug("%s cannot be kept: %s", self.name, reason)
             return lowered.compile(accepted(self.options))
-        key = self._key(signature, module, repr(traced.jaxpr.out_avals))
         found = executables.load(folder, key, len(leaves), lowered.out_tree)
         if found is None:
             log.debug("Compiling %s.", self.name)
@@ -155,6 +158,13 @@ def _is_known(name: str, value: Any) -> bool:
         log.debug("XLA does not take the option %s=%r.", name, value)
         return False
     return True
+
+
+def _narrowed(leaf: Any) -> Any:
+    """NumPy's 64 bits as 32. JAX 0.12 mixes them up if threads of both precisions share a leaf."""
+    if type(leaf) is np.ndarray and leaf.itemsize >= 8:
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    return leaf
 
 
 def _leaf_types(leaves: list[Any]) -> tuple[LeafType, ...]:

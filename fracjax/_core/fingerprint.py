@@ -25,6 +25,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.extend import core
+from jax.extend.random import threefry_prng_impl
 
 from fracjax._core import IMPORTED
 
@@ -106,6 +107,17 @@ def describe(value: Any, settings: Hashable = None) -> str:
     return _name(value)
 
 
+def describe_module(lowered: jax.stages.Lowered) -> list[str]:
+    """A lowered program, with the large constants that JAX 0.12 keeps outside its text."""
+    text = lowered.as_text()
+    if "callback" in text:
+        raise Opaque("it calls a Python function, of which it holds only a number")
+    try:
+        return [text, *map(_array, lowered._lowering.const_args)]
+    except (AttributeError, TypeError) as error:
+        raise Opaque("its constants cannot be read") from error
+
+
 def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
@@ -121,6 +133,8 @@ def _name(value: Any) -> str:
 
 
 def _array(value: Any) -> str:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return f"{value.dtype}({_array(jax.random.key_data(value))})"
     array = np.asarray(value)
     if array.dtype.hasobject:
         raise Opaque("it holds an array of objects")
@@ -167,6 +181,8 @@ def _constants(part: Any) -> Iterator[str]:
         yield _array(part.val) + repr(part.aval)
     elif isinstance(part, np.ndarray | np.generic | jax.Array):
         yield _array(part)
+    elif part is threefry_prng_impl:
+        yield part.name
     elif isinstance(part, tuple | list):
         for member in part:
             yield from _constants(member)

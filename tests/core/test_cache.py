@@ -118,6 +118,14 @@ def test_an_edited_model_never_gets_the_old_program(make, changed):
     assert drift_and_slope(model_of(make(changed[1] or 2.0))) == (*changed, BOTH)
 
 
+def test_a_model_that_draws_is_known_by_its_key():
+    def drawing(seed):
+        return model_of(lambda y: y * jax.random.normal(jax.random.key(seed)))
+
+    texts = [fingerprint.describe(equation_of(drawing(seed))) for seed in (0, 0, 1)]
+    assert texts[0] == texts[1] != texts[2]
+
+
 def test_a_closure_that_changes_under_a_model_spoils_no_entry():
     factor = [2.0]
     model = model_of(lambda y: factor[0] * y)
