@@ -3,12 +3,17 @@
 import atexit
 import gc
 import os
+import re
 import shutil
 import tempfile
 
 import jax
 import matplotlib
+import pytest
 from hypothesis import settings
+from jax._src.interpreters import mlir
+
+from fracjax._core import executables
 
 # The tests spend their time compiling, which a lower level of optimisation about halves.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
@@ -22,3 +27,23 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("fixed", derandomize=True, deadline=None, database=None)
 settings.load_profile("fixed")
+
+
+@pytest.fixture
+def rounded_products(monkeypatch):
+    """The matrix products lowered during a test that an accelerator would round, as a list.
+
+    The default precision gets another of its names, which no trace in JAX's memory carries.
+    """
+    found, lower = [], mlir.lower_jaxpr_to_module
+
+    def read(name, *arguments, **keywords):
+        result = lower(name, *arguments, **keywords)
+        products = re.findall(r"stablehlo\.(?:dot|convolution).*", str(result.module))
+        found.extend(f"{name}: {line}" for line in products if line.count("HIGHEST") < 2)
+        return result
+
+    monkeypatch.setattr(mlir, "lower_jaxpr_to_module", read)
+    monkeypatch.setattr(executables, "follow", lambda *arguments: None)
+    with jax.default_matmul_precision("bfloat16"):
+        yield found

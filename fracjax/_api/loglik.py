@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.limits import check_array, check_observations
-from fracjax._core.runtime import Key, as_key, is_concrete
+from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
 from fracjax._data.observations import check_dt, check_increasing, observe, rounding_of
 from fracjax._data.paths import clock
 from fracjax._data.series import Grid, Series, even_grid, make_grid, traced_grid
@@ -38,6 +38,7 @@ class Form(NamedTuple):
     """0 for the exact and the one-step form."""
 
 
+@full_precision
 def loglik(
     model: Model,
     params: Mapping[str, Any],

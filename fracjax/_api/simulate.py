@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._core.limits import check_array, check_observations
-from fracjax._core.runtime import Key, as_key, is_concrete
+from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
 from fracjax._data.observations import check_increasing, rounding_of
 from fracjax._data.paths import clock
 from fracjax._data.series import Grid, Series, make_grid, traced_grid
@@ -21,6 +21,7 @@ from fracjax._sde.integrate import draw_paths, stiffness
 from fracjax._sde.schemes import check_hurst, check_scheme
 
 
+@full_precision
 def simulate(
     key: Key,
     model: Model,

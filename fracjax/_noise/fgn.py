@@ -12,7 +12,7 @@ from scipy.fft import next_fast_len
 
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.limits import check_array
-from fracjax._core.runtime import Key, as_key, is_concrete
+from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
 from fracjax._noise.normal import normal_pair
 
 Scalar = Float[ArrayLike, ""]
@@ -67,6 +67,7 @@ def by_embedding(
     return jnp.fft.irfft(jax.lax.complex(scale * real, scale * imaginary), 2 * half)[:, : half + 1]
 
 
+@full_precision
 def by_factor(
     first: Float[Array, "count half"], second: Float[Array, "count half"], hurst: Scalar
 ) -> Float[Array, "count 2*half"]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from fracjax._core.limits import check_array
+from fracjax._core.runtime import full_precision
 from fracjax._model.equation import Equation, Model
 from fracjax.malliavin import _grid, _inputs, _kernels
 from fracjax.malliavin._inputs import Inputs, check_inputs
@@ -19,6 +20,7 @@ Positions = int | Sequence[int] | Int[ArrayLike, " n"]
 Covariance = Float[ArrayLike, "steps steps"]
 
 
+@full_precision
 def path(
     model: Model,
     params: Mapping[str, Any],
@@ -49,8 +51,7 @@ def path(
         [0.0, 2.0, 3.0]
     """
     inputs = check_inputs(model, params, y0, times, increments, scheme)
-    with jax.default_matmul_precision("highest"):
-        return _inputs.check_finite(_kernels.paths(*inputs))
+    return _inputs.check_finite(_kernels.paths(*inputs))
 
 
 def derivative(
@@ -180,6 +181,7 @@ def weight(
     return _evaluate("weights", inputs, at, covariance, index, centre)[..., -1]
 
 
+@full_precision
 def _evaluate(
     field: str,
     inputs: Inputs,
@@ -197,8 +199,7 @@ def _evaluate(
         covariance = _inputs.check_covariance(covariance, steps)
     elif field != "derivative":
         check_array(steps**2, f"A covariance of {steps:,} steps", "Use fewer steps")
-    with jax.default_matmul_precision("highest"):
-        found, gamma = _select(field, index, *inputs, covariance, jnp.atleast_1d(ends), mean)
+    found, gamma = _select(field, index, *inputs, covariance, jnp.atleast_1d(ends), mean)
     if gamma is not None:
         _inputs.check_invertible(gamma)
     return _inputs.check_finite(found if ends.ndim else found[:, 0])

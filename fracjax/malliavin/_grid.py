@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.limits import check_array
-from fracjax._core.runtime import Key, as_key, is_concrete
+from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
 from fracjax._model.constraints import Constraint, as_numbers
 from fracjax._model.equation import check_value
 
@@ -41,6 +41,7 @@ def covariance(
     return cell_covariance(grid, jnp.asarray(hurst, float))
 
 
+@full_precision
 def draw(
     key: Key,
     times: Float[ArrayLike, " steps+1"],
@@ -75,7 +76,7 @@ def draw(
             "further from 1, or float64."
         )
     normals = jax.random.normal(as_key(key), shape, matrix.dtype)
-    return jnp.einsum("kr,prd->pkd", factor, normals, precision="highest")
+    return jnp.einsum("kr,prd->pkd", factor, normals)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from fracjax._core.runtime import full_precision
 from fracjax._model.equation import Equation, Params
 from fracjax.malliavin import _recursions
 from fracjax.malliavin._recursions import Flow, Slopes
@@ -85,6 +86,7 @@ def invert(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 
 @invert.defjvp
+@full_precision
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse

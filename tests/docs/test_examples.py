@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -42,8 +43,17 @@ def test_the_examples_of_a_page_run_in_order_without_warnings(page, as_a_user):
 
 
 @pytest.mark.parametrize("test", DOCSTRINGS, ids=lambda test: test.name)
-def test_a_docstring_prints_what_it_shows(test, as_a_user):
+def test_a_docstring_prints_what_it_shows(test, as_a_user, rounded_products):
     assert doctest.DocTestRunner().run(test).failed == 0
+    assert rounded_products == []
+
+
+def test_every_public_function_has_an_example():
+    """So the test above calls each of them, and reads the programs that it lowers."""
+    spaces = fj, fj.malliavin, fj.explicit
+    public = [getattr(space, name) for space in spaces for name in space.__all__]
+    functions = [each for each in public if inspect.isfunction(each)]
+    assert [each.__name__ for each in functions if ">>>" not in each.__doc__] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._core.errors import InputError
 from fracjax._core.limits import check_array
+from fracjax._core.runtime import full_precision
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Evaluation, Unpack
 from fracjax._likelihoods.bridges.brackets import mean_push
@@ -156,6 +157,7 @@ def _loglik(sampler: Sampler, params: Params, series: Series, key: PRNGKeyArray)
     return sample(sampler, params, series, key)[0].value.mean()
 
 
+@full_precision
 def _loglik_jvp(sampler: Sampler, primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
         raise InputError(
