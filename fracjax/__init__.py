@@ -1,38 +1,63 @@
-"""Estimate stochastic differential equations driven by fractional Brownian motion."""
+"""Estimate stochastic differential equations driven by fractional Brownian motion.
 
-from fracjax import explicit, malliavin, models
-from fracjax._api.batch import fit_batch
-from fracjax._api.density import density
-from fracjax._api.fit import fit
-from fracjax._api.loglik import loglik
-from fracjax._api.score import score
-from fracjax._api.simulate import simulate
-from fracjax._core.errors import ConvergenceWarning, DataWarning, InputError
-from fracjax._hurst import estimate_hurst
-from fracjax._model.constraints import between, positive
-from fracjax._model.equation import Model
-from fracjax._noise.fgn import fgn
-from fracjax._reader import read_series
-from fracjax._results.fit import Fit
+Each name is imported when it is first used. A new one goes into both lists below.
+"""
 
-__all__ = [
-    "ConvergenceWarning",
-    "DataWarning",
-    "Fit",
-    "InputError",
-    "Model",
-    "between",
-    "density",
-    "estimate_hurst",
-    "explicit",
-    "fgn",
-    "fit",
-    "fit_batch",
-    "loglik",
-    "malliavin",
-    "models",
-    "positive",
-    "read_series",
-    "score",
-    "simulate",
-]
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from fracjax import explicit as explicit
+    from fracjax import malliavin as malliavin
+    from fracjax import models as models
+    from fracjax._api.batch import fit_batch as fit_batch
+    from fracjax._api.density import density as density
+    from fracjax._api.fit import fit as fit
+    from fracjax._api.loglik import loglik as loglik
+    from fracjax._api.score import score as score
+    from fracjax._api.simulate import simulate as simulate
+    from fracjax._core.errors import ConvergenceWarning as ConvergenceWarning
+    from fracjax._core.errors import DataWarning as DataWarning
+    from fracjax._core.errors import InputError as InputError
+    from fracjax._hurst import estimate_hurst as estimate_hurst
+    from fracjax._model.constraints import between as between
+    from fracjax._model.constraints import positive as positive
+    from fracjax._model.equation import Model as Model
+    from fracjax._noise.fgn import fgn as fgn
+    from fracjax._reader import read_series as read_series
+    from fracjax._results.fit import Fit as Fit
+else:
+    _MODULES = {
+        "ConvergenceWarning": "_core.errors",
+        "DataWarning": "_core.errors",
+        "Fit": "_results.fit",
+        "InputError": "_core.errors",
+        "Model": "_model.equation",
+        "between": "_model.constraints",
+        "density": "_api.density",
+        "estimate_hurst": "_hurst",
+        "explicit": "explicit",
+        "fgn": "_noise.fgn",
+        "fit": "_api.fit",
+        "fit_batch": "_api.batch",
+        "loglik": "_api.loglik",
+        "malliavin": "malliavin",
+        "models": "models",
+        "positive": "_model.constraints",
+        "read_series": "_reader",
+        "score": "_api.score",
+        "simulate": "_api.simulate",
+    }
+    __all__ = sorted(_MODULES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'fracjax' has no attribute {name!r}")
+        module = _import_module(f"fracjax.{_MODULES[name]}")
+        globals()[name] = module if name == _MODULES[name] else getattr(module, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULES} - {"TYPE_CHECKING"})

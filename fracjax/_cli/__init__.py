@@ -6,11 +6,12 @@
 
 import sys
 import traceback
+from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
 
-from fracjax._cli import demo, fit, hurst, simulate
 from fracjax._cli.messages import complain, warnings_as_lines
-from fracjax._cli.output import abandon_stdout
 from fracjax._cli.parser import parse
 from fracjax._core.errors import InputError
 
@@ -18,7 +19,13 @@ BAD_INPUT, FAULT = 2, 3
 INTERRUPTED, PIPE_CLOSED = 130, 141
 """What a shell reports of a program that SIGINT or SIGPIPE ended."""
 
-COMMANDS = {"demo": demo.run, "fit": fit.run, "hurst": hurst.run, "simulate": simulate.run}
+
+def _run(command: str, args: Namespace) -> int:
+    """Import a command only now, so that `--help` does not wait for JAX."""
+    return import_module(f"fracjax._cli.{command}").run(args)
+
+
+COMMANDS = {name: partial(_run, name) for name in ("demo", "fit", "hurst", "simulate")}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
+        from fracjax._cli.output import abandon_stdout
+
         abandon_stdout()
         return PIPE_CLOSED
     except Exception as error:

@@ -1,17 +1,15 @@
-"""The commands' arguments and help."""
+"""The commands' arguments and help. The help must come without importing JAX, SciPy or pandas."""
 
 import argparse
 import difflib
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from importlib import metadata
 from typing import Any, NoReturn
 
-from fracjax import _hurst
+from fracjax import __version__
 from fracjax._cli import values
 from fracjax._core.errors import InputError, unknown
-from fracjax._fitting.pipeline import METHODS
 
 _OVERVIEW = """\
 examples:
@@ -73,7 +71,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         description="Estimate equations driven by fractional Brownian motion.",
         epilog=_OVERVIEW,
     )
-    parser.add_argument("--version", action="version", version=f"fracjax {_version()}")
+    parser.add_argument("--version", action="version", version=f"fracjax {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, usage: str, text: str, *notes: str) -> argparse.ArgumentParser:
@@ -106,7 +104,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--fix", metavar="NAME=VALUE", help="hold a parameter at a value; repeatable", **pairs)
     add("--init", metavar="NAME=VALUE", help="start a parameter at a value; repeatable", **pairs)
     text = "full, the joint likelihood (default); or the paper's malliavin, conditional, pairwise"
-    add("--method", type=_among("method", METHODS), default="full", metavar="M", help=text)
+    add("--method", type=_fit_method, default="full", metavar="M", help=text)
     text = "also estimate noise, the size of independent errors on the values (linear models)"
     add("--measurement-noise", action="store_true", help=text)
     _add_seed(parser)
@@ -120,9 +118,9 @@ def _add_hurst(parser: argparse.ArgumentParser) -> None:
     text = "the values are the noise itself, such as returns, and not a path"
     add("--increments", action="store_true", help=text)
     text = "ml (maximum likelihood, the default), whittle (faster), variations or rs"
-    add("--method", type=_among("method", _hurst.METHODS), default="ml", metavar="M", help=text)
+    add("--method", type=_hurst_method, default="ml", metavar="M", help=text)
     text = "estimate over every run of N rows, and print a CSV table"
-    add("--window", type=values.whole(_hurst.MIN_STEPS + 1), metavar="N", help=text)
+    add("--window", type=_hurst_window, metavar="N", help=text)
     text = "with --window, move N rows from one window to the next (default: 1)"
     add("--step", type=values.whole(1), metavar="N", help=text)
     add("--json", action="store_true", help="print JSON")
@@ -188,13 +186,28 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     add("--lines", type=values.line_range, metavar="FIRST-LAST", help=text)
 
 
-def _among(what: str, known: Collection[str]) -> Callable[[str], str]:
-    def read(text: str) -> str:
-        if text not in known:
-            raise argparse.ArgumentTypeError(str(unknown(what, text, known)))
-        return text
+def _fit_method(text: str) -> str:
+    from fracjax._fitting.pipeline import METHODS
 
-    return read
+    return _among(METHODS, text)
+
+
+def _hurst_method(text: str) -> str:
+    from fracjax._hurst import METHODS
+
+    return _among(METHODS, text)
+
+
+def _hurst_window(text: str) -> int:
+    from fracjax._hurst import MIN_STEPS
+
+    return values.whole(MIN_STEPS + 1)(text)
+
+
+def _among(methods: Collection[str], text: str) -> str:
+    if text not in methods:
+        raise argparse.ArgumentTypeError(str(unknown("method", text, methods)))
+    return text
 
 
 def _check_flags(
@@ -228,10 +241,3 @@ def _join_negatives(argv: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-def _version() -> str:
-    try:
-        return metadata.version("fracjax")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"

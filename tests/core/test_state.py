@@ -66,6 +66,8 @@ def traces():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_changes_no_global_state_and_is_compiled_once(name):
+    for public in fj.__all__:  # NumPy, SciPy and pandas add warning filters when imported.
+        getattr(fj, public)
     with jax.enable_x64(False):
         before = global_state()
         CALLS[name](0)
