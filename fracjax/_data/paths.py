@@ -56,7 +56,7 @@ def clock(times: Any, origin: pd.Timestamp | None = None) -> Float[np.ndarray, "
     if index.hasnans:
         raise InputError("A time is missing (NaN or NaT). Only values may be missing.")
     if isinstance(index, pd.DatetimeIndex):
-        index = _naive(index) - (pd.Timestamp(0) if origin is None else origin)
+        index = _naive(index) - (pd.Timestamp("1970") if origin is None else origin)
     if isinstance(index, pd.TimedeltaIndex):
         return np.asarray(index.total_seconds(), dtype=np.float64) / SECONDS_PER_YEAR
     if not pd.api.types.is_numeric_dtype(index.dtype) or pd.api.types.is_bool_dtype(index.dtype):

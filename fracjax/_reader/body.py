@@ -11,7 +11,8 @@ from fracjax._reader.advice import refusal
 from fracjax._reader.cells import Row, is_comment, kind_of
 from fracjax._reader.layout import TableLayout, excerpt, starts_like_number
 from fracjax._reader.numbers import MISSING, Column
-from fracjax._reader.rows import WHITESPACE, Rows
+from fracjax._reader.rows import Rows
+from fracjax._reader.text import WHITESPACE
 
 _STOP = " If the table ends above that line, pass {above}."
 
@@ -47,13 +48,16 @@ def read_body(
     for line, cells in rows.read():
         if line < layout.start:
             continue
+        if not cells:
+            blank.append(line)
+            continue
         if len(cells) != width or not cells[key][:1].isdigit() or cells[0][:1] in "#%/":
             labelled = key > 0 and len(cells) == width and kind_of(cells[key]) == layout.kinds[key]
             void = timed and any(cells) and all(cell.lower() in MISSING for cell in cells)
-            if void or (cells and is_comment(cells[0]) and not labelled):
+            if void or (is_comment(cells[0]) and not labelled):
                 skipped.append((line, cells))
                 continue
-            if not any(cells) and (timed or not cells):
+            if timed and not any(cells):
                 blank.append(line)
                 continue
             is_gap = not timed and key > 0 and len(cells) == width and cells[key].lower() in missing

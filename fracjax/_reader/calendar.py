@@ -14,7 +14,7 @@ from fracjax._reader.dates import MONTHS, full_year, parse_dates
 from fracjax._reader.layout import TableLayout
 from fracjax._reader.names import is_counter_name, is_track_name, plain, time_rank
 from fracjax._reader.numbers import Column, Notation
-from fracjax._reader.times import YEARS, first_days, join_clock, missing_time, parse_times
+from fracjax._reader.times import first_days, join_clock, missing_time, parse_times
 
 Parts = dict[str, int]
 """The column of each part of a date, from the coarsest: year, or a whole "date", comes first."""
@@ -23,6 +23,7 @@ _NAMES = {
     "year": "year yr yyyy yy jahr année annee año ano anno",
     "month": "month mon mo mm mth monat mois mes mês mese period",
     "quarter": "quarter qtr q quartal trimestre period",
+    "week": "week wk isoweek woche kw semaine semana",
     "day": "day dy dd da date dayofmonth tag jour día dia giorno",
     "yearday": "doy dayofyear yearday yday jday julianday day",
     "hour": "hour hr hh stunde heure hora",
@@ -33,6 +34,7 @@ _RANGES = {
     "year": (1, 9999),
     "month": (1, 12),
     "quarter": (1, 4),
+    "week": (1, 53),
     "day": (1, 31),
     "yearday": (1, 366),
     "hour": (0, 24),
@@ -40,7 +42,7 @@ _RANGES = {
     "second": (0, 60),
 }
 _FINER = {
-    "year": ("month", "quarter", "yearday"),
+    "year": ("month", "quarter", "yearday", "week"),
     "month": ("day",),
     "date": ("hour",),
     "day": ("hour",),
@@ -50,17 +52,21 @@ _FINER = {
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _CODED = {"month": r"m(\d\d)", "quarter": r"q0?(\d)", "second": r"(\d+[.,]\d+)"}
+_RECENT = (1600, 2200)
+"""The years that a column can show without its name saying so."""
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 
 
 def find_parts(layout: TableLayout, free: list[int], values: list[int], id: int | None) -> Parts:
     """The columns among `free` that make a date together, by their names or else their content."""
     wholes = [c for c in free if layout.kinds[c] == "date" or time_rank(layout.names[c]) in (0, 1)]
-    if any(layout.kinds[c] != "clock" and not _repeats(layout, [c], id) for c in wholes):
+    if any(layout.kinds[c] in ("date", "number") and not _repeats(layout, [c], id) for c in wholes):
         return {}
     dates = [c for c in wholes if layout.kinds[c] == "date" and ":" not in layout.sample[c][0]]
     parts = _named_parts(layout, free, {"date": dates[0]} if len(dates) == 1 else {})
-    if len(parts) < 2 and not any(layout.kinds[column] == "date" for column in free):
+    if parts and not values and len(parts) == len(free):
+        parts.popitem()  # It is the only column left for the values.
+    elif len(parts) < 2 and not any(layout.kinds[column] == "date" for column in free):
         unnamed = [
             c for c in free if not is_track_name(n := layout.names[c]) and not is_counter_name(n)
         ]
@@ -101,6 +107,9 @@ def join_parts(
         wrong = dates.month != starts.month if "day" in parts else dates.year != starts.year
         if wrong.any():
             raise InputError(f"{text.at(int(wrong.argmax()))}, no valid date. Correct it.")
+        if "week" in parts:  # Its Monday, by ISO 8601: the first week holds 4 January.
+            days = 7 * numbers["week"] - 4 - (starts.day_of_week.to_numpy() + 3) % 7
+            dates = starts + days.astype("timedelta64[D]")
     if clock is not None:
         text = join_clock(replace(text, cells=list(dates.strftime("%Y-%m-%d"))), clock)
         return parse_dates(text, "ymd"), text
@@ -113,7 +122,7 @@ def find_periods(
     layout: TableLayout, times: list[int], free: list[int], monthly: bool
 ) -> tuple[int, list[int]] | None:
     """The column of years and those of their months or quarters, if the table has a row a year."""
-    years = [c for c in times or free if len(times) < 2 and _holds(layout, c, "year", YEARS)]
+    years = [c for c in times or free if len(times) < 2 and _holds(layout, c, "year", _RECENT)]
     years = years or [c for c in times or free if _is_named(layout, c, "year")]
     if not years:
         return None
@@ -186,7 +195,7 @@ def _unnamed_parts(layout: TableLayout, free: list[int], id: int | None) -> Part
         for part, column in zip(order, free, strict=False):
             # Once the rows differ, a further column of small numbers is no part of their date.
             needed = part in opening or _repeats(layout, list(parts.values()), id)
-            if not needed or not _holds(layout, column, part, YEARS if part == "year" else None):
+            if not needed or not _holds(layout, column, part, _RECENT if part == "year" else None):
                 break
             parts[part] = column
         if len(parts) < len(opening) or not _repeats(layout, [parts["year"]], id):

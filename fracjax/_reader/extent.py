@@ -78,6 +78,7 @@ class _Scan:
             self.text, self.has_value, self.is_shared = "", False, attributes.get("t") == "s"
         elif tag == "row":
             self.row, self.column = int(attributes.get("r", self.row + 1)), 0
+            check_sparse(self.row, 0, 0)
         elif tag in ("table-cell", "covered-table-cell"):
             self.cell_repeats = int(attributes.get("table:number-columns-repeated", 1))
             self.column += self.cell_repeats

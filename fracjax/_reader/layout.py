@@ -2,16 +2,19 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 from fracjax._core.errors import InputError, warn
 from fracjax._reader.advice import refusal
 from fracjax._reader.cells import Row, is_comment, kind_of
-from fracjax._reader.names import is_prose, is_sentence_case, plain, time_rank
+from fracjax._reader.names import is_clauses, is_prose, is_sentence_case, plain, time_rank
 from fracjax._reader.numbers import MISSING
-from fracjax._reader.rows import SAMPLE_ROWS, WHITESPACE, Rows
+from fracjax._reader.rows import SAMPLE_ROWS, Rows
+from fracjax._reader.text import WHITESPACE
 
+_SAMPLE_CELLS = 100_000
 _TYPED = ("number", "date", "clock")
 _NUMERIC_START = re.compile(r"[+-]?[.,]?\d")
 
@@ -33,8 +36,8 @@ class TableLayout:
     """The line of the first data row."""
     header: int | None
     """The line of the header."""
-    commented: bool
-    """Whether the header is a comment, and so may be none."""
+    may_be_title: bool
+    """Whether the header is three or more plain words that only spaces set apart."""
     skipped: list[Row]
     """The rows above the data, other than the header."""
 
@@ -53,7 +56,7 @@ class TableLayout:
 
 def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> TableLayout:
     """The layout of `rows`. The column names that the user `wanted` help to tell the header."""
-    head = [row for row in islice(rows.read(), SAMPLE_ROWS) if any(row[1]) or row[1] == [""]]
+    head = list(_opening(rows))
     if not any(any(cells) for _, cells in head):
         if rows.first > 1:
             cause = "The file has nothing from line {first} to the end of the range. Check {lines}."
@@ -99,6 +102,9 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Table
             f"Line {header[0]} ({excerpt(header[1])}) was taken for the header. "
             "If it is data, correct it."
         )
+    may_be_title = spaced and len(names) > 2 and all(n.isalpha() and len(n) > 2 for n in names)
+    if may_be_title and header and is_comment(header[1][0]) and not _known_names(names, []):
+        _question_title(header, names, wanted)
     return TableLayout(
         names=names,
         other_names=[[_at(cells, column) for cells in lower] for column in range(width)],
@@ -107,7 +113,7 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Table
         key=key,
         start=head[start][0],
         header=header[0] if header else None,
-        commented=header is not None and is_comment(header[1][0]),
+        may_be_title=may_be_title,
         skipped=[row for row in above if row is not header],
     )
 
@@ -120,6 +126,28 @@ def excerpt(cells: list[str]) -> str:
 def starts_like_number(cell: str) -> bool:
     """Whether `cell` may be a mistyped number or date, as opposed to a word."""
     return bool(_NUMERIC_START.match(cell))
+
+
+def _opening(rows: Rows) -> Iterator[Row]:
+    """The rows that are inspected, which are fewer if they are very wide, less blank ones."""
+    count = 0
+    for number, (line, cells) in enumerate(islice(rows.read(), SAMPLE_ROWS)):
+        if any(cells) or cells == [""]:
+            yield line, cells
+        count += len(cells) - cells.count("")
+        if count > _SAMPLE_CELLS and number > 5:
+            return
+
+
+def _question_title(header: Row, names: list[str], wanted: list[str]) -> None:
+    """A comment such as "Global Sea Level" that names no time may name no column either."""
+    chosen = [column for column, name in enumerate(names) if plain(name) in map(plain, wanted)]
+    if chosen:
+        warn(
+            f"The comment on line {header[0]} ({excerpt(names)}) was taken for the header, so "
+            f"{names[chosen[0]]!r} is the column at position {chosen[0]}. If it is a title, "
+            "choose columns by position."
+        )
 
 
 def _at(cells: list[str], column: int) -> str:
@@ -259,11 +287,16 @@ def _find_header(above: list[Row], kinds: list[str], wanted: list[str], spaced: 
                 continue
         elif named < min(2, len(used)):
             continue
+        if not spaced and is_clauses(cells):
+            continue
         if not any(map(str.isalnum, "".join(cells))) or cells[0].lower().startswith("sep="):
             continue
         words = not any(kind_of(cell) in _TYPED for cell in cells)
         labelled = cells[0].endswith(":")
-        score = (named + short_by_one, not labelled, known and words, not commented, fits, block)
+        # Of a header in several rows, the one that names the first column as the time is whole.
+        asked_for = not wanted or any(plain(cell) in map(plain, wanted) for cell in cells)
+        familiar = (known and words) * (1 + (asked_for and time_rank(cells[0]) is not None))
+        score = (named + short_by_one, not labelled, familiar, not commented, fits, block)
         if best_score is None or score > best_score:
             best, best_score = row, score
     return best

@@ -15,7 +15,7 @@ _TRACK = re.compile(
     r"|ticker|symbol|asset|permno)(?:id|no|nr|n|number|index|name)?|id"
 )
 
-_PRICES = ("adjclose", "adjustedclose", "close", "closelast", "settle", "last", "price")
+_PRICES = ("adjclose", "adjustedclose", "close", "closelast", "settle", "last", "p", "price")
 _MEASURES = (
     "schluss",
     "schlusskurs",
@@ -34,7 +34,7 @@ _AUXILIARY = re.compile(
 _GRAMMAR = re.compile(
     r"the|an|of|and|or|for|from|with|without|over|under|by|per|in|on|at|to|as|into|between|since"
     r"|during|after|before|versus|vs|via|is|are|was|were|be|has|have|not|this|these|that|here|our"
-    r"|my|we|all|each|below|der|das|und|von|mit|für|über|les|des|du|et|pour|del|los"
+    r"|against|about|across|along|through|using|taken|measured|my|we|all|each|below|der|das|und|von|mit|für|über|les|des|du|et|pour|del|los"
 )
 
 
@@ -87,6 +87,14 @@ def is_prose(words: list[str]) -> bool:
     # Short names such as At, IN and OR are no grammar.
     grammar = [word for word in words[1:] if word.islower() or len(word) > 2 or word == "Of"]
     return any(_GRAMMAR.fullmatch(word.lower()) for word in grammar) or words[0] in ("The", "This")
+
+
+def is_clauses(cells: list[str]) -> bool:
+    """Whether a line, split at its commas, is a sentence such as "Made in May, over time"."""
+    first, *rest = (cell.split() or [""] for cell in cells)
+    if len(first) < 2 or time_rank(cells[0]) is not None:
+        return False
+    return any(len(words) > 1 and _GRAMMAR.fullmatch(words[0]) for words in rest)
 
 
 def is_sentence_case(words: list[str]) -> bool:

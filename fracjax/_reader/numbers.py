@@ -38,6 +38,7 @@ _PLAIN = {
     ",": str.maketrans("dD,", "ee.", ". '’"),
 }
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009", "--   ")
+_USUAL = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]{1,30})?")
 _INFINITY = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -72,12 +73,13 @@ class Notation:
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number under either decimal mark."""
-    return bool(_marks(_bare(cell)) or _INFINITY.fullmatch(cell))
+    return bool(_USUAL.fullmatch(cell) or _marks(_bare(cell)) or _INFINITY.fullmatch(cell))
 
 
 def find_notation(cells: Iterable[str], delimiter: str | None, decimal: str | None) -> Notation:
     """The notation that a sample of a file's numeric `cells` shows."""
-    shown = {_marks(_bare(cell)) for cell in cells if not isinstance(cell, Stored)} & {".", ","}
+    texts = {cell for cell in cells if not isinstance(cell, Stored)}
+    shown = {_marks(_bare(cell)) for cell in texts} & {".", ","}
     if len(shown) == 1:
         return Notation(decimal, shown.pop(), proven=True)
     return Notation(decimal, None if delimiter == ";" or shown else ".")

@@ -25,7 +25,7 @@ MAX_EXPANSION = 200
 GZIP, ZIP, XLS, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 """How files of these formats begin."""
 
-_SMALL = 2_000_000
+_SMALL = 500_000
 _NO_TABLE = re.compile(r"(^|/)(\.|__MACOSX|read_?me|licen[cs]e)|(/|\.pdf|\.html?|\.md)$", re.I)
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = {

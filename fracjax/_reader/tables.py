@@ -9,7 +9,8 @@ from fracjax._core.faults import Option
 from fracjax._reader.advice import caution
 from fracjax._reader.cells import Row, is_comment, kind_of
 from fracjax._reader.names import time_rank
-from fracjax._reader.rows import SAMPLE_ROWS, WHITESPACE, Rows
+from fracjax._reader.rows import SAMPLE_ROWS, Rows
+from fracjax._reader.text import WHITESPACE
 
 
 class FirstTable:
@@ -69,7 +70,7 @@ class FirstTable:
         between: list[Row] = []
         for row in (rows := self._all.read()):
             cell = row[1][0] if row[1] else ""
-            if not _is_time(cell, times[-1] if times else ""):
+            if not cell or not _is_time(cell, times[-1] if times else ""):
                 if len(times) > 1:
                     between.append(row)
                     continue
@@ -100,9 +101,9 @@ class FirstTable:
         """The header, if any, among the rows that lie `between` two rows of data."""
         width = len(data) if self._all.delimiter == WHITESPACE else sum(map(bool, data))
         for position, (_, cells) in enumerate(between):
-            filled = list(filter(None, cells))
-            if not filled or is_comment(cells[0]) or width < 2:
+            if not any(cells) or is_comment(cells[0]) or width < 2:
                 continue
+            filled = list(filter(None, cells))
             words = sum(kind_of(cell) == "text" for cell in filled)
             # Without a blank line or a title above it, a row of words may be damaged data.
             set_off = position > 0 and words == len(filled) and len(cells) > 1

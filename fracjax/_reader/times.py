@@ -13,7 +13,7 @@ from fracjax._reader.dates import CLOCK, clock_text, is_date, parse_dates
 from fracjax._reader.names import is_counter_name, is_date_name
 from fracjax._reader.numbers import Column, Notation, is_number, parse_numbers
 
-YEARS = (1000, 2200)
+_YEARS = (1000, 2200)
 """The range in which a number may be taken for a year."""
 
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -91,7 +91,7 @@ def _dotted_periods(column: Column, numbers: Float[np.ndarray, " rows"]) -> pd.D
     """
     years, hundredths = np.divmod(np.rint(100 * numbers), 100)
     if not (
-        YEARS[0] <= years.min() <= years.max() <= YEARS[1]
+        _YEARS[0] <= years.min() <= years.max() <= _YEARS[1]
         and np.abs(100 * years + hundredths - 100 * numbers).max() < 1e-3
         and hundredths.min() > 0
         and np.ptp(hundredths) > 0

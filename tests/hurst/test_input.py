@@ -64,7 +64,9 @@ def test_skipped_frames_are_gaps(path):
 
 @pytest.mark.parametrize("frequency", ["B", "MS", "h"])
 def test_calendar_rows_are_equally_spaced(frequency, path):
-    dated = pd.Series(path, index=pd.date_range("2001-01-01", periods=400, freq=frequency))
+    dated = pd.Series(
+        path, index=pd.date_range("1659-01-01", periods=400, freq=frequency, unit="s")
+    )
     assert fj.estimate_hurst(dated) == fj.estimate_hurst(path)
 
 

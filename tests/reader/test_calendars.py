@@ -52,6 +52,21 @@ def test_words_that_do_not_stand_above_the_columns_name_none(notes):
     check(read(text), MONTHS[:3], [10.5, 11.5, 12.5])
 
 
+def test_titles_that_could_be_headers():
+    rows = "\n1 5.5 0.3\n2 5.1 0.9\n3 5.9 0.4\n"
+    clauses = read("Measured in volts, at noon, time" + rows.replace(" ", ","), value=1)
+    assert clauses.tolist() == [5.5, 5.1, 5.9]
+    with pytest.raises(fj.InputError, match="may be a title"):
+        read("Sample Holding Time" + rows, value=1)
+    with pytest.warns(fj.DataWarning, match="If it is a title"):
+        read("# Global Sea Level" + rows, value="level")
+
+
+def test_the_last_row_of_a_tall_header_can_be_the_whole_one():
+    text = ",Comp.,Date\nDate,P,Fraction\n1871.09,4.5,1871.71\n1871.1,4.7,1871.79\n"
+    check(read(text, value="P"), ["1871-09-01", "1871-10-01"], [4.5, 4.7])
+
+
 @pytest.mark.parametrize("header", ["# t in out", "# Time position velocity", "# Mass x y"])
 def test_short_words_can_be_names(header):
     assert read(header + "\n1 5.5 0.3\n2 5.1 0.9\n", value=header.split()[-1]).tolist() == [
@@ -109,6 +124,12 @@ def test_other_tables_with_a_row_a_year():
         check(read(table([*y, sum(y[1:])] for y in YEARS)), MONTHS, range(1, 25))
 
 
+def test_columns_of_fixed_width_may_run_together():
+    rows = [["Year", *NAMES], YEARS[0], [2002, 13, 14, "-99.9", "-99.9", *["*****"] * 8]]
+    text = "".join("".join(f"{cell:>5}" for cell in row) + "\n" for row in rows)
+    check(read(text, missing=-99.9).dropna(), MONTHS[:14], range(1, 15))
+
+
 def test_climate_index():
     rows = table([[2001, 2002], YEARS[0], [*YEARS[1][:-1], "-99.990"], [-99.99]], "  ")
     series = read(rows + " Index 3.4, 5N-5S, version 5\n 1981 to 2010, base\n see page 2, 3\n")
@@ -149,6 +170,8 @@ HOURS = pd.date_range("2001-12-31 22:00", periods=4, freq="h")
         ("Year,Month,Day,y", "%Y,%m,%d", DAYS),
         ("V1,V2,V3,V4", "%Y,%m,%d", DAYS),
         ("", "%d %m %Y", pd.date_range("2001-01-11", periods=4)),
+        ("Year,Period,y", "%Y,M%m", MONTHS),
+        ("year,week,y", "%G,%V", pd.date_range("2004-12-20", periods=110, freq="7D")),
         ("YEAR,DOY,y", "%Y,%j", DAYS),
         ("#YY MM DD hh mm y", "%Y %m %d %H %M", HOURS + pd.Timedelta(minutes=50)),
         ("", "%Y %m %d %H", HOURS),
@@ -169,5 +192,6 @@ def test_parts_can_be_listed_and_are_checked():
     with pytest.raises(fj.InputError, match=r"Line 3 has '2001 11 31'.*no valid date"):
         read(text.replace(",12,", ",11,"), time=["a", "b", "c"])
     check(read("2001 3 1.5\n2001 4 2.5\n2002 1 3.5\n"), MONTHS[6:15:3], [1.5, 2.5, 3.5])
+    assert read("year,q\n2001,3\n2002,1\n").to_dict() == {2001: 3, 2002: 1}
     yearly = read("year,month,y\n2001,1,1\n2001,2,2\n", time="year", repeated="mean")
     assert yearly.to_dict() == {2001: 1.5}
