@@ -85,6 +85,8 @@ def alarms(n: int, hurst: float, count: int) -> Row:
     steps = noise(6, n, hurst, count)
     paths = steps.cumsum(axis=1)
     reverting = lfilter([1], [1, -0.9], steps)
+    scaled = paths / paths.std(axis=1, keepdims=True)
+    positive = scaled - scaled.min(axis=1, keepdims=True) + 1
 
     def share(sets: Paths, kind: str, words: str = "") -> float:
         texts = [estimate(data, method="whittle", kind=kind)[2] for data in sets]
@@ -96,6 +98,8 @@ def alarms(n: int, hurst: float, count: int) -> Row:
         "false: path": share(paths, "path"),
         "false: increments": share(steps, "increments"),
         "false: in fit": np.mean([bool(mixup([y[:, None]])) for y in paths]),
+        "false: logarithm": share(positive, "path", "numpy.log"),
+        "raw prices": share(np.exp(0.3 * scaled), "path", "numpy.log"),
         "noise as path": share(steps, "path", "look like increments"),
         "path as noise": share(paths, "increments", "look like a path"),
         "reversion": share(reverting, "path", "fracjax.fit"),

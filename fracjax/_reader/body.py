@@ -8,8 +8,8 @@ from fracjax._core.errors import warn
 from fracjax._core.faults import Option
 from fracjax._core.limits import check_observations
 from fracjax._reader.advice import refusal
-from fracjax._reader.cells import Row, is_comment, kind_of
-from fracjax._reader.layout import TableLayout, excerpt, starts_like_number
+from fracjax._reader.cells import Row, excerpt, is_comment, kind_of
+from fracjax._reader.layout import TableLayout, starts_like_number
 from fracjax._reader.numbers import MISSING, Column
 from fracjax._reader.rows import Rows
 from fracjax._reader.text import WHITESPACE

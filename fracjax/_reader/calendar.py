@@ -1,4 +1,4 @@
-"""Dates that are spread out: a column for each part, or a row a year with a column a month."""
+"""Dates whose year, month, day and finer parts stand in columns of their own."""
 
 import re
 from dataclasses import replace
@@ -8,8 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from fracjax._core.errors import InputError
-from fracjax._core.faults import Option
-from fracjax._reader.advice import caution, refusal
+from fracjax._reader.advice import refusal
 from fracjax._reader.dates import MONTHS, full_year, parse_dates
 from fracjax._reader.layout import TableLayout
 from fracjax._reader.names import is_counter_name, is_track_name, plain, time_rank
@@ -52,7 +51,7 @@ _FINER = {
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _CODED = {"month": r"m(\d\d)", "quarter": r"q0?(\d)", "second": r"(\d+[.,]\d+)"}
-_RECENT = (1600, 2200)
+RECENT_YEARS = (1600, 2200)
 """The years that a column can show without its name saying so."""
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 
@@ -60,7 +59,7 @@ _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 def find_parts(layout: TableLayout, free: list[int], values: list[int], id: int | None) -> Parts:
     """The columns among `free` that make a date together, by their names or else their content."""
     wholes = [c for c in free if layout.kinds[c] == "date" or time_rank(layout.names[c]) in (0, 1)]
-    if any(layout.kinds[c] in ("date", "number") and not _repeats(layout, [c], id) for c in wholes):
+    if any(layout.kinds[c] in ("date", "number") and not repeats(layout, [c], id) for c in wholes):
         return {}
     dates = [c for c in wholes if layout.kinds[c] == "date" and ":" not in layout.sample[c][0]]
     parts = _named_parts(layout, free, {"date": dates[0]} if len(dates) == 1 else {})
@@ -96,7 +95,7 @@ def join_parts(
     first = next(iter(parts.values()))
     cells = [" ".join(row) for row in zip(*(c.cells for c in parts.values()), strict=True)]
     text = Column(", ".join(column.label for column in parts.values()), cells, first.lines)
-    numbers = {part: _parse(part, column) for part, column in parts.items() if part != "date"}
+    numbers = {part: parse_part(part, column) for part, column in parts.items() if part != "date"}
     if "date" in parts:
         dates = parse_times(first, notation, order)
     else:
@@ -118,62 +117,12 @@ def join_parts(
     return dates, text
 
 
-def find_periods(
-    layout: TableLayout, times: list[int], free: list[int], monthly: bool
-) -> tuple[int, list[int]] | None:
-    """The column of years and those of their months or quarters, if the table has a row a year."""
-    years = [c for c in times or free if len(times) < 2 and _holds(layout, c, "year", _RECENT)]
-    years = years or [c for c in times or free if _is_named(layout, c, "year")]
-    if not years:
-        return None
-    year = years[0]
-    after = [column for column in free if column > year]
-    for part, count in (("month", 12), ("quarter", 4)):
-        names = [plain(layout.names[column]) for column in after]
-        numbers = [
-            _number(part, name) if count == 12 or name[:1] == "q" else np.nan for name in names
-        ]
-        for start in range(len(after) - count + 1):
-            ends = start + count == len(after) or numbers[start + count] != count + 1
-            if numbers[start : start + count] == list(range(1, count + 1)) and ends:
-                return year, after[start : start + count]
-    if any(layout.names) or len(after) not in (12, 13) or _repeats(layout, [year], None):
-        return None
-    if len(after) == 13 and not _is_summary(layout, after):
-        return None
-    if not monthly:
-        caution(
-            "unnamed_months",
-            "The table has no header. Each row was read as a year and its twelve months. If the "
-            "columns are separate series, name one, such as {first}.",
-            first=Option("value", after[0]),
-        )
-    return year, after[:12]
-
-
-def stack_periods(
-    columns: dict[int, Column], year: int, periods: list[int]
-) -> tuple[pd.Index, dict[int, Column]]:
-    """The dates and the columns with a row for each period. The first of `periods` holds all."""
-    count, lines = len(periods), np.repeat(columns[year].lines, len(periods))
-    months = 12 * _parse("year", columns[year])[:, None] + np.arange(0, 12, 12 // count)
-    stacked = {
-        position: Column(column.label, [cell for cell in column.cells for _ in periods], lines)
-        for position, column in columns.items()
-        if position not in periods
-    }
-    rows = zip(*(columns[position].cells for position in periods), strict=True)
-    label = f"{columns[periods[0]].label} to {columns[periods[-1]].label}"
-    stacked[periods[0]] = Column(label, [cell for row in rows for cell in row], lines)
-    return first_days(months.ravel().astype(np.int64)), stacked
-
-
 def _named_parts(layout: TableLayout, free: list[int], parts: Parts) -> Parts:
     """`parts` with each finer part for which a column has the name and the content."""
     finer = _FINER.get(list(parts)[-1], ()) if parts else ("year",)
     for part in finer:
         for column in free:
-            if column not in parts.values() and _is_named(layout, column, part):
+            if column not in parts.values() and is_named(layout, column, part):
                 return _named_parts(layout, free, {**parts, part: column})
     return parts
 
@@ -194,11 +143,13 @@ def _unnamed_parts(layout: TableLayout, free: list[int], id: int | None) -> Part
         parts: Parts = {}
         for part, column in zip(order, free, strict=False):
             # Once the rows differ, a further column of small numbers is no part of their date.
-            needed = part in opening or _repeats(layout, list(parts.values()), id)
-            if not needed or not _holds(layout, column, part, _RECENT if part == "year" else None):
+            needed = part in opening or repeats(layout, list(parts.values()), id)
+            if not needed or not holds_part(
+                layout, column, part, RECENT_YEARS if part == "year" else None
+            ):
                 break
             parts[part] = column
-        if len(parts) < len(opening) or not _repeats(layout, [parts["year"]], id):
+        if len(parts) < len(opening) or not repeats(layout, [parts["year"]], id):
             continue
         parts = {part: parts[part] for part in _IN_ORDER if part in parts}
         rows = list(zip(*(_sample(layout, c, part) for part, c in parts.items()), strict=True))
@@ -209,48 +160,38 @@ def _unnamed_parts(layout: TableLayout, free: list[int], id: int | None) -> Part
     return found[0] if len(found) == 1 else {}
 
 
-def _is_named(layout: TableLayout, column: int, part: str) -> bool:
+def is_named(layout: TableLayout, column: int, part: str) -> bool:
     name = plain(layout.names[column])
     if name not in _NAMES[part].split():
         return False
     # Years that count from 1 are no calendar.
-    return _holds(
+    return holds_part(
         layout, column, part, (100, 9999) if part == "year" and name != "yy" else None, 0.75
     )
 
 
-def _holds(
+def holds_part(
     layout: TableLayout, column: int, part: str, bounds: tuple[int, int] | None, share: float = 1
 ) -> bool:
     """Whether this `share` of a column's opening cells can be that part of a date."""
     low, high = bounds or (0, 9999) if part == "year" else _RANGES[part]
-    if not low <= _number(part, layout.sample[column][0]) <= high:
+    if not low <= part_number(part, layout.sample[column][0]) <= high:
         return False
     numbers = _sample(layout, column, part)
     return bool(np.mean((low <= numbers) & (numbers <= high)) >= share)
 
 
 def _sample(layout: TableLayout, column: int, part: str) -> Float[np.ndarray, " rows"]:
-    return np.array([_number(part, cell) for cell in layout.sample[column]])
+    return np.array([part_number(part, cell) for cell in layout.sample[column]])
 
 
-def _repeats(layout: TableLayout, columns: list[int], id: int | None) -> bool:
+def repeats(layout: TableLayout, columns: list[int], id: int | None) -> bool:
     """Whether two opening rows of one track agree in all these columns."""
     rows = list(zip(*(layout.sample[c] for c in (*columns, id) if c is not None), strict=True))
     return len(set(rows)) < len(rows)
 
 
-def _is_summary(layout: TableLayout, columns: list[int]) -> bool:
-    """Whether the last of `columns` is the mean or the sum of the others in most rows."""
-    cells = pd.DataFrame([layout.sample[column] for column in columns]).T
-    table = cells.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
-    months, last = table[:, :-1], table[:, -1]
-    slack = 0.05 * np.ptp(months, axis=1)
-    agree = np.abs(np.c_[months.mean(axis=1), months.sum(axis=1)] - last[:, None]) <= slack[:, None]
-    return bool(agree.mean(axis=0).max() > 0.7)
-
-
-def _number(part: str, cell: str) -> float:
+def part_number(part: str, cell: str) -> float:
     """The value of one part of a date, such as 3 for the month 03, M03 or March. Else NaN."""
     cell = cell.lower()
     if match := re.fullmatch(rf"(\d{{1,4}})(?:[.,]0*)?|{_CODED.get(part, '(?!)')}", cell):
@@ -258,10 +199,10 @@ def _number(part: str, cell: str) -> float:
     return MONTHS.get(cell.rstrip("."), np.nan) if part == "month" else np.nan
 
 
-def _parse(part: str, column: Column) -> Float[np.ndarray, " rows"]:
+def parse_part(part: str, column: Column) -> Float[np.ndarray, " rows"]:
     if "" in column.cells:
         raise missing_time(column)
-    known = {cell: _number(part, cell) for cell in set(column.cells)}
+    known = {cell: part_number(part, cell) for cell in set(column.cells)}
     if part == "year" and max(map(len, known)) <= 2:
         known = {cell: full_year(year) for cell, year in known.items()}
     numbers = np.array([known[cell] for cell in column.cells], dtype=float)

@@ -11,6 +11,8 @@ Row = tuple[int, list[str]]
 """A line number, from 1, and the line's cells."""
 
 MAX_COLUMNS = 20_000
+TYPED = ("number", "date", "clock")
+"""The kinds of cell by which data are told from words."""
 
 
 def check_columns(count: int) -> None:
@@ -50,3 +52,12 @@ def cell_text(value: object) -> str:
     if value is None:
         return ""
     return str(value).removesuffix(" 00:00:00")
+
+
+def cell_at(cells: list[str], column: int) -> str:
+    return cells[column] if column < len(cells) else ""
+
+
+def excerpt(cells: list[str]) -> str:
+    """The start of a row, for a message."""
+    return repr(" ".join(filter(None, cells))[:60])

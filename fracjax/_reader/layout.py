@@ -8,14 +8,22 @@ from itertools import islice
 
 from fracjax._core.errors import InputError, warn
 from fracjax._reader.advice import refusal
-from fracjax._reader.cells import Row, is_comment, kind_of
-from fracjax._reader.names import is_clauses, is_prose, is_sentence_case, plain, time_rank
+from fracjax._reader.cells import TYPED, Row, cell_at, excerpt, is_comment, kind_of
+from fracjax._reader.header import (
+    find_header,
+    fits_columns,
+    header_names,
+    is_loose,
+    known_names,
+    question_title,
+    uncomment,
+)
+from fracjax._reader.names import time_rank
 from fracjax._reader.numbers import MISSING
 from fracjax._reader.rows import SAMPLE_ROWS, Rows
 from fracjax._reader.text import WHITESPACE
 
 _SAMPLE_CELLS = 100_000
-_TYPED = ("number", "date", "clock")
 _NUMERIC_START = re.compile(r"[+-]?[.,]?\d")
 
 
@@ -69,13 +77,15 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Table
     spaced = rows.delimiter == WHITESPACE
     start = _first_data_row(head, found, key, kinds, wanted)
     above = [row for row in head[:start] if any(row[1])]
-    header = head[0] if rows.named else _find_header(above, kinds, wanted, spaced)
+    header = head[0] if rows.named else find_header(above, kinds, wanted, spaced)
     body = [
         cells
         for (_, cells), row in zip(head[start:], found[start:], strict=True)
-        if _at(row, key) in (kinds[key], "missing") and row
+        if cell_at(row, key) in (kinds[key], "missing")
+        and row
+        and (len(kinds) == 1 or set(row) != {"missing"})
     ]
-    names = _names(_uncomment(header[1]), kinds, body, spaced) if header else []
+    names = header_names(uncomment(header[1]), kinds, body, spaced) if header else []
     width = max(len(kinds), len(names))
     if names and not spaced:
         # Filled cells past the header's end are an error, not a column.
@@ -83,13 +93,15 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Table
     lower = [cells for line, cells in above if header and line > header[0]]
     # Words that do not stand one above each column name none.
     lower = [
-        cells for cells in lower if _fits(cells, kinds, spaced) or not _is_loose(cells, spaced)
+        cells
+        for cells in lower
+        if fits_columns(cells, kinds, spaced) or not is_loose(cells, spaced)
     ]
     names, kinds = (names + [""] * width)[:width], (kinds + ["missing"] * width)[:width]
     for cells in lower:
         if not any(cells[1:]) and time_rank(cells[0]) is not None and kinds[0] == "date":
             names[0] = cells[0]  # pandas puts the index's name on a row of its own.
-    lower += [_uncomment(header[1])] if header and not spaced else []
+    lower += [uncomment(header[1])] if header and not spaced else []
     if above and above[-1] is not header and _resembles_data(above[-1][1], kinds):
         warn(
             f"Line {above[-1][0]} ({excerpt(above[-1][1])}) was skipped as a note above the "
@@ -103,24 +115,19 @@ def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> Table
             "If it is data, correct it."
         )
     may_be_title = spaced and len(names) > 2 and all(n.isalpha() and len(n) > 2 for n in names)
-    if may_be_title and header and is_comment(header[1][0]) and not _known_names(names, []):
-        _question_title(header, names, wanted)
+    if may_be_title and header and is_comment(header[1][0]) and not known_names(names, []):
+        question_title(header, names, wanted)
     return TableLayout(
         names=names,
-        other_names=[[_at(cells, column) for cells in lower] for column in range(width)],
+        other_names=[[cell_at(cells, column) for cells in lower] for column in range(width)],
         kinds=kinds,
-        sample=[[_at(cells, column) for cells in body] for column in range(width)],
+        sample=[[cell_at(cells, column) for cells in body] for column in range(width)],
         key=key,
         start=head[start][0],
         header=header[0] if header else None,
         may_be_title=may_be_title,
         skipped=[row for row in above if row is not header],
     )
-
-
-def excerpt(cells: list[str]) -> str:
-    """The start of a row, for a message."""
-    return repr(" ".join(filter(None, cells))[:60])
 
 
 def starts_like_number(cell: str) -> bool:
@@ -139,21 +146,6 @@ def _opening(rows: Rows) -> Iterator[Row]:
             return
 
 
-def _question_title(header: Row, names: list[str], wanted: list[str]) -> None:
-    """A comment such as "Global Sea Level" that names no time may name no column either."""
-    chosen = [column for column, name in enumerate(names) if plain(name) in map(plain, wanted)]
-    if chosen:
-        warn(
-            f"The comment on line {header[0]} ({excerpt(names)}) was taken for the header, so "
-            f"{names[chosen[0]]!r} is the column at position {chosen[0]}. If it is a title, "
-            "choose columns by position."
-        )
-
-
-def _at(cells: list[str], column: int) -> str:
-    return cells[column] if column < len(cells) else ""
-
-
 def _kinds(cells: list[str], missing: frozenset[str]) -> list[str]:
     if is_comment(cells[0]):
         return []
@@ -168,7 +160,7 @@ def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
     """The key column and each column's kind, by a vote of the rows that hold dates or numbers."""
     votes: Counter[tuple[int, str]] = Counter()
     for row in reversed(found):
-        typed = [(column, kind) for column, kind in enumerate(row) if kind in _TYPED]
+        typed = [(column, kind) for column, kind in enumerate(row) if kind in TYPED]
         if typed:
             votes[typed[0]] += len(typed) ** 2
     if not votes:
@@ -179,12 +171,12 @@ def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
             f"line {SAMPLE_ROWS:,}, give its first and last line with {{lines}}.",
         )
     (key, key_kind), _ = votes.most_common(1)[0]
-    body = [row for row in found if _at(row, key) == key_kind]
+    body = [row for row in found if cell_at(row, key) == key_kind]
     lengths = Counter(map(len, body))
     kinds = []
     for column in range(max(lengths, key=lambda length: (lengths[length] * length, length))):
-        seen = Counter(_at(row, column) for row in body)
-        typed_kind = max(_TYPED, key=seen.__getitem__)
+        seen = Counter(cell_at(row, column) for row in body)
+        typed_kind = max(TYPED, key=seen.__getitem__)
         if seen[typed_kind] and 2 * seen[typed_kind] >= seen["text"]:
             kinds.append(typed_kind)
         else:
@@ -195,14 +187,14 @@ def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
 def _first_data_row(
     head: list[Row], found: list[list[str]], key: int, kinds: list[str], wanted: list[str]
 ) -> int:
-    typed = [column for column, kind in enumerate(kinds) if kind in _TYPED]
-    matches = [sum(_at(row, column) == kinds[column] for column in typed) for row in found]
-    keyed = [row for row in range(len(head)) if _at(found[row], key) == kinds[key]]
+    typed = [column for column, kind in enumerate(kinds) if kind in TYPED]
+    matches = [sum(cell_at(row, column) == kinds[column] for column in typed) for row in found]
+    keyed = [row for row in range(len(head)) if cell_at(found[row], key) == kinds[key]]
     start = max(keyed, key=lambda row: min(matches[row], 2))
     # Metadata can have the shape of data. A first header just below them gives them away.
     for row, (_, cells) in enumerate(head[: start + 20]):
-        if found[row] and not matches[row] and all(_at(cells, column) for column in typed):
-            if not _known_names(cells, wanted):
+        if found[row] and not matches[row] and all(cell_at(cells, column) for column in typed):
+            if not known_names(cells, wanted):
                 continue
             if row > start and keyed[-1] > row:
                 warn(
@@ -218,9 +210,11 @@ def _first_data_row(
             continue
         if row == 0 and cells == ["", *map(str, range(len(cells) - 1))] and len(cells) > 1:
             break  # The header that pandas writes for unnamed columns.
-        cell = _at(cells, key)
+        cell = cell_at(cells, key)
         damaged = matches[row] and (starts_like_number(cell) or cell.lower() in MISSING)
-        if not (damaged or _at(found[row], key) == kinds[key] or _all_missing(cells, found[row])):
+        if not (
+            damaged or cell_at(found[row], key) == kinds[key] or _all_missing(cells, found[row])
+        ):
             break
         start = row
     return start
@@ -233,89 +227,13 @@ def _all_missing(cells: list[str], kinds: list[str]) -> bool:
 
 def _resembles_data(cells: list[str], kinds: list[str]) -> bool:
     return not is_comment(cells[0]) and any(
-        kind in _TYPED and (kind_of(cell) == kind or (starts_like_number(cell) and ":" not in cell))
+        kind in TYPED and (kind_of(cell) == kind or (starts_like_number(cell) and ":" not in cell))
         for cell, kind in zip(cells, kinds, strict=False)
     )
 
 
 def _may_be_data(header: list[str], kinds: list[str], wanted: list[str]) -> bool:
     """Whether the header could be a first data row with one mistake."""
-    if not header[0] or _known_names(header, wanted) or not _resembles_data(header, kinds):
+    if not header[0] or known_names(header, wanted) or not _resembles_data(header, kinds):
         return False
-    return len(kinds) == 1 or any(kind_of(cell) in _TYPED for cell in header)
-
-
-def _known_names(cells: list[str], wanted: list[str]) -> bool:
-    names = {plain(name) for name in wanted}
-    return any(cell and (time_rank(cell) is not None or plain(cell) in names) for cell in cells)
-
-
-def _uncomment(cells: list[str]) -> list[str]:
-    if not is_comment(cells[0]):
-        return cells
-    return [cells[0].lstrip("#%/ "), *cells[1:]]
-
-
-def _is_loose(cells: list[str], spaced: bool) -> bool:
-    """Whether a row above the data may be free text that happens to split into cells."""
-    return spaced or is_comment(cells[0])
-
-
-def _fits(cells: list[str], kinds: list[str], spaced: bool) -> bool:
-    """Whether such a row has a cell for each column, and is no sentence."""
-    cells = _uncomment(cells)
-    return len(cells) == len(kinds) and not (spaced and is_prose(cells))
-
-
-def _find_header(above: list[Row], kinds: list[str], wanted: list[str], spaced: bool) -> Row | None:
-    """The row that best names the columns; of several as good, the first after any blank line."""
-    used = [column for column, kind in enumerate(kinds) if kind != "missing"]
-    best, best_score, block, previous = None, None, 0, 0
-    for row in above:
-        block, previous = block + (row[0] > previous + 1), row[0]
-        cells = _uncomment(row[1])
-        known, commented = _known_names(cells, wanted), is_comment(row[1][0])
-        named = sum(bool(_at(cells, column)) for column in used)
-        if named and not _at(cells, used[0]):
-            named += 1  # An index often has no name.
-        short_by_one = spaced and len(cells) == len(kinds) - 1 and not commented
-        fits = len(_trim(cells)) <= len(kinds)
-        if _is_loose(row[1], spaced):
-            if not _fits(row[1], kinds[short_by_one:], spaced):
-                continue
-            if spaced and is_sentence_case(cells) and (commented or not known):
-                continue
-        elif named < min(2, len(used)):
-            continue
-        if not spaced and is_clauses(cells):
-            continue
-        if not any(map(str.isalnum, "".join(cells))) or cells[0].lower().startswith("sep="):
-            continue
-        words = not any(kind_of(cell) in _TYPED for cell in cells)
-        labelled = cells[0].endswith(":")
-        # Of a header in several rows, the one that names the first column as the time is whole.
-        asked_for = not wanted or any(plain(cell) in map(plain, wanted) for cell in cells)
-        familiar = (known and words) * (1 + (asked_for and time_rank(cells[0]) is not None))
-        score = (named + short_by_one, not labelled, familiar, not commented, fits, block)
-        if best_score is None or score > best_score:
-            best, best_score = row, score
-    return best
-
-
-def _names(cells: list[str], kinds: list[str], body: list[list[str]], spaced: bool) -> list[str]:
-    """The header's names, moved over where it leaves out row names or a time of day."""
-    names = [" ".join(cell.split()) for cell in _trim(cells)]
-    if len(cells) != len(kinds) - 1 or kinds[-1] == "missing":
-        return names
-    if spaced and "clock" in kinds[1:]:
-        names.insert(kinds.index("clock"), "")
-        return names
-    counts_rows = [row[0] for row in body] == [str(row + 1) for row in range(len(body))]
-    if (spaced or counts_rows) and time_rank(names[0]) is None:
-        return ["", *names]
-    return ["", *names] if spaced and counts_rows else names
-
-
-def _trim(cells: list[str]) -> list[str]:
-    filled = [column for column, cell in enumerate(cells) if cell]
-    return cells[: filled[-1] + 1] if filled else []
+    return len(kinds) == 1 or any(kind_of(cell) in TYPED for cell in header)

@@ -78,7 +78,7 @@ def integer_dates(numbers: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex | Non
     if digits not in _COMPACT:
         return None
     years = numbers // 10 ** (digits - 4)
-    texts = np.where((years >= 1700) & (years <= 2200), numbers.astype(np.int64).astype(str), "")
+    texts = np.where((years >= 1700) & (years <= 2200), numbers, 0).astype(np.int64).astype(str)
     dates = pd.to_datetime(texts, format=_COMPACT[digits], errors="coerce")
     return dates if dates.notna().mean() >= 0.75 else None
 

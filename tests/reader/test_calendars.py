@@ -104,6 +104,7 @@ def test_decimal_years_and_seconds_stay_numbers(times):
         table([["Title"], ["Year", *NAMES, "J-D", "DJF"], *([*y, 6.5, "***"] for y in YEARS)]),
         table([["Jahr", *range(1, 13)], *YEARS[::-1]], ";"),
         table([NAMES, *YEARS], "  "),
+        table(row[::-1] for row in [["Year", *NAMES], ["-"] * 13, *YEARS]),
         table([["YEAR", *NAMES], YEARS[0], [], ["YEAR", *NAMES], YEARS[1]], " ").replace(
             "2001", "2000" + " NA" * 12 + "\n2001"
         ),
@@ -118,6 +119,8 @@ def test_other_tables_with_a_row_a_year():
     check(read(text).dropna(), MONTHS[:15], range(1, 16))
     assert read(table([["Year", *NAMES], *YEARS]), value="Feb").to_dict() == {2001: 2, 2002: 14}
     check(read("Year,Q1,Q2,Q3,Q4\n2001,1,2,3,4\n2002,5,6,7,8\n"), MONTHS[::3], range(1, 9))
+    with pytest.raises(fj.InputError, match="calendar years are unclear"):
+        read(table([["Year", *NAMES[9:], *NAMES[:9]], *YEARS]))
     stations = table([["site", "year", *NAMES], ["a", *YEARS[0]], ["b", *YEARS[0]]])
     check(read(stations, id="site")["b"], MONTHS[:12], range(1, 13))
     with pytest.warns(fj.DataWarning, match="twelve months"):
