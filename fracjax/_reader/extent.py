@@ -67,7 +67,8 @@ class _Scan:
         self.row_repeats = self.cell_repeats = 1
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
-        tag = _local(tag)
+        if ":" in tag:
+            tag = tag.rpartition(":")[2]
         if tag == "c":
             place = attributes.get("r")
             if place:
@@ -76,6 +77,8 @@ class _Scan:
             else:
                 self.column += 1
             self.text, self.has_value, self.is_shared = "", False, attributes.get("t") == "s"
+        elif tag in ("v", "is"):
+            self.text, self.has_value = "", True
         elif tag == "row":
             self.row, self.column = int(attributes.get("r", self.row + 1)), 0
             check_sparse(self.row, 0, 0)
@@ -89,8 +92,6 @@ class _Scan:
             self.row, self.column = self.row + self.row_repeats, 0
         elif tag == "s":
             self.spaces += int(attributes.get("text:c", 1))
-        elif tag in ("v", "is"):
-            self.text, self.has_value = "", True
         elif tag == "si":
             self.text = ""
         elif tag in ("sheetData", "table"):
@@ -100,24 +101,23 @@ class _Scan:
         self.text += text
 
     def end(self, tag: str) -> None:
-        tag = _local(tag)
+        if ":" in tag:
+            tag = tag.rpartition(":")[2]
         if tag in ("c", "table-cell", "covered-table-cell") and self.has_value:
             copies, length = self.row_repeats * self.cell_repeats, len(self.text) + self.spaces
             if self.is_shared and self.text:
                 length = self.shared[int(self.text)]
             self.size += copies * (8 + length)
             self.filled += copies
-            self.height, self.width = max(self.height, self.row), max(self.width, self.column)
+            if self.row > self.height:
+                self.height = self.row
+            if self.column > self.width:
+                self.width = self.column
         elif tag == "si":
             self.shared.append(len(self.text))
         elif tag in ("sheetData", "table"):
             check_sparse(self.height, self.width, self.filled)
             check_size(self.size, self.packed)
-
-
-@lru_cache(256)
-def _local(tag: str) -> str:
-    return tag.rpartition(":")[2]
 
 
 @lru_cache(256)

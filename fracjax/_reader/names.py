@@ -1,6 +1,7 @@
 """What a column's name says about its role."""
 
 import re
+from functools import lru_cache
 
 _TIME_RANKS = (
     {"time", "date", "datetime", "timestamp", "dateid", "positiont", "zeit", "datum", "fecha"},
@@ -51,7 +52,7 @@ def time_rank(name: str) -> int | None:
             return rank
     if len(words) == 2 and words[0] in ("time", "t") and words[1] in _TIME_UNITS:
         return 1
-    return 1 if len(words) == 2 and tuple(words) in _TIME_PHRASES else None
+    return 1 if len(words) == 2 and words in _TIME_PHRASES else None
 
 
 def is_counter_name(name: str) -> bool:
@@ -113,5 +114,6 @@ def is_track_name(name: str) -> bool:
     return bool(_TRACK.fullmatch(plain(name)))
 
 
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"[(\[].*?[)\]]", "", name[:200].casefold()))
+@lru_cache(1024)
+def _words(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]+", re.sub(r"[(\[].*?[)\]]", "", name[:200].casefold())))
