@@ -11,15 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from fracjax._core import executables, store
-from fracjax._core.fingerprint import (
-    Opaque,
-    describe,
-    describe_module,
-    digest,
-    source,
-    surroundings,
-)
+from fracjax._core import executables, fingerprint, store
+from fracjax._core.fingerprint import Opaque, describe, describe_module, digest, source
 
 XlaOptions = tuple[tuple[str, Any], ...]
 LeafType = tuple[tuple[int, ...], Any, bool, Any]
@@ -130,7 +123,7 @@ class Program:
     def _key_from_source(self, signature: Signature) -> str | None:
         try:
             parts = self.function, self.static, signature.static, signature.tree
-            return self._key(signature, source(), describe(parts, signature.settings))
+            return self._key(signature, source(), describe(parts))
         except Opaque as reason:
             log.debug("%s must be traced to be recognised: %s", self.name, reason)
             return None
@@ -140,7 +133,7 @@ class Program:
         meshes = [signature.mesh, *(each.mesh for each in placed if hasattr(each, "mesh"))]
         devices = [mesh.device_ids.tolist() for mesh in meshes if not mesh.empty]
         call = self.options, signature.leaves, signature.mesh, devices
-        return digest(surroundings(), repr(call), *computation)
+        return digest(fingerprint.surroundings(), repr(call), *computation)
 
 
 def accepted(options: XlaOptions) -> dict[str, Any] | None:
@@ -161,7 +154,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def _narrowed(leaf: Any) -> Any:
-    """NumPy's 64 bits as 32. JAX 0.12 mixes them up if threads of both precisions share a leaf."""
+    """NumPy's 64 bits as 32. JAX mixes them up if threads of both precisions share a leaf."""
     if type(leaf) is np.ndarray and leaf.itemsize >= 8:
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
     return leaf

@@ -3,7 +3,7 @@
 fracjax's own functions and classes are known by name, given the hash of its source. A user's
 function is known by what it traces to. An object that holds some opts in with a method
 `traced_parts() -> list[tuple[function, example arguments]]`, which must cover every callable field
-that a program may call. All else is `Opaque`.
+that a program may call, and calls `remember` when it is made. All else is `Opaque`.
 """
 
 import dataclasses
@@ -13,8 +13,8 @@ import os
 import platform
 import sys
 import weakref
-from collections.abc import Hashable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from importlib import metadata
 from operator import attrgetter
@@ -28,6 +28,7 @@ from jax.extend import core
 from jax.extend.random import threefry_prng_impl
 
 from fracjax._core import IMPORTED
+from fracjax._core.runtime import precision
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -38,7 +39,7 @@ _CONTAINERS = {type(None), tuple, list, dict}
 _INERT = ("cache", "log_compiles", "logging", "traceback", "dump")
 _OPTIONS = sorted(name for name in jax.config.values if not any(word in name for word in _INERT))
 
-_first_traces: weakref.WeakKeyDictionary[Any, dict[Hashable, str]] = weakref.WeakKeyDictionary()
+_first_traces: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 
 class Opaque(Exception):
@@ -69,11 +70,11 @@ def source() -> str:
         raise Opaque("the source cannot be read") from error
 
 
-def describe(value: Any, settings: Hashable = None) -> str:
-    """A static argument or a tree's structure, as it traces under the current `settings`."""
+def describe(value: Any) -> str:
+    """A static argument or a tree's structure."""
 
     def within(label: str, *parts: Any) -> str:
-        return f"{label}({', '.join(describe(part, settings) for part in parts)})"
+        return f"{label}({', '.join(describe(part) for part in parts)})"
 
     kind = type(value)
     if kind in _PLAIN or isinstance(value, np.dtype):
@@ -85,7 +86,7 @@ def describe(value: Any, settings: Hashable = None) -> str:
     if kind is dict:
         return within("dict", *value.items())
     if kind is frozenset:
-        return repr(sorted(describe(member, settings) for member in value))
+        return repr(sorted(describe(member) for member in value))
     if kind is slice:
         return within("slice", value.start, value.stop, value.step)
     if kind is partial:
@@ -97,7 +98,7 @@ def describe(value: Any, settings: Hashable = None) -> str:
     if hasattr(value, "traced_parts"):
         fields = _fields(value) if dataclasses.is_dataclass(value) else vars(value)
         data = {name: callable(field) or (field,) for name, field in fields.items()}
-        return within(f"{kind.__module__}.{kind.__qualname__}", data, _traces(value, settings))
+        return within(f"{kind.__module__}.{kind.__qualname__}", data, _unchanged_traces(value))
     if isinstance(value, enum.Enum):
         return within(_name(kind), value.name)
     if isinstance(value, tuple):
@@ -105,6 +106,13 @@ def describe(value: Any, settings: Hashable = None) -> str:
     if dataclasses.is_dataclass(value) and kind.__dataclass_params__.frozen:
         return within(_name(kind), _fields(value))
     return _name(value)
+
+
+def remember(holder: Any) -> None:
+    """Note what a new object's `traced_parts` compute, before any jit has seen them."""
+    _first_traces[holder] = "unread"
+    with suppress(Opaque), _standard_settings():
+        _first_traces[holder] = _traces(holder)
 
 
 def describe_module(lowered: jax.stages.Lowered) -> list[str]:
@@ -142,7 +150,25 @@ def _array(value: Any) -> str:
     return f"{type(value).__name__}({array.dtype}, {array.shape}, {content})"
 
 
-def _traces(holder: Any, settings: Hashable) -> str:
+def _unchanged_traces(holder: Any) -> str:
+    """Once a closure has changed, a nested jit may mix its earlier trace into a new program."""
+    with _standard_settings():
+        found = _traces(holder)
+    if _first_traces.setdefault(holder, found) != found:
+        _first_traces[holder] = "changed"
+        raise Opaque("a function has changed since it was first traced")
+    return found if jax.config.values["jax_enable_x64"] else _traces(holder)
+
+
+@contextmanager
+def _standard_settings() -> Iterator[None]:
+    with precision("float64"), ExitStack() as stack:
+        with suppress(ValueError):  # Under a trace, the mesh cannot be changed.
+            stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+def _traces(holder: Any) -> str:
     """The hash of what an object's functions compute now."""
     texts = []
     try:
@@ -150,17 +176,11 @@ def _traces(holder: Any, settings: Hashable) -> str:
             # JAX remembers the trace of a function that it has seen, so it gets a new one.
             jaxpr, result = jax.make_jaxpr(partial(_call, function), return_shape=True)(*arguments)
             texts += [str(jaxpr), describe(jax.tree.structure(result)), *_constants(jaxpr)]
-        found = digest(*texts)
-        first = _first_traces.setdefault(holder, {}).setdefault(settings, found)
     except Opaque:
         raise
     except Exception as error:  # The program's own trace reports it, if it matters.
         raise Opaque(f"a function could not be read: {error!r}") from error
-    if found != first:
-        # A nested jit may still hold the earlier trace, and would mix the two.
-        _first_traces[holder][settings] = "changed"
-        raise Opaque("a function has changed since it was first traced")
-    return found
+    return digest(*texts)
 
 
 def _call(function: Any, *arguments: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from fracjax._core.errors import InputError, check_count, unknown
+from fracjax._core.fingerprint import remember
 from fracjax._core.runtime import is_concrete
 from fracjax._model.constraints import Constraint, as_numbers
 from fracjax._model.structure import CONSTANT, NONLINEAR, dependence
@@ -45,6 +46,9 @@ class Equation:
     """Linear, with several coordinates that are independent of each other."""
     guess: Guess | None = None
     positive_state: bool = False
+
+    def __post_init__(self) -> None:
+        remember(self)
 
     def measurement_noise(self, params: Mapping[str, Any]) -> Any:
         """The measurement noise in `params`, or None. A model's own `"noise"` is not it."""

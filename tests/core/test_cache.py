@@ -127,12 +127,22 @@ def test_a_model_that_draws_is_known_by_its_key():
 
 
 def test_a_closure_that_changes_under_a_model_spoils_no_entry():
+    """A nested jit that has seen the model would put its old trace under the new key."""
     factor = [2.0]
     model = model_of(lambda y: factor[0] * y)
-    assert drift_and_slope(model)[0] == 2
     factor[0] = 3.0
-    drift_and_slope(model)  # A nested jit may answer from memory, as JAX always does.
-    assert drift_and_slope(model_of(lambda y: 3.0 * y))[0] == 3
+    assert drift_and_slope(model)[0] == 3
+    assert drift_and_slope(model_of(lambda y: 3.0 * y)) == (3, 3, ["traced"])
+
+
+def test_a_model_keeps_its_description_under_other_settings():
+    with jax.enable_x64(False):
+        equation = equation_of(model_of(lambda y: jnp.where(y > 0, jnp.ones(2) @ jnp.ones(2), y)))
+        single = fingerprint.describe(equation)
+    mesh = jax.make_mesh((1,), ("paths",), (jax.sharding.AxisType.Auto,))
+    with jax.set_mesh(mesh), jax.default_matmul_precision("highest"):
+        meshed = fingerprint.describe(equation)
+    assert meshed == fingerprint.describe(equation) != single
 
 
 def test_other_functions_are_known_by_their_whole_trace():
@@ -294,7 +304,7 @@ def test_under_a_trace_it_is_a_nested_jit(folder):
 def test_threads_share_one_compilation_and_keep_their_own_precision():
     def work(index):
         with jax.enable_x64(index % 2 == 0):
-            vector = VECTOR if index % 4 < 2 else jax.device_put(VECTOR)
+            vector = VECTOR if index % 4 < 2 else jax.device_put(VECTOR.copy())
             return shared(MATRIX, vector).dtype.itemsize
 
     shared = Program(apply, (), ())
