@@ -13,28 +13,41 @@ if TYPE_CHECKING:
     from fracjax import malliavin as malliavin
     from fracjax import models as models
     from fracjax._api.batch import fit_batch as fit_batch
+    from fracjax._api.density import Density as Density
     from fracjax._api.density import density as density
     from fracjax._api.fit import fit as fit
+    from fracjax._api.load import load as load
     from fracjax._api.loglik import loglik as loglik
+    from fracjax._api.score import Score as Score
     from fracjax._api.score import score as score
     from fracjax._api.simulate import simulate as simulate
     from fracjax._core.errors import ConvergenceWarning as ConvergenceWarning
     from fracjax._core.errors import DataWarning as DataWarning
     from fracjax._core.errors import InputError as InputError
+    from fracjax._hurst import HurstEstimate as HurstEstimate
     from fracjax._hurst import estimate_hurst as estimate_hurst
     from fracjax._model.constraints import between as between
     from fracjax._model.constraints import positive as positive
-    from fracjax._model.equation import Model as Model
+    from fracjax._model.model import Model as Model
     from fracjax._noise.fgn import fgn as fgn
     from fracjax._reader import read_series as read_series
+    from fracjax._results.batch import BatchFit as BatchFit
     from fracjax._results.fit import Fit as Fit
+    from fracjax._results.forecast import Forecast as Forecast
+    from fracjax._results.smoothed import Smoothed as Smoothed
 else:
     _MODULES = {
+        "BatchFit": "_results.batch",
         "ConvergenceWarning": "_core.errors",
         "DataWarning": "_core.errors",
+        "Density": "_api.density",
         "Fit": "_results.fit",
+        "Forecast": "_results.forecast",
+        "HurstEstimate": "_hurst",
         "InputError": "_core.errors",
-        "Model": "_model.equation",
+        "Model": "_model.model",
+        "Score": "_api.score",
+        "Smoothed": "_results.smoothed",
         "between": "_model.constraints",
         "density": "_api.density",
         "estimate_hurst": "_hurst",
@@ -42,6 +55,7 @@ else:
         "fgn": "_noise.fgn",
         "fit": "_api.fit",
         "fit_batch": "_api.batch",
+        "load": "_api.load",
         "loglik": "_api.loglik",
         "malliavin": "malliavin",
         "models": "models",

@@ -13,7 +13,8 @@ import numpy as np
 from fracjax._core.errors import check_count
 from fracjax._model import guesses
 from fracjax._model.constraints import positive
-from fracjax._model.equation import Guess, Model
+from fracjax._model.equation import Guess
+from fracjax._model.model import Model
 
 __all__ = ["cir", "coupled_ou", "double_well", "fbm", "geometric", "linear_growth", "ou"]
 
@@ -44,14 +45,14 @@ def coupled_ou() -> Model:
         {"alpha": 1.0, "beta": positive(1.0)},
         dim=2,
     )
-    return _built_in(model, guesses.coupled_ou)
+    return _built_in(model, guesses.coupled_ou, coupled_ou)
 
 
 @cache
 def linear_growth() -> Model:
     """The paper's price equation as printed, dS = mu S dt + sigma dB."""
     model = Model(lambda t, y, p: p["mu"] * y, _sigma, {"mu": 0.0, "sigma": positive(1.0)})
-    return _built_in(model, guesses.linear_growth)
+    return _built_in(model, guesses.linear_growth, linear_growth)
 
 
 @cache
@@ -62,7 +63,7 @@ def geometric() -> Model:
         lambda t, y, p: p["sigma"] * y,
         {"mu": 0.0, "sigma": positive(1.0)},
     )
-    return _built_in(model, guesses.geometric, positive_state=True)
+    return _built_in(model, guesses.geometric, geometric, positive_state=True)
 
 
 @cache
@@ -74,7 +75,7 @@ def cir() -> Model:
         lambda t, y, p: p["sigma"] * jnp.where(y > 0, jnp.sqrt(jnp.where(y > 0, y, 1.0)), 0.0),
         {"rate": positive(1.0), "mean": positive(1.0), "sigma": positive(1.0)},
     )
-    return _built_in(model, guesses.cir, positive_state=True)
+    return _built_in(model, guesses.cir, cir, positive_state=True)
 
 
 @cache
@@ -85,23 +86,25 @@ def double_well() -> Model:
         _sigma,
         {"a": 1.0, "b": positive(1.0), "sigma": positive(1.0)},
     )
-    return _built_in(model, guesses.double_well)
+    return _built_in(model, guesses.double_well, double_well)
 
 
 @cache
 def _ou(dim: int) -> Model:
     if dim == 1:
         scalars = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
-        return _built_in(Model(_reversion, _sigma, scalars), guesses.ou)
+        return _built_in(Model(_reversion, _sigma, scalars), guesses.ou, ou, dim)
     arrays = {"rate": np.eye(dim), "mean": np.zeros(dim), "sigma": positive(np.ones(dim))}
     model = Model(lambda t, y, p: p["rate"] @ (p["mean"] - y), _sigma, arrays, dim)
-    return _built_in(model, guesses.ou)
+    return _built_in(model, guesses.ou, ou, dim)
 
 
 @cache
 def _fbm(dim: int) -> Model:
     params = {"velocity": np.zeros(dim) if dim > 1 else 0.0, "sigma": positive(1.0)}
-    return _built_in(Model(lambda t, y, p: p["velocity"], _sigma, params, dim), guesses.fbm)
+    return _built_in(
+        Model(lambda t, y, p: p["velocity"], _sigma, params, dim), guesses.fbm, fbm, dim
+    )
 
 
 def _reversion(t: Any, y: Any, p: Any) -> Any:
@@ -112,7 +115,10 @@ def _sigma(t: Any, y: Any, p: Any) -> Any:
     return p["sigma"]
 
 
-def _built_in(model: Model, guess: Guess, *, positive_state: bool = False) -> Model:
+def _built_in(
+    model: Model, guess: Guess, constructor: Any, *arguments: int, positive_state: bool = False
+) -> Model:
+    model._built_in = constructor, arguments
     model._equation = dataclasses.replace(
         model._equation, guess=guess, positive_state=positive_state
     )

@@ -16,6 +16,7 @@ from fracjax._core.errors import ConvergenceWarning, InputError, unknown, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, precision, resolve_dtype
 from fracjax._data.series import Series, make_grid
+from fracjax._fitting.options import Options
 from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, doubt, overflows, tally
@@ -31,7 +32,8 @@ from fracjax._likelihoods.pseudo.plan import (
 )
 from fracjax._likelihoods.pseudo.scales import Scales, read_scales, usable
 from fracjax._model.constraints import as_numbers
-from fracjax._model.equation import Equation, Model, Params, check_params, check_state, equation_of
+from fracjax._model.equation import Equation, Params, check_params, check_state
+from fracjax._model.model import Model, plain_equation
 from fracjax._sde.schemes import check_hurst
 
 PATHS = 4096
@@ -114,11 +116,11 @@ def density(
         >>> fj.density(fj.models.fbm(), params, y0=0.0, t=1.0, points=[0, 2]).value.round(3)
         array([0.399, 0.054])
     """
-    equation = equation_of(model)
+    equation = plain_equation(model)
     if method not in METHODS[:2]:
         raise unknown("method", method, METHODS[:2])
     given = {"n_paths": n_paths, "substeps": substeps, "scheme": scheme, "window": window}
-    options = check_options(method, {**given, "variance_reduction": variance_reduction})
+    options = check_options(method, Options.of({**given, "variance_reduction": variance_reduction}))
     time = as_numbers("t", t)
     if time.shape or not 0 < time < np.inf:
         raise InputError(f"t must be one positive number, not {t!r}.")

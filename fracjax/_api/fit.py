@@ -6,16 +6,18 @@ from typing import Any
 
 import optax
 
+from fracjax._api.request import make_request, solve
 from fracjax._core.devices import over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
+from fracjax._core.faults import joined
 from fracjax._core.progress import progress_bar
 from fracjax._core.runtime import Key, precision
-from fracjax._data.observations import observe
-from fracjax._fitting.pipeline import solve
-from fracjax._fitting.request import make_request
-from fracjax._inference.suspicion import suspect_mixup
-from fracjax._model.equation import Model
+from fracjax._data.measurement import Measurement
+from fracjax._data.recording import record
+from fracjax._fitting.start import unusable
+from fracjax._model.model import Model, equation_of
 from fracjax._results.fit import Fit
+from fracjax._results.source import Single
 
 
 def fit(
@@ -29,7 +31,12 @@ def fit(
     init: Mapping[str, Any] | None = None,
     key: Key = 0,
     optimizer: optax.GradientTransformation | None = None,
-    measurement_noise: bool = False,
+    measurement_noise: bool | str = False,
+    start: str | None = None,
+    exposure: Any = None,
+    errors: Any = None,
+    covariates: Any = None,
+    cov_type: str = "model",
     progress: bool | None = None,
     dtype: Any = None,
     **options: Any,
@@ -44,16 +51,24 @@ def fit(
         times: The time of each row; a list of arrays for a list of paths.
         method: `"full"` for the joint likelihood, or one of the pseudo-likelihoods
             `"malliavin"`, `"conditional"` and `"pairwise"`.
-        fixed: Parameters to hold at given values, by name.
-        init: Starting values, by name.
+        fixed: Parameters to hold at given values, by name, or one entry as `"rate[0,1]"`.
+        init: Starting values, likewise.
         key: A JAX key or an integer, for the methods that simulate.
         optimizer: Any optax transformation, in place of Fisher scoring. It sees coordinates in
             which one observation carries unit information.
         measurement_noise: Also estimate `"noise"`, the standard deviation of independent
-            errors on every observation. For linear models.
+            errors on every observation. `"each"` gives every observed coordinate its own.
+        start: `"first"` starts the noise at a path's first time, and is the default without
+            `observe`. `"stationary"` takes the process to have run for ever.
+        exposure: Each observation is the mean over this time, which ends at its row's time.
+        errors: Known standard deviations of the measurement errors, shaped like the data or
+            broadcast to them. Their squares add to that of `"noise"`.
+        covariates: The model's known inputs by name, or a DataFrame, with a value for each row.
+            Each holds from its row's time until the next.
+        cov_type: `"robust"` for errors that survive clustered volatility and heavy tails.
         progress: Whether to show a progress bar. By default only in a terminal or notebook.
         dtype: `"float64"`, or `"float32"`, which is the default on a TPU.
-        **options: `n_paths`, `substeps`, `scheme`, `window` and `iterations`. Those left out
+        **options: The numerical options of the reference, such as `substeps`. Those left out
             are chosen from the model and the data, and recorded in `Fit.settings`.
 
     Returns:
@@ -68,27 +83,34 @@ def fit(
         >>> bool(abs(result.params["hurst"] - 0.7) < 3 * result.stderr["hurst"])
         True
     """
+    equation = equation_of(model)
+    how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
     with precision(dtype):
-        request = make_request(
-            model, None, method, fixed, init, key, optimizer, measurement_noise, dtype, options
-        )
-        observations = observe(request.equation, data, dt, times, whole_rows=method != "full")
-        request.check_data(observations)
-        problem = request.problem([0], [observations], [observations.pack()])
+        shared: Any = {
+            "fixed": fixed,
+            "init": init,
+            "key": key,
+            "optimizer": optimizer,
+            "dtype": dtype,
+        }
+        request = make_request(equation, how, method, options, cov_type=cov_type, **shared)[0]
+        observations, faults, remarks = request.screen(record(equation, data, dt, times, how))
+        for _, remark in remarks:
+            warn(remark)
+        if faults := unusable(observations, request.layout.size, request.dtype) | faults:
+            raise InputError(faults[0])
+        request.lowest_hurst(0, observations[0])
         with progress_bar(progress, "iterations") as bar, over_devices("paths"):
 
             def report(stage: str, iterations: int) -> None:
                 bar.set_description_str(stage, refresh=False)
                 bar.update(iterations)
 
-            [estimate] = solve(replace(problem, report=report), method)
-        if estimate.bad_input:
-            raise InputError(" ".join(estimate.faults))
-        [suspicion] = suspect_mixup(problem, [estimate])
-    if suspicion:
-        estimate.notes.append(suspicion)
-        warn(suspicion)
-    result = Fit(request, problem, estimate)
-    if not result.converged:
-        warn(result.message, ConvergenceWarning)
-    return result
+            estimate = solve(request, replace(request.problem([0], observations), report=report))[0]
+    if estimate.bad_input:
+        raise InputError(joined(estimate.faults))
+    for caution in estimate.cautions:
+        warn(caution)
+    if estimate.faults:
+        warn(joined(estimate.faults), ConvergenceWarning)
+    return Fit(Single(request.finished(), observations[0], estimate))

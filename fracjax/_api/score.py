@@ -4,23 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from fracjax._api.loglik import Form, check_likelihood, series_loglik, undefined
+from fracjax._api.loglik import noise_in
 from fracjax._core.devices import over_devices
-from fracjax._core.errors import ConvergenceWarning, InputError, unknown, warn
+from fracjax._core.errors import InputError
 from fracjax._core.runtime import Key, as_key, precision
-from fracjax._data.observations import Observations, observe
-from fracjax._fitting.request import check_method, check_settings
-from fracjax._inference.intervals import plain
-from fracjax._likelihoods.bridges import bridge_score
-from fracjax._likelihoods.linear.transitions import CELLS
-from fracjax._likelihoods.pseudo import marginal_score
-from fracjax._model.equation import Equation, Model, Params, check_params, equation_of
-from fracjax._sde.schemes import check_hurst, check_scheme
-
-_exact_score = jax.jit(jax.grad(series_loglik, argnums=1), static_argnums=0)
+from fracjax._data.measurement import Measurement
+from fracjax._data.recording import record
+from fracjax._data.screening import usable
+from fracjax._likelihoods.select import select
+from fracjax._model.equation import check_params
+from fracjax._model.model import Model, equation_of
+from fracjax._results.report import plain
 
 
 @dataclass(frozen=True)
@@ -42,6 +38,11 @@ def score(
     method: str = "full",
     key: Key = 0,
     dtype: Any = None,
+    start: str | None = None,
+    exposure: Any = None,
+    errors: Any = None,
+    covariates: Any = None,
+    measurement_noise: bool | str | None = None,
     **options: Any,
 ) -> Score:
     """The gradient of the objective that `fit` maximises, on the parameters' own scale.
@@ -55,7 +56,9 @@ def score(
         method: `"full"`, `"malliavin"`, `"conditional"` or `"pairwise"`.
         key: A JAX key or an integer, for the methods that simulate.
         dtype: `"float64"` or `"float32"`.
-        **options: `n_paths`, `substeps`, `scheme` and `window`, as for `fit`.
+        start: As for `fit`, like `exposure`, `errors` and `covariates`.
+        measurement_noise: May be left out, since `params` show it.
+        **options: As for `fit`.
 
     Returns:
         `.value` and `.stderr`, dicts by parameter, and `.settings`. An exact score has error 0.
@@ -67,40 +70,24 @@ def score(
         >>> print(f"{found.value['velocity']:.3f} {found.value['sigma']:.3f}")
         2.000 3.000
     """
-    equation, given = equation_of(model), check_settings(options)
-    check_method(method)
+    equation = equation_of(model)
     with precision(dtype), over_devices("paths"):
-        observations = observe(equation, data, dt, times, whole_rows=method != "full")
-        if method == "full":
-            checked = check_likelihood(equation, params)
-            value, stderr, settings = _full(equation, observations, checked, as_key(key), given)
-        else:
-            checked = check_params(equation, params)
-            if equation.measurement_noise(checked) is not None:
-                raise InputError("Measurement noise needs method='full' and a linear model.")
-            arguments = equation, observations, checked, method, as_key(key), given
-            value, stderr, settings = marginal_score(*arguments)
-        names = [name for name in params if name in value]
-        value, stderr = ({name: plain(part[name]) for name in names} for part in (value, stderr))
-    if not all(np.isfinite(entry).all() for entry in value.values()):
-        raise undefined()
-    return Score(value, stderr, {"method": method, **settings})
-
-
-def _full(
-    equation: Equation, observations: Observations, params: Params, key: Any, given: dict[str, Any]
-) -> tuple[Any, Any, dict[str, Any]]:
-    known = ["n_paths", "substeps", "scheme"]
-    for name in given.keys() - known:
-        raise unknown("option for this method:", name, known)
-    series, scheme = observations.pack(), check_scheme(given.get("scheme"))
-    if equation.linear:
-        cells = CELLS if equation.autonomous else given.get("substeps", CELLS)
-        value = _exact_score(Form(equation, scheme, cells, 0), params, series, key)
-        return value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"}
-    check_hurst(equation, scheme, params, observations.times[0], observations.values[:8])
-    counts = given.get("n_paths"), given.get("substeps")
-    value, stderr, settings, fault = bridge_score(equation, params, series, key, *counts, scheme)
-    if fault:
-        warn(fault, ConvergenceWarning)
-    return value, stderr, settings
+        checked = check_params(equation, params)
+        how = Measurement.of(
+            equation,
+            start,
+            exposure,
+            errors,
+            covariates,
+            noise_in(equation, checked, measurement_noise),
+        )
+        likelihood = select(equation, method, how, options, without=("iterations",))
+        recording = record(equation, data, dt, times, how)
+        observations = usable(equation, recording, partial=likelihood.partial)
+        likelihood.lowest_hurst(checked, observations)
+        found = likelihood.score(checked, observations, as_key(key))
+        names = [name for name in params if name in found.value]
+        value, stderr = ({name: plain(part[name]) for name in names} for part in found[:2])  # type: ignore[index]
+        if not all(np.isfinite(entry).all() for entry in value.values()):
+            raise InputError(likelihood.why_undefined(checked, observations))
+    return Score(value, stderr, {"method": method, **found.settings})

@@ -1,7 +1,7 @@
 """`simulate`: paths of a model at given times."""
 
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,15 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
-from fracjax._core.limits import check_array, check_observations
+from fracjax._core.compile import program
+from fracjax._core.errors import InputError, check_count, warn
+from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
-from fracjax._data.observations import check_increasing, rounding_of
-from fracjax._data.paths import clock
-from fracjax._data.series import Grid, Series, make_grid, traced_grid
-from fracjax._likelihoods.linear.filtering import continue_linear
-from fracjax._model.equation import Equation, Model, Params, check_params, check_state, equation_of
-from fracjax._sde.integrate import draw_paths, stiffness
+from fracjax._data.measurement import Measurement
+from fracjax._data.paths import numbers
+from fracjax._data.recording import record
+from fracjax._data.rows import spread
+from fracjax._data.screening import usable
+from fracjax._data.series import Series
+from fracjax._data.traced import traced_rows
+from fracjax._fitting.options import Options
+from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.select import simulator
+from fracjax._model.equation import Equation, Params, check_params, check_state
+from fracjax._model.model import Model, equation_of
 from fracjax._sde.schemes import check_hurst, check_scheme
 
 
@@ -26,12 +33,17 @@ def simulate(
     key: Key,
     model: Model,
     params: Mapping[str, Any],
-    y0: Float[ArrayLike, "*m"],
+    y0: Float[ArrayLike, "*m"] | str,
     times: Float[ArrayLike, " rows"],
     n_paths: int | None = None,
     substeps: int | None = None,
     scheme: str | None = None,
-) -> Float[Array, "*paths rows #m"]:
+    *,
+    exposure: Any = None,
+    errors: Any = None,
+    covariates: Any = None,
+    return_states: bool = False,
+) -> Any:
     """Simulate a model. Works under `jit`, `vmap` and `grad`.
 
     A linear model is drawn from its exact Gaussian law unless `substeps` or `scheme` is given.
@@ -41,15 +53,19 @@ def simulate(
         model: The equation.
         params: Every parameter by name, `"hurst"` included. A `"noise"` adds measurement noise
             of that standard deviation to every row.
-        y0: The state at `times[0]`, where the noise starts.
+        y0: The state at `times[0]`, where the noise starts; with an exposure, when the first one
+            begins. `"stationary"` draws it from a linear model's stationary law.
         times: Increasing times, evenly spaced or not.
         n_paths: Adds a leading axis of this many independent paths.
         substeps: Integration steps between two times: by default 16, or as many as make 1024
             in all.
         scheme: `"rk4"` (the default), `"heun"`, or the paper's `"euler"`.
+        exposure: As for `fit`, like `errors` and `covariates`.
+        return_states: Whether to return `(observations, states)`.
 
     Returns:
-        The states, `(len(times),)` or `(len(times), m)`, with `y0` in the first row.
+        The observations, `(len(times),)` or `(len(times), m)`. By default they are the states,
+        with `y0` in the first row.
 
     Example:
         >>> import fracjax as fj
@@ -57,99 +73,134 @@ def simulate(
         >>> fj.simulate(0, fj.models.ou(), params, y0=0.0, times=[0, 1, 2], n_paths=5).shape
         (5, 3)
     """
-    equation = equation_of(model)
-    key, values, state = as_key(key), check_params(equation, params), check_state(equation, y0)
-    times, grid = _time_axis(times)
-    rows, count = len(times), 1 if n_paths is None else check_count("n_paths", n_paths)
-    exact = equation.linear and substeps is None and scheme is None
-    steps = default_substeps(rows) if substeps is None else check_count("substeps", substeps)
-    name = None if exact else check_scheme(scheme)
+    equation, stationary = equation_of(model), isinstance(y0, str) and y0 == "stationary"
+    key, checked = as_key(key), check_params(equation, params)
+    state = jnp.zeros(equation.dim) if stationary else check_state(equation, y0)
+    how = Measurement.of(
+        equation, "stationary" if stationary else "first", exposure, None, covariates
+    )
+    sampler = simulator(equation, how, Options.of({"substeps": substeps, "scheme": scheme}))
+    series = _rows(sampler.equation, state, times, how)
+    rows, count = len(series.times), 1 if n_paths is None else check_count("n_paths", n_paths)
     check_array(rows * count * equation.dim, f"Simulating {count:,} paths", "Ask for fewer paths")
-    if name is not None:
-        check_array(50 * rows * steps, f"A path of {rows * steps:,} steps", "Use fewer substeps")
+    if is_concrete(params, y0, times, covariates) and not equation.additive:
         # Under jit every operation is staged, even on concrete values.
-        if is_concrete(params, y0, times):
-            with jax.ensure_compile_time_eval():
-                given = check_params(equation, params)
-                check_hurst(equation, name, given, times[0], check_state(equation, y0)[None])
+        with jax.ensure_compile_time_eval():
+            first = {name: values[0] for name, values in series.covariates.items()}
+            where = (
+                check_params(equation, params) | first,
+                series.times[0],
+                check_state(equation, y0)[None],
+            )
+            check_hurst(equation, check_scheme(scheme), *where)
+    known = _errors(equation, errors, count, rows, checked)
+    key, noise_key = jax.random.split(key)
+    states, signals = sampler.draw(key, checked, series, state, count)
+    if is_concrete(states):
+        _check_paths(sampler, checked, series, np.asarray(states))
+    if equation is not sampler.equation:
+        signals = None
+    found = program(_observed, 0, 1)(
+        equation, n_paths is None, noise_key, checked, series, states, signals, known
+    )
+    return found if return_states else found[0]
 
-    paths, coarseness = _draw(key, equation, name, values, state, times, grid, steps, count)
-    if is_concrete(paths):
-        _check_paths(equation, np.asarray(paths), times, coarseness if substeps is None else 0.0)
-    paths = paths[..., 0] if equation.dim == 1 else paths
-    return paths[0] if n_paths is None else paths
 
-
-def default_substeps(rows: int) -> int:
-    """Integration steps per interval: at least 16, and at least 1024 in all."""
-    return max(16, -(-1024 // max(rows - 1, 1)))
-
-
-def _time_axis(times: Any) -> tuple[Any, Grid]:
+def _rows(equation: Equation, state: Array, times: Any, how: Measurement) -> Series:
+    """The rows to fill, which hold the initial state where it is what is seen."""
     if np.ndim(times) != 1 or not len(times):
         raise InputError(f"times must be a non-empty 1-D array, not of shape {np.shape(times)}.")
-    check_observations(len(times))
-    first = np.arange(len(times)) == 0
-    if not is_concrete(times):
-        times = jnp.asarray(times, dtype=float)
-        return times, traced_grid(jnp.diff(times, prepend=times[:1]), jnp.asarray(first))
-    numbers = clock(times)
-    check_increasing(numbers)
-    steps = np.diff(numbers, prepend=numbers[0])
-    return numbers, make_grid(steps, first, rounding_of(times, numbers))
-
-
-@partial(jax.jit, static_argnames=("equation", "scheme", "substeps", "count"))
-def _draw(
-    key: PRNGKeyArray,
-    equation: Equation,
-    scheme: str | None,
-    params: Params,
-    y0: Float[Array, " m"],
-    times: Float[Array, " rows"],
-    grid: Grid,
-    substeps: int,
-    count: int,
-) -> tuple[Float[Array, "count rows m"], Float[Array, ""]]:
-    """The paths, and the drift's typical rate times the integration step."""
-    key, noise_key = jax.random.split(key)
-    rows = len(times)
-    series = Series(jnp.tile(y0, (rows, 1)), times, grid, complete=True)
-    if scheme is None:
-        normals = jax.random.normal(key, (rows - 1, equation.dim, count))
-        # y0 is the true state, whatever noise its observation gets.
-        own = {name: params[name] for name in equation.constraints}
-        later = continue_linear(equation, own, series, 1, normals, substeps)[0]
-        paths = jnp.concatenate([jnp.tile(y0[None, :, None], (1, 1, count)), later])
-        coarseness = jnp.zeros(())
+    blank = np.ones((len(times), equation.observed_dim))
+    if is_concrete(times, how.exposure, how.covariates):
+        recording = replace(
+            record(equation, blank, None, times, how, lambda _: None), stationary=True
+        )
+        series = usable(equation, recording, partial=True).pack(len(times))
     else:
-        paths = draw_paths(key, equation, scheme, params, series, substeps, count)
-        rates = stiffness(equation, params, times, paths[..., 0])
-        coarseness = jnp.mean(rates * grid.steps) / substeps
-    noise = equation.measurement_noise(params)
-    if noise is not None:
-        paths += noise * jax.random.normal(noise_key, paths.shape)
-    return jnp.moveaxis(paths, 2, 0), jax.lax.stop_gradient(coarseness)
+        series, sound = traced_rows(equation, blank, None, times, how)
+        series = replace(
+            series,
+            grid=replace(series.grid, lengths=series.grid.lengths * jnp.where(sound, 1.0, jnp.nan)),
+        )
+    values = jnp.broadcast_to(state, blank.shape) if equation.sees == "state" else series.values
+    return replace(series, values=values, stationary=how.stationary)
+
+
+def _errors(equation: Equation, errors: Any, count: int, rows: int, params: Params) -> Any:
+    """Known errors, in a shape that broadcasts to `(count, rows, k)`."""
+    if equation.sees == "law" and (
+        errors is not None or equation.measurement_noise(params) is not None
+    ):
+        raise InputError(
+            "The law that observe returns is the whole noise. Leave out 'noise' and errors."
+        )
+    if errors is None:
+        return None
+    errors = numbers("errors", errors) if is_concrete(errors) else jnp.asarray(errors)
+    errors = errors.reshape(spread("errors", errors, count, rows, equation.observed_dim))
+    if (
+        is_concrete(errors)
+        and not (valid := np.atleast_2d((errors >= 0) & (errors < np.inf))).all()
+    ):
+        raise InputError(
+            f"The errors are negative, infinite or missing at row {np.argwhere(~valid)[0, -2]}."
+        )
+    return errors
+
+
+def _observed(
+    equation: Equation,
+    single: bool,
+    key: PRNGKeyArray,
+    params: Params,
+    series: Series,
+    states: Float[Array, "rows m count"],
+    signals: Float[Array, "rows k count"] | None,
+    errors: Float[Array, "*count rows k"] | None,
+) -> tuple[Array, Array]:
+    """The observations and the states, in the shapes in which they are returned."""
+
+    def see(key: PRNGKeyArray, t: Array, y: Array, covariates: Params) -> Float[Array, " k"]:
+        seen = equation.observe(t, y, params | covariates)
+        return jnp.atleast_1d(seen.sample(key)).astype(y.dtype) if equation.sees == "law" else seen
+
+    if signals is None:
+        keys = jax.random.split(jax.random.fold_in(key, 2), states.shape[::2])
+        times = jnp.asarray(series.times, dtype=float)
+        signals = jax.vmap(jax.vmap(see, (0, None, 1, None), 1))(
+            keys, times, states, series.covariates
+        )
+    if (noise := equation.measurement_noise(params)) is not None:
+        signals += noise.reshape(1, -1, 1) * jax.random.normal(key, signals.shape)
+    signals, states = (jnp.moveaxis(part, 2, 0) for part in (signals, states))
+    if errors is not None:
+        normals = jax.random.normal(jax.random.fold_in(key, 1), signals.shape)
+        signals += jnp.broadcast_to(errors, signals.shape) * normals
+
+    def shaped(array: Array) -> Array:
+        array = array[..., 0] if array.shape[2] == 1 else array
+        return array[0] if single else array
+
+    return shaped(signals), shaped(states)
 
 
 def _check_paths(
-    equation: Equation, paths: Float[np.ndarray, "count rows m"], times: Any, coarseness: Any
+    sampler: Likelihood, params: Params, series: Series, states: Float[np.ndarray, "rows m count"]
 ) -> None:
-    broken = ~np.isfinite(paths).all(axis=2)
+    broken = ~np.isfinite(states).all(axis=1)
     if broken.any():
+        if series.stationary and not sampler.reverts(params, series):
+            raise InputError(
+                "The model has no stationary law at these parameters: its drift must pull every "
+                "part of the state back, at a rate that does not change. Give numbers as y0."
+            )
         raise InputError(
-            f"{broken.any(axis=1).sum()} of {len(paths)} path(s) overflow or leave the model's "
-            f"domain, the first by time {times[broken.any(axis=0).argmax()]:g}. The equation may "
-            "explode with these parameters; if it is merely stiff, raise substeps."
+            f"{broken.any(axis=0).sum()} of {broken.shape[1]} path(s) overflow or leave the model's "
+            f"domain, the first by time {series.times[broken.any(axis=1).argmax()]:g}. The equation "
+            "may explode with these parameters; if it is merely stiff, raise substeps."
         )
-    if coarseness > 0.5:
+    if sampler.equation.positive_state and (states <= 0).any():
         warn(
-            f"The integration step times the drift's rate is {coarseness:.2g}, so the paths are "
-            "biased. Raise substeps.",
-            ConvergenceWarning,
-        )
-    if equation.positive_state and (paths <= 0).any():
-        warn(
-            f"{(paths <= 0).any(axis=(1, 2)).sum()} path(s) reach zero, the edge of the model's "
+            f"{(states <= 0).any(axis=(0, 1)).sum()} path(s) reach zero, the edge of the model's "
             "domain, and cannot be fitted by it. Lower sigma or raise substeps."
         )

@@ -1,18 +1,18 @@
 """`fracjax fit`."""
 
 import sys
-import textwrap
 from argparse import Namespace
 from contextlib import redirect_stdout
 from pathlib import PurePath
 
 from fracjax._api.fit import fit
 from fracjax._cli import data
-from fracjax._cli.messages import as_flags
+from fracjax._cli.messages import in_shell
 from fracjax._cli.models import using_model
-from fracjax._cli.output import WIDTH, check_writable, say, say_json, whole_file
+from fracjax._cli.output import say, say_json
 from fracjax._cli.values import by_name
 from fracjax._core.errors import InputError
+from fracjax._core.files import check_writable, whole_file
 from fracjax._results.fit import Fit
 
 PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -43,25 +43,17 @@ def run(args: Namespace) -> int:
             key=args.seed,
             measurement_noise=args.measurement_noise,
         )
-        intervals, summary = result.conf_int(), "" if args.json else result.summary()
+        intervals, summary = result.conf_int(), None if args.json else result._report(full=True)
     advice = data.time_advice(table, args.dt)
     data.announce(table, {"Time unit": unit + advice}, aside=args.json)
-    if args.json:
+    if summary is None:
         facts = {**table.facts, "dt": dt, "time_unit": unit}
         say_json({**result.to_dict(), "conf_int": intervals, "model": args.model, "input": facts})
     else:
-        say(_with_flags(summary))
+        say(summary.text(in_shell))
     if kind is not None:
         _save_plot(result, table, args, kind)
     return 0 if result.converged else 1
-
-
-def _with_flags(summary: str) -> str:
-    """The summary, with the sentences below its table reworded and wrapped again."""
-    head, _, sentences = summary.rpartition("\n\n")
-    lines = map(as_flags, sentences.replace("\n  ", " ").splitlines())
-    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    return "\n".join([head, "", *map(wrapper.fill, lines)])
 
 
 def _picture_kind(name: str) -> str:

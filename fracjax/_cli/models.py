@@ -12,7 +12,7 @@ from typing import Any
 from fracjax import models
 from fracjax._core.errors import InputError, unknown
 from fracjax._core.runtime import precision
-from fracjax._model.equation import Model
+from fracjax._model.model import Model
 
 MAX_DIM = 100
 """Coordinates that `--dim` accepts. A model of more is built in a file."""

@@ -187,7 +187,7 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit_method(text: str) -> str:
-    from fracjax._fitting.pipeline import METHODS
+    from fracjax._likelihoods.select import METHODS
 
     return _among(METHODS, text)
 

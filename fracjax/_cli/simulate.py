@@ -11,12 +11,13 @@ from jaxtyping import Float
 
 from fracjax._api.simulate import simulate
 from fracjax._cli.models import using_model
-from fracjax._cli.output import say, whole_file
+from fracjax._cli.output import say
 from fracjax._cli.values import by_name
 from fracjax._core.errors import InputError, unknown
+from fracjax._core.files import whole_file
 from fracjax._core.limits import MAX_OBSERVATIONS
 from fracjax._core.runtime import precision
-from fracjax._model.equation import Model, equation_of
+from fracjax._model.model import Model, equation_of
 
 LINES = 20_000
 """Lines written at once."""

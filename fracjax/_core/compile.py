@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from fracjax._core import executables, fingerprint, store
+from fracjax._core import executables, fingerprint, kernels, store
 from fracjax._core.fingerprint import Opaque, describe, describe_module, digest, source
 
 XlaOptions = tuple[tuple[str, Any], ...]
@@ -30,16 +30,16 @@ with jax.core.eval_context():
 
 @cache
 def program(
-    function: Callable[..., Any], *static: int, brief: bool = False, options: XlaOptions = ()
+    function: Callable[..., Any], *static: int, brief: bool = False, fused: bool = False
 ) -> "Program":
     """`jax.jit` with these static positions, whose executables are kept on disk.
 
     A likelihood is hundreds of tiny kernels, which XLA's plain CPU emitters compile in half the
     time of its fusion emitters. A `brief` program runs for far less time than it takes to compile,
-    and is optimised less. `options` are further options of XLA, for a CPU.
+    and is optimised less. A `fused` one is a single kernel on a CPU, where it can be.
     """
     level = (("xla_backend_optimization_level", 1),) if brief else ()
-    return Program(function, static, (("xla_cpu_use_fusion_emitters", False), *level, *options))
+    return Program(function, static, (("xla_cpu_use_fusion_emitters", False), *level), fused)
 
 
 class Signature(NamedTuple):
@@ -64,8 +64,13 @@ class Program:
     """A function that is compiled once for each signature. Under a trace it is a nested `jit`."""
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...], options: XlaOptions
+        self,
+        function: Callable[..., Any],
+        static: tuple[int, ...],
+        options: XlaOptions,
+        fused: bool = False,
     ) -> None:
+        self.fused = fused
         self.function, self.static, self.options = function, sorted(static), options
         self.name = getattr(function, "__name__", "program")
         self._nested = jax.jit(function, static_argnums=static)
@@ -85,36 +90,54 @@ class Program:
         slot = self._slot(signature)
         if slot.run is None:
             with slot.lock:
-                slot.run = slot.run or self._prepare(signature, leaves)
+                slot.run = slot.run or self._prepare(signature, leaves, self.fused)
         return slot.run(*leaves)
 
-    def _prepare(self, signature: Signature, leaves: list[Any]) -> Callable[..., Any]:
+    def _prepare(self, signature: Signature, leaves: list[Any], fuse: bool) -> Callable[..., Any]:
         """Load the executable without tracing, or else without compiling, or else compile it."""
 
-        def flat(*leaves: Any) -> Any:
+        def call(*leaves: Any) -> Any:
             args, kwargs = signature.tree.unflatten(leaves)
             for position, value in zip(self.static, signature.static, strict=True):
                 args.insert(position, value)
             return self.function(*args, **kwargs)
 
+        def flat(*leaves: Any) -> Any:
+            nonlocal fuse
+            result, fuse = kernels.as_one_kernel(call, *leaves) if fuse else (call(*leaves), False)
+            return result
+
         flat.__name__ = self.name
         folder = store.folder() if jax.process_count() == 1 else None
-        if folder is None:
-            return jax.jit(flat, compiler_options=accepted(self.options))
-        alias = self._key_from_source(signature)
-        if alias and (found := executables.follow(folder, alias, len(leaves))):
+        alias = folder and self._key_from_source(signature)
+        if folder and alias and (found := executables.follow(folder, alias, len(leaves))):
             return found
         traced = jax.jit(flat, keep_unused=True).trace(*leaves)
+        try:
+            return self._compiled(
+                signature, traced, self.options + kernels.OPTIONS * fuse, folder, alias
+            )
+        except jax.errors.JaxRuntimeError as error:
+            if not fuse:
+                raise
+            log.debug("%s cannot be one kernel: %s", self.name, error)
+            return self._prepare(signature, leaves, False)
+
+    def _compiled(
+        self, signature: Signature, traced: Any, options: XlaOptions, folder: Any, alias: Any
+    ) -> Callable[..., Any]:
         lowered = traced.lower()
+        if folder is None:
+            return lowered.compile(accepted(options))
         try:
             key = self._key(signature, *describe_module(lowered), repr(traced.jaxpr.out_avals))
         except Opaque as reason:
             log.debug("%s cannot be kept: %s", self.name, reason)
-            return lowered.compile(accepted(self.options))
-        found = executables.load(folder, key, len(leaves), lowered.out_tree)
+            return lowered.compile(accepted(options))
+        found = executables.load(folder, key, len(signature.leaves), lowered.out_tree)
         if found is None:
             log.debug("Compiling %s.", self.name)
-            found = executables.compile_and_keep(folder, key, lowered, accepted(self.options))
+            found = executables.compile_and_keep(folder, key, lowered, accepted(options))
         # Tracing can import modules, and gives other threads the time to change a closure.
         if alias and alias == self._key_from_source(signature):
             executables.point(folder, alias, key, lowered.out_tree)
@@ -132,7 +155,7 @@ class Program:
         placed = [leaf[-1] for leaf in signature.leaves if leaf[-1] is not None]
         meshes = [signature.mesh, *(each.mesh for each in placed if hasattr(each, "mesh"))]
         devices = [mesh.device_ids.tolist() for mesh in meshes if not mesh.empty]
-        call = self.options, signature.leaves, signature.mesh, devices
+        call = self.options, self.fused, signature.leaves, signature.mesh, devices
         return digest(fingerprint.surroundings(), repr(call), *computation)
 
 

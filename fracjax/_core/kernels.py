@@ -2,15 +2,25 @@
 
 XLA's CPU runtime launches each operation of a loop's body by itself, at a cost far above that of
 a filter's arithmetic. A call that is marked as small becomes one native function instead, which
-also compiles sooner. An XLA that ignores the mark gives the same numbers, more slowly.
+also compiles sooner. Without the mark the numbers are the same.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
+from jaxtyping import Array
+
+NEWEST_TRIED = (0, 12)
+"""The mark is no public part of XLA, so a newer jaxlib than this goes without it."""
+
+OPTIONS = (("xla_disable_hlo_passes", "dot-library-rewriter,cpu-parallel-task-assigner"),)
+"""Such a kernel can call neither a library nor the thread pool."""
 
 _NATIVE = frozenset(
     """
@@ -21,6 +31,8 @@ _NATIVE = frozenset(
     not or pad pjit pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
     remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze
     stack stop_gradient sub tan tanh tile transpose unstack while xor
+    bitcast_convert_type cummax cumsum erf_inv random_bits random_fold_in random_split
+    random_unwrap random_wrap shift_left shift_right_arithmetic shift_right_logical
     """.split()  # noqa: SIM905
 )
 """Operations that such a kernel can hold. Scatters, sorts, FFTs and LAPACK need the runtime."""
@@ -31,19 +43,42 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` inside a traced program, as one kernel where that is possible.
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+    """`function(*arguments)` as the whole of a traced program, and whether it became one kernel.
 
-    Apply it outside every `vmap` and derivative: they may add operations that it has not seen.
+    If so, the program must be compiled with `OPTIONS`.
     """
-    if not on_one_cpu():
-        return function(*arguments)
+    if not on_one_cpu() or jaxlib.version.__version_info__[:2] > NEWEST_TRIED:
+        return function(*arguments), False
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    flat = jax.jit(lambda *leaves: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves))
-    marks = {"xla_cpu_small_call": "true", "inlineable": "false"} if _native(closed.jaxpr) else {}
-    with set_xla_metadata(**marks):
-        results = flat(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    inputs, structure = (
+        [jnp.asarray(leaf) for leaf in (*closed.consts, *arguments)],
+        jax.tree.structure(shapes),
+    )
+
+    def run(given: list[Any]) -> list[Array]:
+        return jax.core.eval_jaxpr(
+            closed.jaxpr, given[: len(closed.consts)], *given[len(closed.consts) :]
+        )
+
+    def witnessed(*filled: Array) -> tuple[list[Array], list[Array]]:
+        """XLA aborts on a kernel with an argument that it never reads, so this one reads all."""
+        rest = iter(filled)
+        results = run([next(rest) if a.size else np.zeros(a.shape, a.dtype) for a in inputs])
+        keyed = (jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in filled)
+        numbers = [
+            jax.random.key_data(a) if key else a for a, key in zip(filled, keyed, strict=True)
+        ]
+        return results, [array.ravel()[0] != 0 for array in numbers]
+
+    if not _native(closed.jaxpr):
+        return structure.unflatten(run(inputs)), False
+    filled = [array for array in inputs if array.size]
+    # Traced beforehand, so that only the outermost call takes the marks.
+    call = jax.make_jaxpr(jax.jit(witnessed))(*filled)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        results = jax.core.eval_jaxpr(call.jaxpr, call.consts, *filled)
+    return structure.unflatten(jax.lax.optimization_barrier(results)[: structure.num_leaves]), True
 
 
 def _native(jaxpr: Jaxpr) -> bool:

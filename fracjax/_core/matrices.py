@@ -1,5 +1,6 @@
 """Algebra on tiny matrices, in operations that fuse. Library calls would cost more than they do."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -31,15 +32,15 @@ def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 
 def decorrelate(
-    error: Float[Array, " m"], covariance: Float[Array, "m m"]
-) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    error: Float[Array, "m columns"], covariance: Float[Array, "m m"]
+) -> tuple[Float[Array, "m columns"], Float[Array, " m"]]:
     """Each coordinate's error and variance, given the coordinates before it."""
     errors, variances = [], []
     for j in range(len(error)):
         errors.append(error[j])
         variances.append(covariance[j, j])
         gain = covariance[:, j] / covariance[j, j]
-        error = error - gain * error[j]
+        error = error - gain[:, None] * error[j : j + 1]
         covariance = covariance - gain[:, None] * covariance[j : j + 1]
     return jnp.stack(errors), jnp.stack(variances)
 
@@ -81,3 +82,25 @@ def log_determinant(matrix: Float[Array, "m m"]) -> Float[Array, ""]:
     """The logarithm of the determinant's absolute value."""
     rows, _ = orthogonalise(matrix, matrix)
     return jnp.sum(jnp.log(jnp.sum(rows**2, axis=1))) / 2
+
+
+def pivoted_solve(matrix: Float[Array, "m m"], right: Float[Array, "m c"]) -> Float[Array, "m c"]:
+    """As `divide`, by elimination in a loop: for larger matrices, whose columns differ in scale."""
+    size, rows = len(matrix), jnp.arange(len(matrix))[:, None]
+    if size == 1:
+        return right / matrix
+
+    def eliminate(column: Array, both: Array) -> Array:
+        entries = jnp.sum(jnp.where(jnp.arange(both.shape[1]) == column, both, 0.0), 1)[:, None]
+        best = jnp.argmax(jnp.where(rows >= column, abs(entries), -1.0))
+
+        def row(index: Array, of: Array) -> Array:
+            return jnp.sum(jnp.where(rows == index, of, 0.0), axis=0, keepdims=True)
+
+        pivot = row(best, both) / row(best, entries)
+        reduced = both - entries * pivot
+        return jnp.where(
+            rows == column, pivot, jnp.where(rows == best, row(column, reduced), reduced)
+        )
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]

@@ -1,4 +1,4 @@
-"""Scans over long series."""
+"""Loops over long series and over tables, and their derivatives."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int
+
+from fracjax._core.kernels import on_one_cpu
 
 
 def lean_scan(
@@ -29,3 +32,68 @@ def lean_scan(
     block = jax.checkpoint(lambda carry, part: jax.lax.scan(body, carry, part), prevent_cse=False)
     outputs = jax.lax.scan(block, start, jax.tree.map(fold, inputs))[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], outputs)
+
+
+def tabulate(
+    function: Callable[[Int[Array, ""]], Any], size: int, count: Int[Array, ""] | None
+) -> Any:
+    """`function` at 0, ..., `size` - 1, stacked. Only the first `count`, if given, are needed.
+
+    Reverse mode cannot go through a `count`.
+    """
+    if size == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(jnp.zeros((), jnp.int32)))
+    if count is None or not on_one_cpu():
+        # In blocks, so that an entry whose own loops are long holds up few others.
+        blocks = jnp.minimum(
+            jnp.arange(-(-size // 256) * min(size, 256), dtype=jnp.int32), size - 1
+        )
+        table = jax.lax.map(jax.vmap(function), blocks.reshape(-1, min(size, 256)))
+        return jax.tree.map(lambda leaf: leaf.reshape(blocks.size, *leaf.shape[2:])[:size], table)
+    shapes = jax.eval_shape(function := jax.jit(function), jnp.zeros((), jnp.int32))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(
+        jnp.zeros((), jnp.int32),
+        count.astype(jnp.int32),
+        lambda i, t: put(t, i, function(i)),
+        empty,
+    )
+
+
+def put(table: Any, index: Int[Array, ""], entry: Any) -> Any:
+    """`table` with one entry replaced, without a scatter."""
+    return jax.tree.map(
+        lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), table, entry
+    )
+
+
+def get(table: Any, index: Int[Array, ""]) -> Any:
+    """One entry of every array, or the only one of an array that has no others."""
+
+    def entry(leaf: Array) -> Array:
+        return leaf[0] if len(leaf) == 1 else jax.lax.dynamic_index_in_dim(leaf, index, 0, False)
+
+    return jax.tree.map(entry, table)
+
+
+def forward_only(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, with every derivative taken in forward mode, as a loop of unknown length needs."""
+
+    def wrapped(inputs: Any) -> Any:
+        flat, unravel = ravel_pytree(inputs)
+        return _through_jacobian(lambda point: function(unravel(point)))(flat)
+
+    return wrapped
+
+
+def _through_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+        both = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)
+        jacobian, value = _through_jacobian(both)(*primals)
+        return value, jax.tree.map(
+            lambda leaf: jnp.tensordot(leaf, tangents[0], 1, precision="highest"), jacobian
+        )
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule)
+    return wrapped

@@ -1,192 +1,164 @@
-"""Checking users' data and times once, and packing them for compiled code."""
+"""The rows of checked data that a likelihood uses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from fracjax._core.errors import InputError, warn
-from fracjax._data.paths import Path, clock, first_date, is_dated, split_paths
+from fracjax._data.clock import Clock
+from fracjax._data.recording import Recording
 from fracjax._data.series import Series, bucket, make_grid
-from fracjax._model.constraints import as_numbers
-from fracjax._model.equation import Equation
+from fracjax._model.guesses import Moves
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Checked data in float64: the usable rows of all paths, end to end."""
+    """The usable rows of all paths, end to end, in float64.
 
-    values: Float[np.ndarray, "rows m"]
-    times: Float[np.ndarray, " rows"]
-    """The observation clock. Dates count in years since 1970."""
-    steps: Float[np.ndarray, " rows"]
-    """The time since the previous row, 0 at the start of a path."""
-    first: Bool[np.ndarray, " rows"]
+    Many data sets have a leading axis, and padding: rows that start a path and hold only NaN.
+    Indexing gives one of them, without either.
+    """
+
+    values: Float[np.ndarray, "*sets rows k"]
+    elapsed: Float[np.ndarray, "*sets rows"]
+    first: Bool[np.ndarray, "*sets rows"]
     """Whether the row starts a path."""
-    source: Int[np.ndarray, " rows"]
-    """Each row's position among the rows that the user gave, counted over all paths."""
-    sizes: tuple[int, ...]
-    """How many rows each path had as given."""
-    skipped: int
-    """Paths left out because they have fewer than two observations."""
-    rounding: float
-    """How far the times may be off through the precision in which they came."""
-    dated: bool = False
+    source: Int[np.ndarray, "*sets rows"]
+    """Each row's position among those of the `recording`, and -1 for padding."""
+    errors: Float[np.ndarray, "*sets rows k"] | None
+    covariates: dict[str, Float[np.ndarray, "*sets rows"]]
+    recording: Recording
+    """What was given."""
+    absorbed: int
+    """How many values of each path only fix its first state."""
+
+    def __len__(self) -> int:
+        return len(self.recording)
+
+    def __getitem__(self, number: int) -> "Observations":
+        rows = np.count_nonzero(self.source[number] >= 0)
+        return self._map(lambda array: array[number, :rows], self.recording.take([number]))
+
+    def take(self, sets: Any) -> "Observations":
+        """These data sets, which may repeat."""
+        return self._map(lambda array: array[sets], self.recording.take(sets))
+
+    def rows(self, chosen: Any) -> "Observations":
+        """These rows of one data set."""
+        return self._map(lambda array: array[chosen], self.recording)
+
+    def stacked(self) -> "Observations":
+        """One data set as the only one of many."""
+        return self._map(lambda array: array[None], self.recording)
 
     @property
-    def count(self) -> int:
+    def clock(self) -> Clock:
+        """The clock of one data set."""
+        return self.recording.clocks[0]
+
+    @property
+    def dated(self) -> bool:
+        """Whether one data set's times are dates."""
+        return self.clock.dated
+
+    @cached_property
+    def times(self) -> Float[np.ndarray, "*sets rows"]:
+        """The model's clock. Dates count in years since 1970."""
+        offsets = np.array([clock.offset for clock in self.recording.clocks])
+        return self.elapsed + offsets.reshape(*self.elapsed.shape[:-1], 1)
+
+    @cached_property
+    def steps(self) -> Float[np.ndarray, "*sets rows"]:
+        """The time since the previous row, 0 at the start of a path."""
+        return np.where(self.first, 0.0, self.elapsed - np.roll(self.elapsed, 1, axis=-1))
+
+    @cached_property
+    def length(self) -> Any:
+        """The number of rows."""
+        return np.sum(self.source >= 0, axis=-1)
+
+    @cached_property
+    def path_count(self) -> Any:
+        """The number of paths."""
+        return np.sum(self.first & (self.source >= 0), axis=-1)
+
+    @cached_property
+    def count(self) -> Any:
         """The number of values that the likelihood counts."""
-        return int(np.isfinite(self.values[~self.first]).sum())
+        return np.isfinite(self.values).sum(axis=(-2, -1)) - self.absorbed * self.path_count
 
-    def paths(self) -> list[tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n m"]]]:
-        """The times and values of each path."""
-        cuts = np.flatnonzero(self.first)[1:]
-        return list(zip(np.split(self.times, cuts), np.split(self.values, cuts), strict=True))
+    @property
+    def skipped(self) -> Any:
+        """The number of paths that were left out for want of observations."""
+        return self.recording.paths.reshape(np.shape(self.path_count)) - self.path_count
 
-    def path(self, number: int) -> "Observations":
-        """One path alone, by its position among those that the user gave."""
-        rows = np.searchsorted(np.cumsum(self.sizes), self.source, side="right") == number
-        if not rows.any():
-            raise InputError(f"Path {number} was skipped, or is not among the {len(self.sizes)}.")
-        names = ("values", "times", "steps", "first", "source")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+    @cached_property
+    def moves(self) -> Moves:
+        """The steps between the complete rows of each path, for many data sets."""
+        whole = ~np.isnan(self.values).any(axis=2)
+        values, elapsed, path = self.values, self.elapsed, np.cumsum(self.first, axis=1)
+        if (whole[:, 1:] > whole[:, :-1]).any():
+            order = np.arange(len(whole))[:, None], np.argsort(~whole, axis=1, kind="stable")
+            values, elapsed, path, whole = (a[order] for a in (values, elapsed, path, whole))
+        real = (whole[:, 1:] & (path[:, 1:] == path[:, :-1]))[..., None]
+        steps = np.where(real, np.diff(elapsed)[..., None], 1.0)
+        return Moves(values[:, :-1], values[:, 1:], steps, real)
+
+    def paths(self) -> list[slice]:
+        """The rows of each path of one data set."""
+        starts = np.flatnonzero(self.first).tolist()
+        return [slice(*ends) for ends in zip(starts, [*starts[1:], len(self.first)], strict=True)]
+
+    def path(self, number: int) -> Bool[np.ndarray, " rows"]:
+        """The rows of one path of one data set, by its position among those that were given."""
+        return self.recording.path[0, self.source] == number
 
     def pack(self, rows: int | None = None) -> Series:
         """The data as a `Series` of NumPy arrays, padded to `rows` or to the next usual size."""
-        extra = (rows or bucket(len(self.values))) - len(self.values)
-        first = np.pad(self.first, (0, extra), constant_values=True)
+        rows = rows or bucket(int(np.max(self.length)))
+        axis, size = self.first.ndim - 1, self.first.shape[-1]
+        real = resized(self.source >= 0, rows, axis, False)
+
+        def padded(array: np.ndarray) -> Any:
+            """The first row stands in for padding, so that the model is defined there."""
+            filler = np.take(array, [0], axis=axis)
+            mask = real.reshape(*real.shape, *(1,) * (array.ndim - real.ndim))
+            return np.where(
+                mask, resized(array, rows, axis, 0.0) if rows != size else array, filler
+            )
+
+        first, recording = resized(self.first, rows, axis, True), self.recording
+        slack = recording.rounding.reshape(first.shape[:-1])
+        exposure: Any = recording.exposure and np.full(slack.shape, recording.exposure)
+        values = padded(self.values)
+        complete = not np.isnan(values).any()
+        if recording.stationary:
+            values = np.where(real[..., None], values, np.nan)
         return Series(
-            np.concatenate([self.values, np.repeat(self.values[:1], extra, axis=0)]),  # type: ignore[arg-type]
-            np.pad(self.times, (0, extra), constant_values=self.times[0]),  # type: ignore[arg-type]
-            make_grid(np.pad(self.steps, (0, extra)), first, self.rounding),
-            complete=not np.isnan(self.values).any(),
+            values,
+            padded(self.times),
+            make_grid(resized(self.steps, rows, axis, 0.0), first, slack, exposure),
+            complete,
+            {name: padded(values) for name, values in self.covariates.items()},
+            None if self.errors is None else padded(self.errors),
+            exposure,
+            recording.stationary,
         )
 
-
-def observe(
-    equation: Equation,
-    data: Any,
-    dt: Any,
-    times: Any,
-    *,
-    whole_rows: bool = False,
-    tell: Callable[[str], None] = warn,
-) -> Observations:
-    """Check `data` and its time axis against a model.
-
-    Rows that are partly missing count as missing for nonlinear models and with `whole_rows`.
-    `tell` receives a sentence about anything that is left out.
-    """
-    paths = split_paths(data)
-    width = max(path.values.shape[1] for path in paths if len(path.values))
-    if width != equation.dim:
-        raise InputError(
-            f"The model has dim={equation.dim}, but the data have {width} column(s): a path must "
-            f"have shape {'(n + 1,)' if equation.dim == 1 else f'(n + 1, {equation.dim})'}. "
-            "Pass several paths as a list, or fit them one by one with fit_batch."
-        )
-    clocks, origin, rounding = _clocks(paths, dt, times)
-    kept, offset, partial = [], 0, 0
-    for number, (path, time) in enumerate(zip(paths, clocks, strict=True)):
-        check_increasing(time, f" of path {number}" if len(paths) > 1 else "")
-        seen = ~np.isnan(path.values)
-        whole, some = seen.all(axis=1), seen.any(axis=1)
-        use = some & (np.cumsum(whole) > 0) if equation.linear and not whole_rows else whole
-        partial += int((some & ~use).sum())
-        if use.sum() >= 2:
-            first = np.arange(use.sum()) == 0
-            kept.append((path.values[use], time[use], first, offset + np.flatnonzero(use)))
-        offset += len(time)
-    if not kept:
-        raise InputError(
-            "No path has two complete observations. A likelihood needs an initial value and at "
-            "least one more."
-        )
-    if partial:
-        tell(
-            f"{partial} row(s) with some coordinates missing count as wholly missing. Only the "
-            "full likelihood of a linear model uses such rows, after a path's first complete one."
-        )
-    if len(kept) < len(paths):
-        tell(f"Skipped {len(paths) - len(kept)} path(s) with fewer than two observations.")
-    values, time, first, source = (np.concatenate(part) for part in zip(*kept, strict=True))
-    if equation.positive_state and (values <= 0).any():
-        row = source[np.argwhere(values <= 0)[0, 0]]
-        raise InputError(
-            f"The data are outside the model's domain: its state must be positive, but "
-            f"{(values <= 0).sum()} value(s) are not, the first at row {row}. "
-            "Use a model such as ou() that allows them."
-        )
-    sizes = tuple(len(path.values) for path in paths)
-    # Steps are taken before the origin is added, which would round away fractions of a second.
-    steps = np.where(first, 0.0, np.diff(time, prepend=time[0]))
-    time = time if origin is None else time + clock([origin])[0]
-    skipped, dated = len(paths) - len(kept), origin is not None
-    return Observations(values, time, steps, first, source, sizes, skipped, rounding, dated)
+    def _map(self, function: Callable[[np.ndarray], Any], recording: Recording) -> "Observations":
+        names = ["values", "elapsed", "first", "source"] + ["errors"] * (self.errors is not None)
+        arrays = {name: function(getattr(self, name)) for name in names}
+        covariates = {name: function(values) for name, values in self.covariates.items()}
+        return replace(self, **arrays, covariates=covariates, recording=recording)
 
 
-def check_dt(dt: Any) -> float:
-    """A positive time step as a float. A duration counts in years."""
-    if isinstance(dt, pd.Timedelta | np.timedelta64) or hasattr(dt, "total_seconds"):
-        dt = clock([pd.Timedelta(dt)])[0]
-    step = as_numbers("dt", dt)
-    if step.shape or not 0 < step < np.inf:
-        raise InputError(f"dt must be one positive number, not {dt!r}. Use times= for an array.")
-    return float(step)
-
-
-def check_increasing(times: Float[np.ndarray, " rows"], whose: str = "") -> None:
-    """Refuse times that repeat or run backwards."""
-    steps = np.diff(times)
-    if (steps <= 0).any():
-        row = int(np.argmax(steps <= 0)) + 1
-        fault = "repeats" if steps[row - 1] == 0 else "is earlier than"
-        raise InputError(
-            f"The times{whose} must increase, but row {row} {fault} the one before. Sort the "
-            "rows by time, and pass separate paths as a list."
-        )
-
-
-def rounding_of(given: Any, times: Float[np.ndarray, " rows"]) -> float:
-    """How far a difference of `times` may be off, from the precision they were `given` in."""
-    single = getattr(given, "dtype", None) == np.float32
-    return 2 * float(np.finfo(np.float32 if single else np.float64).eps * abs(times).max(initial=0))
-
-
-def _clocks(
-    paths: list[Path], dt: Any, times: Any
-) -> tuple[list[Float[np.ndarray, " rows"]], pd.Timestamp | None, float]:
-    if dt is not None and times is not None:
-        raise InputError("Give the time axis once: either dt= or times=, not both.")
-    if dt is not None:
-        step = check_dt(dt)
-        clocks = [step * np.arange(len(path.values)) for path in paths]
-        return clocks, None, max(rounding_of(None, time) for time in clocks)
-    if times is None:
-        given: list[Any] = [path.index for path in paths]
-        if any(index is None for index in given):
-            raise InputError(
-                "The data have no time axis. Pass dt= (the time step), times=, or a pandas "
-                "object indexed by time. A step of 1 is never assumed."
-            )
-    elif isinstance(times, list | tuple) and len(times) and np.ndim(times[0]) > 0:
-        given = list(times)
-    else:
-        given = [times] * len(paths)
-    if len(given) != len(paths):
-        raise InputError(f"There are {len(paths)} path(s) but {len(given)} array(s) of times.")
-    dated = [is_dated(time) for time in given]
-    if any(dated) != all(dated):
-        raise InputError("Some paths have dates and others numbers as times. Use one kind.")
-    origin = min(first_date(time) for time in given if np.size(time)) if all(dated) else None
-    clocks = [clock(time, origin) for time in given]
-    for path, time in zip(paths, clocks, strict=True):
-        if len(time) != len(path.values):
-            raise InputError(
-                f"A path has {len(path.values)} rows but {len(time)} times. Give one time for "
-                "each row, and a list of arrays for a list of paths."
-            )
-    return clocks, origin, max(map(rounding_of, given, clocks))
+def resized(array: np.ndarray, size: int, axis: int, filler: Any) -> np.ndarray:
+    """`array` cut or filled to `size` along an axis."""
+    shape, before = list(array.shape), (slice(None),) * axis
+    shape[axis], kept = size, slice(min(size, array.shape[axis]))
+    whole = np.full(shape, filler, array.dtype)
+    whole[(*before, kept)] = array[(*before, kept)]
+    return whole

@@ -2,11 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+SLACK = 2e-6
+"""The share of a step within which an exposure counts as filling it."""
+
+FEW_KINDS = 16
+"""Distinct step lengths up to which uneven grids share a size."""
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +58,7 @@ class Grid:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Series:
-    """Observations. A row with nothing observed is left out, and lengthens the next step."""
+    """Observations. A row with nothing observed is usually left out, and lengthens the next step."""
 
     values: Float[Array, "rows m"]
     times: Float[Array, " rows"]
@@ -60,6 +67,11 @@ class Series:
     """Whether no value is NaN."""
     covariates: dict[str, Float[Array, " rows"]] = field(default_factory=dict)
     """Known inputs by name. Each holds from its row's time until the next row's."""
+    errors: Float[Array, "rows m"] | None = None
+    """Known standard deviations of the measurement errors."""
+    exposure: Float[Array, ""] | None = None
+    stationary: bool = field(default=False, metadata={"static": True})
+    """Whether each path has run for ever, so that its first row counts."""
 
     @property
     def previous(self) -> Float[Array, "rows m"]:
@@ -74,7 +86,7 @@ class Series:
     @property
     def observed(self) -> Bool[Array, "rows m"]:
         """The values that the likelihood counts: neither missing nor initial."""
-        return ~self.grid.first[:, None] & ~jnp.isnan(self.values)
+        return (self.stationary | ~self.grid.first[:, None]) & ~jnp.isnan(self.values)
 
 
 def bucket(rows: int) -> int:
@@ -87,25 +99,66 @@ def bucket(rows: int) -> int:
 
 
 def make_grid(
-    steps: Float[np.ndarray, " rows"], first: Bool[np.ndarray, " rows"], slack: float = 0.0
+    steps: Float[np.ndarray, "*sets rows"],
+    first: Bool[np.ndarray, "*sets rows"],
+    slack: Any = 0.0,
+    exposure: Any = None,
 ) -> Grid:
-    """A grid of NumPy arrays. Steps that differ by rounding, or by at most `slack`, are merged."""
-    real = steps[~first] if not first.all() else np.ones(1)
-    elapsed = np.cumsum(np.where(first, 0.0, steps))
-    span = max(np.max(elapsed - np.maximum.accumulate(np.where(first, elapsed, 0.0))), real.min())
-    width = min(max(slack, 1e-9 * real.min()), 1e-3 * real.min())
-    if np.ptp(real) <= 2 * width:
-        lengths = np.mean(real, keepdims=True)
-        which: np.ndarray = np.zeros(len(steps), dtype=np.int32)
-    else:
-        steps = np.where(first, real.min(), steps)
-        _, which = np.unique(np.round((steps - real.min()) / width), return_inverse=True)
-        lengths = np.bincount(which, steps) / np.bincount(which)
-        size = 16 if len(lengths) <= 16 else max(16, len(steps))
-        lengths = np.pad(lengths, (0, size - len(lengths)), constant_values=lengths[0])
-    # Rounded up in threes, and to the padded size, so that similar data share a program.
-    octaves = 3 * math.ceil(math.log2(max(span / real.min(), len(steps))) / 3)
-    return Grid(lengths, which.astype(np.int32), first, np.asarray(span), octaves)  # type: ignore[arg-type]
+    """A grid of NumPy arrays. Steps that differ by rounding, or by at most `slack`, are merged.
+
+    Several data sets get the one structure that serves them all.
+    """
+    lengths, which, span = distinct_steps(steps, first, slack)
+    rows, kinds = steps.shape[-1], lengths.shape[-1]
+    size = 1 if kinds == 1 else FEW_KINDS if kinds <= FEW_KINDS else max(FEW_KINDS, rows)
+    lengths = lengths[..., np.minimum(np.arange(size), kinds - 1)]
+    # Rounded up to the padded size, so that similar data share a program.
+    octaves = octaves_for(max(np.max(span / finest(lengths, exposure)), rows))
+    return Grid(lengths, which, first, span, int(octaves))  # type: ignore[arg-type]
+
+
+def distinct_steps(
+    steps: Float[np.ndarray, "*sets rows"], first: Bool[np.ndarray, "*sets rows"], slack: Any
+) -> tuple[Float[np.ndarray, "*sets kinds"], Int[np.ndarray, "*sets rows"], np.ndarray]:
+    """The step lengths, shortest first and as padding; each row's; and the longest path's span."""
+    shape, real = steps.shape[:-1], ~first
+    shortest = np.min(np.where(real, steps, np.inf), axis=-1, keepdims=True)
+    shortest[np.isinf(shortest)] = 1.0
+    elapsed = np.cumsum(np.where(real, steps, 0.0), axis=-1)
+    within = elapsed - np.maximum.accumulate(np.where(first, elapsed, 0.0), axis=-1)
+    span = np.asarray(np.maximum(within.max(axis=-1), shortest[..., 0]))
+    width = np.clip(np.asarray(slack)[..., None], 1e-9 * shortest, 1e-3 * shortest)
+    excess = np.where(real, steps - shortest, 0.0)
+    uneven = excess.max(axis=-1, keepdims=True) > 2 * width
+    which = np.zeros(steps.shape, np.int32)
+    if uneven.any():
+        bins = np.where(uneven, np.round(excess / width), 0.0)
+        order = np.argsort(bins, axis=-1, kind="stable")
+        rises = np.diff(np.take_along_axis(bins, order, axis=-1), axis=-1, prepend=0.0) > 0
+        np.put_along_axis(which, order, np.cumsum(rises, axis=-1), axis=-1)
+    kinds = int(which.max()) + 1
+    slots = (which + kinds * np.arange(math.prod(shape)).reshape(*shape, 1)).ravel()
+    totals, counts = (
+        np.bincount(slots, part.ravel(), kinds * math.prod(shape)).reshape(*shape, kinds)
+        for part in (excess, real)
+    )
+    return shortest + totals / np.maximum(counts, 1), which, span
+
+
+def finest(lengths: Any, exposure: Any, xp: Any = np) -> Any:
+    """The shortest step, or with an `exposure` the shortest time that the shutter is open or shut.
+
+    A shutter that is shut for less than rounding counts as always open.
+    """
+    if exposure is None:
+        return lengths.min(axis=-1)
+    shut = lengths - exposure[..., None]
+    return xp.where(shut > SLACK * lengths, shut, exposure[..., None]).min(-1).clip(max=exposure)
+
+
+def octaves_for(ratio: Any) -> Any:
+    """A bound on log₂ of a `ratio` of time scales, in threes so that similar data share one."""
+    return 3 * np.ceil(np.log2(ratio) / 3).astype(int)
 
 
 def traced_grid(steps: Float[Array, " rows"], first: Bool[Array, " rows"]) -> Grid:

@@ -1,9 +1,10 @@
-"""The compiled optax loop that every method shares.
+"""One step of the optax search that every method shares. It knows no objective, only its values.
 
 The optimizer sees coordinates in which one observation carries unit information. Plain gradient
 descent with step 1 is then Fisher scoring, whatever the units of the parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,16 +12,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from fracjax._data.series import Series
+from fracjax._core.errors import InputError
+from fracjax._core.matrices import apply
+from fracjax._core.runtime import wrap_key
 from fracjax._fitting.objective import Evaluation, Objective
-from fracjax._fitting.scaling import SECANTS, remember, secant_corrected, whitening
+from fracjax._fitting.scaling import remember, secant_corrected, whitening
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
-
-CHUNK = 16
-"""The most iterations in one compiled call."""
 
 RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
 
@@ -28,12 +28,12 @@ SCORING = optax.sgd(1.0)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The static part of a search."""
+class Custom:
+    """A user's optimizer, and the objective that its line search may call."""
 
+    optimizer: optax.GradientTransformation
     objective: Objective
     layout: Layout
-    optimizer: optax.GradientTransformation | None
 
 
 class Controls(NamedTuple):
@@ -41,15 +41,15 @@ class Controls(NamedTuple):
 
     key: UInt32[Array, " words"]
     box: Float[Array, "2 p"]
-    budget: Int[Array, ""]
-    """Iterations in this call."""
+    reach: Float[Array, " p"]
+    """The longest step in each coordinate."""
+    count: Float[Array, ""]
+    """Of the observed values."""
     common: Bool[Array, ""]
     """Whether every iteration uses the same random numbers, so that values can be compared."""
-    custom: Bool[Array, ""]
-    """Whether the user's optimizer takes the steps."""
     tolerance: Float[Array, ""]
     ridge: Float[Array, ""]
-    """The smallest eigenvalue that the scaled information is taken to have."""
+    """The least that the scaled information is taken to hold in any direction."""
     gain: Float[Array, ""]
     hold: Float[Array, ""]
     """The iteration after which the gain decays."""
@@ -60,7 +60,7 @@ class State(NamedTuple):
 
     theta: Float[Array, " p"]
     at: Evaluation
-    """The objective at `theta`."""
+    """The objective at `theta`, without its `latent`."""
     candidate: Float[Array, " p"]
     newton: Float[Array, " p"]
     """The step to the maximum of the local quadratic model."""
@@ -73,62 +73,55 @@ class State(NamedTuple):
     status: Int[Array, ""]
 
 
-class Record(NamedTuple):
-    """What is kept of each iteration."""
-
-    theta: Float[Array, "*iterations p"]
-    value: Float[Array, "*iterations"]
-    gradient: Float[Array, "*iterations p"]
-    health: Float[Array, "*iterations"]
-    accepted: Bool[Array, "*iterations"]
+def iteration_key(words: Array, common: Bool[Array, ""], iteration: Array) -> PRNGKeyArray:
+    """The random numbers of one iteration."""
+    return jax.random.fold_in(wrap_key(words), jnp.where(common, 0, iteration + 1))
 
 
-def begin(plan: Plan, series: Series, fixed: Params, theta: Float[Array, " p"]) -> State:
-    """The state before the first iteration."""
-    size, zero, count = len(theta), jnp.zeros(()), jnp.zeros((), jnp.int32)
-    zeros, latent = jnp.zeros(size), plan.objective.start(series)
-    at = Evaluation(zero - jnp.inf, zeros, jnp.zeros((size, size)), latent, zero)
-    secants, inner = jnp.zeros((2, SECANTS, size)), (plan.optimizer or SCORING).init(zeros)
-    return State(theta, at, theta, zeros, zero + 1, secants, inner, zeros, count, count + RUNNING)
+def step(
+    custom: Custom | None,
+    going: Bool[Array, ""],
+    controls: Controls,
+    state: State,
+    new: Evaluation,
+    data: tuple[Any, Params, Any] | None,
+) -> tuple[State, Bool[Array, ""]]:
+    """The state after the objective was `new` at the candidate, and whether that was accepted.
+
+    A `custom` optimizer needs the `data`: the series, the fixed parameters and the latent.
+    """
+    iterate = partial(_iterate, custom, controls, new, data)
+    return jax.lax.cond(going, iterate, lambda same: (same, going), state)
 
 
-def advance(
-    plan: Plan, series: Series, fixed: Params, controls: Controls, state: State
-) -> tuple[State, Record]:
-    """Up to `controls.budget` iterations, and their records in arrays of length `CHUNK`."""
-    begun = state.iteration
+def check_optimizer(optimizer: Any, size: int) -> None:
+    """Refuse what cannot step a vector, given the gradient and the objective."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError("optimizer must be an optax transformation, such as optax.adam(0.05).")
 
-    def running(carry: tuple[State, Record]) -> Array:
-        return (carry[0].status == RUNNING) & (carry[0].iteration - begun < controls.budget)
+    def first_step(position: Array) -> Array:
+        inner = optimizer.init(position)
+        update = _update(optimizer, position, inner, position, position[0], lambda x, **_: x @ x)
+        return optax.apply_updates(position, update[0])
 
-    def body(carry: tuple[State, Record]) -> tuple[State, Record]:
-        state, record = _iterate(plan, series, fixed, controls, carry[0])
-        slot = carry[0].iteration - begun
-        return state, jax.tree.map(lambda every, one: every.at[slot].set(one), carry[1], record)
-
-    vectors, numbers = jnp.zeros((CHUNK, len(state.theta))), jnp.zeros(CHUNK)
-    empty = Record(vectors, numbers, vectors, numbers, numbers > 0)
-    return jax.lax.while_loop(running, body, (state, empty))
+    try:
+        jax.eval_shape(first_step, jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
+    except (TypeError, ValueError, AttributeError) as error:
+        name = getattr(optimizer.update, "__qualname__", "").split(".")[0]
+        raise InputError(
+            f"The optimizer {name!r} cannot step one vector of parameters from its gradient and "
+            f"the objective ({error}). Use another, such as optax.adam(0.05) or optax.lbfgs()."
+        ) from error
 
 
 def _iterate(
-    plan: Plan, series: Series, fixed: Params, controls: Controls, state: State
-) -> tuple[State, Record]:
-    key = jax.random.wrap_key_data(controls.key)
-    key = jax.random.fold_in(key, jnp.where(controls.common, 0, state.iteration + 1))
-    unpack = partial(plan.layout.unpack, fixed=fixed)
-    count = jnp.maximum(series.observed.sum(), 1).astype(float)
-
-    def evaluate(theta: Float[Array, " p"]) -> Evaluation:
-        return plan.objective.evaluate(key, theta, unpack, series, state.at.latent)
-
-    old, new, theta = state.at, evaluate(state.candidate), state.candidate
-    new = new._replace(health=jnp.asarray(new.health, dtype=float))
-    fresh = jnp.isneginf(old.value)
+    custom: Custom | None, controls: Controls, new: Evaluation, data: Any, state: State
+) -> tuple[State, Bool[Array, ""]]:
+    old, theta, count, reach = state.at, state.candidate, controls.count, controls.reach
+    fresh, scoring = jnp.isneginf(old.value), controls.common & (custom is None)
     finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.information))
     slack = 1e-6 + 16 * jnp.finfo(theta.dtype).eps * (abs(new.value) + count)
-    descent = controls.common & ~controls.custom & (new.value < old.value - slack)
-    accept = finite & ~descent
+    accept = finite & ~(scoring & (new.value < old.value - slack))
 
     # With fresh random numbers, the scaling must not share them with the gradient that it scales.
     noisy = ~controls.common & ~fresh
@@ -138,39 +131,41 @@ def _iterate(
     blend = jnp.where(noisy, jnp.maximum(0.15, 1 / (state.iteration + 1)), 1.0)
     new = new._replace(information=old.information + blend * (new.information - old.information))
 
-    reach = jnp.asarray(plan.layout.reach(), dtype=float)
     lower, upper = controls.box
     held = ((theta <= lower) & (new.gradient <= 0)) | ((theta >= upper) & (new.gradient >= 0))
     # Damping by the gradient keeps one runaway coordinate from setting the pace for all.
-    damping = jnp.where(noisy, 0.0, abs(new.gradient) / reach)
-    basis = whitening(curvature + jnp.diag(damping), ~held, controls.ridge) * jnp.sqrt(count)
-    slope = -(new.gradient @ basis) / count
+    curvature += jnp.diag(jnp.where(noisy, 0.0, abs(new.gradient) / reach))
+    basis = whitening(curvature, ~held, controls.ridge) * jnp.sqrt(count)
+    slope = -apply(basis.T, new.gradient) / count
     update, inner = SCORING.update(slope, SCORING.init(slope))[0], state.optimizer
-    newton = basis @ update
-    decayed = jnp.maximum(state.iteration / controls.hold, 1.0) ** -0.6
-    if plan.optimizer is not None:
-        loss = _loss(evaluate, theta, basis, state.position, controls.box, count)
+    newton = _within_box(controls, theta, apply(basis, update), new.gradient, curvature, ~held)
+    if custom is not None:
+        key = iteration_key(controls.key, controls.common, state.iteration)
+        loss = _loss(custom, key, data, theta, basis, state.position, controls)
         update, inner = jax.lax.cond(
-            controls.custom & accept,
-            lambda: optax.with_extra_args_support(plan.optimizer).update(
-                slope, inner, state.position, value=-new.value / count, grad=slope, value_fn=loss
+            accept,
+            lambda: _update(
+                custom.optimizer, slope, inner, state.position, -new.value / count, loss
             ),
             lambda: (update, inner),
         )
-    trust = jnp.minimum(1.0, 2.5 * state.trust)
-    update *= trust * controls.gain * decayed
-    update /= jnp.maximum(1.0, jnp.max(abs(basis @ update) / reach))
-    done = controls.common & (new.gradient @ newton < controls.tolerance)
+    move, trust = (
+        jnp.where(scoring, newton, apply(basis, update)),
+        jnp.minimum(1.0, 2.5 * state.trust),
+    )
+    share = trust * controls.gain * jnp.maximum(state.iteration / controls.hold, 1.0) ** -0.6
+    share /= jnp.maximum(1.0, share * jnp.max(abs(move) / reach))
+    done = controls.common & (jnp.sum(new.gradient * newton) < controls.tolerance)
 
     moved = State(
         theta,
         new,
-        jnp.clip(theta + basis @ update, lower, upper),
+        jnp.clip(theta + share * move, lower, upper),
         jnp.clip(theta + newton, lower, upper) - theta,
         trust,
         secants,
         inner,
-        optax.apply_updates(state.position, update),
+        optax.apply_updates(state.position, share * update),
         state.iteration,
         jnp.where(done, CONVERGED, RUNNING).astype(jnp.int32),
     )
@@ -181,23 +176,54 @@ def _iterate(
         status=jnp.where(fresh, NOT_FINITE, stuck).astype(jnp.int32),
     )
     state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, retried)
-    record = Record(theta, new.value, new.gradient, jnp.asarray(new.health), accept)
-    return state._replace(iteration=state.iteration + 1), record
+    return state._replace(iteration=state.iteration + 1), accept
+
+
+def _within_box(
+    controls: Controls, theta: Array, newton: Array, gradient: Array, curvature: Array, free: Array
+) -> Float[Array, " p"]:
+    """Newton's step, with the coordinates that would leave the box stopped at its walls."""
+    reached = jnp.clip(theta + newton, *controls.box)
+    stopped = reached != theta + newton
+
+    def again() -> Array:
+        fixed = jnp.where(stopped, reached - theta, 0.0)
+        basis = whitening(curvature, free & ~stopped, controls.ridge)
+        inside = fixed + apply(basis, apply(basis.T, gradient - apply(curvature, fixed)))
+        return jnp.where(jnp.sum(gradient * inside) > 0, inside, newton)
+
+    return jax.lax.cond(stopped.any(), again, lambda: newton)
+
+
+def _update(
+    optimizer: Any, slope: Array, inner: Any, position: Array, value: Array, loss: Callable
+) -> tuple[Array, Any]:
+    extras = {"value": value, "grad": slope, "value_fn": loss}
+    update = partial(optax.with_extra_args_support(optimizer).update, slope, inner, position)
+    try:
+        return update(**extras)
+    except (TypeError, ValueError):  # Those that probe the curvature want it under this name.
+        return update(**extras, obj_fn=loss)
 
 
 def _loss(
-    evaluate: Any, theta: Array, basis: Array, origin: Array, box: Array, count: Array
-) -> Any:
+    custom: Custom,
+    key: PRNGKeyArray,
+    data: tuple[Any, Params, Any],
+    theta: Array,
+    basis: Array,
+    origin: Array,
+    controls: Controls,
+) -> Callable:
     """The objective as an optimizer with a line search wants it."""
-
-    def both(position: Array) -> tuple[Array, Array]:
-        at = evaluate(jnp.clip(theta + basis @ (position - origin), *box))
-        return -at.value / count, -(at.gradient @ basis) / count
+    series, fixed, latent = data
 
     def loss(position: Array, **_: Any) -> Array:
-        # The objective supplies its own gradient, so differentiate a tangent line instead.
+        # The objective supplies its own gradient and information, so differentiate a parabola.
         here = jax.lax.stop_gradient(position)
-        value, slope = both(here)
-        return value + slope @ (position - here)
+        point = jnp.clip(theta + basis @ (here - origin), *controls.box)
+        unpack = partial(custom.layout.unpack, fixed=fixed)
+        at, away = custom.objective.evaluate(key, point, unpack, series, latent), position - here
+        return -(at.value + at.gradient @ basis @ away) / controls.count + away @ away / 2
 
     return loss

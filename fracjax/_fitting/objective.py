@@ -1,6 +1,7 @@
 """What the optimisation driver asks of a likelihood or a pseudo-likelihood."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -43,6 +44,45 @@ class Objective(Protocol):
         latent: Any,
     ) -> Evaluation:
         """The objective at `theta`. Pure, and free to be vmapped over series."""
+
+
+class Staged(ABC):
+    """An objective that depends on the model only through a few arrays.
+
+    Its kernel is then compiled once for all models, and a new model compiles only the arrays.
+    """
+
+    @abstractmethod
+    def arrays(self, params: Params, series: Any) -> Any:
+        """All that the kernel needs of the model, as a tree of floating arrays."""
+
+    @property
+    @abstractmethod
+    def kernel(self) -> tuple[Callable[..., tuple[Evaluation, Any]], Hashable]:
+        """`function` and `static`, for `function(static, series, arrays, tangents)`."""
+
+    def start(self, series: Any) -> None:  # noqa: B027
+        """Nothing is carried between steps."""
+
+    def evaluate(
+        self,
+        key: PRNGKeyArray,
+        theta: Float[Array, " p"],
+        unpack: Unpack,
+        series: Any,
+        latent: None,
+    ) -> Evaluation:
+        """Both stages in one trace."""
+        function, static = self.kernel
+        return function(static, series, *pushed(lambda at: self.arrays(unpack(at), series), theta))[
+            0
+        ]
+
+
+def pushed(function: Callable[[Array], Any], theta: Float[Array, " p"]) -> tuple[Any, Any]:
+    """The value at `theta`, and its derivative in each coordinate along a new first axis."""
+    directions = jnp.eye(len(theta), dtype=theta.dtype)
+    return jax.vmap(lambda d: jax.jvp(function, (theta,), (d,)), out_axes=(None, 0))(directions)
 
 
 def gaussian_evaluation(

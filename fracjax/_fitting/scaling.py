@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from fracjax._core.matrices import apply
+from fracjax._core.scans import get
 from fracjax._fitting.objective import Evaluation
 
 SECANTS = 3
@@ -14,13 +16,26 @@ Secants = Float[Array, "2 memory p"]
 
 
 def whitening(curvature: Matrix, free: Bool[Array, " p"], ridge: Float[Array, ""]) -> Matrix:
-    """W with W Wᵀ the inverse of `curvature` on the `free` coordinates. Continuous in it."""
-    diagonal = jnp.diagonal(curvature)
+    """W with W Wᵀ the inverse of `curvature` on the `free` coordinates. Continuous in it.
+
+    It is Cholesky's, at unit diagonal and with pivots of at least `ridge`.
+    """
+    diagonal, axes = jnp.diagonal(curvature), jnp.arange(len(curvature))
     free &= diagonal > 0
     scale = jnp.where(free, jax.lax.rsqrt(jnp.where(free, diagonal, 1.0)), 0.0)
-    unit = jnp.where(jnp.eye(len(scale), dtype=bool), 1.0, scale[:, None] * curvature * scale[None])
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(unit))
-    return scale[:, None] * (vectors * jax.lax.rsqrt(jnp.maximum(values, ridge))[None]) @ vectors.T
+    identity = jnp.eye(len(scale), dtype=scale.dtype)
+    unit = jnp.where(identity > 0, 1.0, jnp.nan_to_num(scale[:, None] * curvature * scale[None]))
+
+    def eliminate(column: Array, both: Float[Array, "p 2*p"]) -> Array:
+        row = get(both, column)
+        root = jax.lax.rsqrt(jnp.maximum(get(row, column), ridge))
+        shares = jnp.where(axes > column, row[: len(axes)] * root**2, 0.0)
+        return jnp.where(
+            axes[:, None] == column, root * row[None], both - shares[:, None] * row[None]
+        )
+
+    both = jax.lax.fori_loop(0, len(axes), eliminate, jnp.hstack([unit, identity]))
+    return scale[:, None] * both[:, len(axes) :].T
 
 
 def remember(
@@ -28,7 +43,7 @@ def remember(
 ) -> Secants:
     """Add a pair. A step of many standard errors says little about here, and clears the rest."""
     pair = jnp.stack([step, change])[:, None]
-    near = step @ at.information @ step < 16
+    near = jnp.sum(step * apply(at.information, step)) < 16
     return jnp.where(near, jnp.concatenate([secants[:, 1:], pair], axis=1), 0.0)
 
 
@@ -37,12 +52,14 @@ def secant_corrected(information: Matrix, secants: Secants) -> Matrix:
 
     def correct(matrix: Matrix, pair: tuple[Array, Array]) -> tuple[Matrix, None]:
         step, change = pair
-        image = matrix @ step
-        expected, found = step @ image, step @ change
+        image = apply(matrix, step)
+        expected, found = jnp.sum(step * image), jnp.sum(step * change)
         # Powell's damping keeps the matrix positive definite.
         share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
         change = share * change + (1 - share) * image
-        added = jnp.outer(change, change) / (step @ change) - jnp.outer(image, image) / expected
+        added = (
+            jnp.outer(change, change) / jnp.sum(step * change) - jnp.outer(image, image) / expected
+        )
         return jnp.where(expected > 1e-12, matrix + added, matrix), None
 
     return jax.lax.scan(correct, information, (secants[0], secants[1]))[0]

@@ -1,89 +1,27 @@
-"""Calling the driver in chunks: evaluating, maximising and differencing an objective."""
+"""Evaluating, maximising and differencing an objective, for every row of a problem."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int, PRNGKeyArray
 
+from fracjax._data.observations import resized
 from fracjax._fitting import driver
-from fracjax._fitting.driver import Controls, Plan, Record, State
 from fracjax._fitting.objective import Evaluation, Objective
 from fracjax._fitting.problem import Problem, take
-
-Thetas = Float[np.ndarray, "rows p"]
-
-
-def epsilon() -> float:
-    """The rounding unit of the precision in force."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
-
-
-class Run:
-    """The searches of all rows. Between chunks the unfinished ones are regrouped.
-
-    `controls` override the defaults of `driver.Controls`, for all rows or row by row.
-    """
-
-    def __init__(
-        self, problem: Problem, objective: Objective, theta: Thetas, latent: Any, **controls: Any
-    ) -> None:
-        self.problem, rows = problem, len(problem)
-        self.plan = Plan(objective, problem.layout, problem.optimizer)
-        key = np.asarray(jax.random.key_data(controls.pop("key", problem.key)))
-        box = np.broadcast_to(controls.pop("box", problem.box), (rows, *problem.box.shape))
-        scalars = {"budget": 0, "common": True, "custom": False, "tolerance": 0.0, "gain": 1.0}
-        scalars |= {"ridge": max(1e-11, 30 * epsilon()), "hold": np.inf, **controls}
-        kinds = {"budget": np.int32, "common": bool, "custom": bool}
-        arrays: dict[str, Any] = {
-            name: np.full(rows, value, kinds.get(name, float)) for name, value in scalars.items()
-        }
-        arrays |= {"key": np.broadcast_to(key, (rows, key.shape[-1])), "box": box}
-        self.controls = Controls(**arrays)
-        # Only θ differs between rows unless the objective carries something.
-        self.state: Any = take(self._begin([0], theta), np.zeros(rows, int))
-        if rows > 1 and latent is None and jax.tree.leaves(self.state.at.latent):
-            self.state = self._begin(np.arange(rows), theta)
-        start = np.clip(theta, box[:, 0], box[:, 1]).astype(self.state.theta.dtype)
-        at = self.state.at._replace(latent=self.state.at.latent if latent is None else latent)
-        self.state = jax.tree.map(
-            np.array, self.state._replace(theta=start, candidate=start, at=at)
-        )
-        self._records: list[list[Record]] = [[] for _ in range(rows)]
-
-    @property
-    def running(self) -> Bool[np.ndarray, " rows"]:
-        """The rows that have neither converged nor failed."""
-        return self.state.status == driver.RUNNING
-
-    def advance(self, which: Bool[np.ndarray, " rows"], budget: Any, stage: str = "") -> None:
-        """Run the chosen rows for `budget` iterations, `driver.CHUNK` at most."""
-        rows, before = np.flatnonzero(which), self.state.iteration.copy()
-        budget = np.minimum(np.broadcast_to(budget, which.shape), driver.CHUNK).astype(np.int32)
-        inputs = take((self.controls._replace(budget=budget), self.state), rows)
-        state, records = self.problem.take(rows).map(driver.advance, self.plan, *inputs)
-        for every, part in zip(jax.tree.leaves(self.state), jax.tree.leaves(state), strict=True):
-            every[rows] = part
-        taken = self.state.iteration - before
-        for place, row in enumerate(rows):
-            self._records[row].append(Record(*(field[place, : taken[row]] for field in records)))
-        if stage:
-            self.problem.report(stage, int(taken.max()))
-
-    def record(self, row: int) -> Any:
-        """The `Record` of one row's accepted iterations, as NumPy arrays."""
-        fields = [np.concatenate(parts) for parts in zip(*self._records[row], strict=True)]
-        return Record(*(field[fields[-1]] for field in fields))
-
-    def history(self, row: int) -> Float[np.ndarray, "iterations p+1"]:
-        """One row's θ at each accepted iteration, with the objective in the last column."""
-        record = self.record(row)
-        return np.column_stack([record.theta, record.value]).astype(np.float64)
-
-    def _begin(self, rows: Any, theta: Thetas) -> State:
-        return self.problem.take(rows).map(driver.begin, self.plan, np.asarray(theta, float)[rows])
+from fracjax._fitting.run import (
+    CHUNK,
+    FEWEST_SLOTS,
+    Run,
+    Thetas,
+    cropped,
+    epsilon,
+    evaluate_block,
+    real_type,
+    starting_latent,
+)
 
 
 @dataclass(frozen=True)
@@ -98,19 +36,45 @@ class Maximum:
     """The `Evaluation` at `point`."""
     status: np.ndarray
     """One of the driver's statuses. `RUNNING` means that the iterations ran out."""
-    history: list[Float[np.ndarray, "iterations p+1"]]
+    history: np.ndarray
+    """For each row, θ at each iteration with the objective in the last column."""
 
 
 def evaluate(
-    problem: Problem, objective: Objective, theta: Thetas, latent: Any = None, **controls: Any
+    problem: Problem,
+    objective: Objective,
+    theta: Thetas,
+    latent: Any = None,
+    key: PRNGKeyArray | None = None,
+    rows: Int[np.ndarray, " points"] | None = None,
 ) -> Evaluation:
-    """The objective of each row at its θ, as NumPy. The value is -inf where it fails.
+    """The objective at each θ, as NumPy. Where it fails the value is -inf, and the rest zero.
 
-    A `key` among the `controls`, one for all rows or one for each, replaces the problem's.
+    There is a θ for each row, or for each of `rows`. A `key` replaces the problem's.
     """
-    run = Run(problem, objective, theta, latent, box=[[-np.inf], [np.inf]], **controls)
-    run.advance(run.running, 1)
-    return run.state.at
+    rows, size = np.arange(len(problem)) if rows is None else rows, theta.shape[1]
+    theta = resized(theta, max(size, FEWEST_SLOTS), 1, 0.0).astype(real_type())
+    words = np.asarray(jax.random.key_data(problem.key if key is None else key))
+    latent, parts = starting_latent(problem, objective, latent), []
+    for places, live in problem.blocks(np.arange(len(rows))):
+        draws = np.tile(words, (len(live), 1)), np.ones_like(live), np.zeros(len(live), np.int32)
+        series, fixed, carried = take((problem.series, problem.fixed, latent), rows[places])
+        found = evaluate_block(
+            problem, objective, live, series, fixed, theta[places], draws, carried
+        )
+        parts.append(jax.tree.map(np.asarray, found))
+    at = cropped(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts), size)
+    with np.errstate(all="ignore"):
+        failed = ~np.isfinite(at.value + at.gradient.sum(axis=1) + at.information.sum(axis=(1, 2)))
+    at.value[failed], at.gradient[failed], at.information[failed], at.health[failed] = (
+        -np.inf,
+        0,
+        0,
+        0,
+    )
+    for new, old in zip(*map(jax.tree.leaves, (at.latent, latent)), strict=True):
+        new[failed] = old[rows[failed]]
+    return at
 
 
 def maximise(
@@ -142,12 +106,10 @@ def default_tolerance() -> float:
 
 def finish(run: Run, iterations: int, stage: str = "") -> None:
     """Advance every row until it stops or has used its iterations."""
-    # Short chunks keep the rows of a vmapped block from waiting long for its slowest.
-    chunk = driver.CHUNK if run.problem.width == 1 else 2
     while (which := run.running & (run.state.iteration < iterations)).any():
-        longer = which.sum() <= run.problem.width
-        budget = np.minimum(iterations - run.state.iteration, driver.CHUNK if longer else chunk)
-        run.advance(which, budget, stage)
+        # Regrouping keeps the rows of a block from waiting long for its slowest.
+        chunk = CHUNK if which.sum() <= run.problem.width else CHUNK // 2
+        run.advance(which, np.minimum(iterations - run.state.iteration, chunk), stage)
 
 
 def maximum_of(run: Run) -> Maximum:
@@ -166,7 +128,7 @@ def maximum_of(run: Run) -> Maximum:
         point,
         state.at,
         status,
-        [run.history(row) for row in range(len(point))],
+        run.histories(),
     )
 
 
@@ -177,7 +139,7 @@ def curvature(
     at: Any,
     latent: Any = None,
     size: float | None = None,
-    **controls: Any,
+    key: PRNGKeyArray | None = None,
 ) -> Float[np.ndarray, "rows p p"]:
     """Minus the Hessian, by forward differences of the gradient with common random numbers.
 
@@ -197,7 +159,7 @@ def curvature(
     steps = size * axes / np.maximum(1.0, excess)
     each = np.repeat(np.arange(rows), count)
     points = theta[each] + steps.reshape(-1, count)
-    moved: Any = evaluate(problem.take(each), objective, points, take(latent, each), **controls)
+    moved: Any = evaluate(problem, objective, points, latent, key, each)
     changes = at.gradient[each].astype(np.float64) - moved.gradient
     changes[~np.isfinite(moved.value)] = np.nan
     # Symmetric along the axes, where every entry has the same relative error.

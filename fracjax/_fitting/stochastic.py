@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from fracjax._fitting import driver
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.search import Run, Thetas
+from fracjax._fitting.run import Run, Thetas
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def approximate(
     takes the steps and the user's `iterations` apply, if the problem has them.
     """
     custom = problem.optimizer is not None
-    iterations = problem.iterations or iterations * (3 if custom else 1)
+    iterations = problem.options.iterations or iterations * (3 if custom else 1)
     controls |= {"common": False, "custom": custom, "ridge": ridge}
     # An optimizer brings its own step size, so its gain only starts to decay late.
     controls |= {"gain": 1.0, "hold": 50} if custom else {"gain": gain, "hold": max(burn, 1)}
@@ -72,13 +72,13 @@ def approximate(
             window[row] = kept = type(record)(*(field[skip:] for field in record))
             if len(kept.value) < 2:
                 continue
-            information, box = run.state.at.information[row], np.asarray(run.controls.box[row])
+            information, box = run.state.at.information[row], run.controls.box[row, :, :size]
             means[row], noise[row], error[row], drift = _average(kept, information, box, ridge)
             enough = len(kept.value) >= min(least, iterations // 2)
             settled[row] = enough and drift <= max(2 * target, 3 * error[row])
             if settled[row] and error[row] <= target and run.running[row]:
                 run.state.status[row] = driver.CONVERGED
-    history = [run.history(row) for row in range(rows)]
+    history = list(run.histories())
     return Average(means, noise, error, settled, run.state.at, run.state.status, window, history)
 
 

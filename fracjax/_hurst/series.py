@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Phrase
 from fracjax._core.limits import check_observations
+from fracjax._data.clock import clock, is_dated
 from fracjax._data.hints import ticks_per_day
-from fracjax._data.paths import Path, clock, is_dated
+from fracjax._data.paths import Path
 
 Rows = Float[np.ndarray, "rows m"]
 Track = Float[np.ndarray, " rows"]

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from fracjax._fitting import driver, search
+from fracjax._fitting.estimates import Rival
 from fracjax._fitting.objective import Objective
-from fracjax._fitting.problem import Estimate, Problem
+from fracjax._fitting.problem import Problem
 
 ROUNDS = 25
 
@@ -25,29 +26,37 @@ class Profile(NamedTuple):
 
 
 def profile(
-    problem: Problem, objective: Objective, estimates: list[Estimate], quantile: float
+    problem: Problem,
+    objective: Objective,
+    peaks: list[Rival],
+    tops: Float[np.ndarray, " rows"],
+    quantile: float,
 ) -> Profile:
     """Where the root of twice the fall in profile log-likelihood reaches a normal `quantile`.
 
+    Each row starts from one of `peaks`, and the fall is counted from its highest, among `tops`.
     That root is close to linear in the parameter, so Newton's method takes two or three rounds.
     A bracket guards it.
     """
     size = problem.layout.size
     row, side, index = np.indices((len(problem), 2, size)).reshape(3, -1)
     task, sign = np.arange(len(row)), 2.0 * side - 1
-    best = np.stack([estimate.theta for estimate in estimates])[row]
-    peak = np.array([estimate.loglik for estimate in estimates])[row]
-    column = np.stack([estimate.cov for estimate in estimates])[row, index]
+    best = np.stack([peak.theta for peak in peaks])[row]
+    highest = tops[row]
+    column = np.stack([peak.cov for peak in peaks])[row, index]
     centre, reach = best[task, index], problem.layout.reach()
-    stderr = np.sqrt(column[task, index])
-    tangent = column / column[task, index, None] * sign[:, None]
+    # A rival on a flat stretch has no error, and its ends are sought from a long step.
+    variance = column[task, index]
+    stderr = np.where(np.isfinite(variance), np.sqrt(variance), np.maximum(abs(centre), 1.0))
+    tangent = np.where(np.isinf(column), 1.0, np.nan_to_num(column, posinf=0.0) / variance[:, None])
+    tangent *= sign[:, None]
     edge = abs(problem.box[side, index] - centre)
-    edge = np.minimum(edge, np.where(reach[index] == 2.0, 20.0, FAR * stderr))
+    edge = np.minimum(edge, np.where(problem.layout.logarithmic[index], 20.0, FAR * stderr))
 
     theta, reached = best.copy(), np.zeros(len(task))
     inside, outside = np.zeros(len(task)), np.full(len(task), np.inf)
     distance = np.minimum(np.minimum(quantile * stderr, 2 * reach[index]), edge)
-    excess, open_, pending = np.zeros(len(task)), np.zeros(len(task), bool), task
+    excess, open_, pending = np.zeros(len(task)), edge == 0, task[edge > 0]
     for _ in range(ROUNDS):
         at, axis, pinned = (
             np.arange(len(pending)),
@@ -64,7 +73,7 @@ def profile(
         top = search.maximise(part, objective, guess, box=box, tolerance=2e-2, iterations=40)
 
         failed = top.status == driver.NOT_FINITE
-        fall = np.where(failed, np.inf, peak[pending] - top.value)
+        fall = np.where(failed, np.inf, highest[pending] - top.value)
         excess[pending] = np.maximum(excess[pending], -fall)
         root = np.sqrt(2 * np.maximum(fall, 0.0))
         pull = top.at.gradient - np.einsum("rij,rj->ri", top.at.information, top.theta - top.point)

@@ -1,60 +1,161 @@
-"""Noticing data that are increments, or sums of a path, where a path was expected."""
+"""What a fit should say although it converged: signs that the data are not what the model takes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from fracjax._core.faults import Fault, Option, Phrase
+from fracjax._data.hints import TAKE_LOGARITHM, steps_grow_with_level
+from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
-from fracjax._fitting.problem import Estimate, Problem
-from fracjax._fitting.start import inspect
-from fracjax._hurst import SUMMED_TWICE, mixup
+from fracjax._fitting.estimates import Estimate, Estimates
+from fracjax._fitting.inspection import inspect
+from fracjax._fitting.problem import Problem
+from fracjax._fitting.start import step_correlation
+from fracjax._hurst.checks import SUMMED_TWICE, mixup
+from fracjax._likelihoods.base import Likelihood
+
+Cautions = Iterator[tuple[int, str]]
+
+NO_NOISE = (
+    "The best measurement noise is 0. Its interval runs from there up, and the other errors and "
+    "intervals allow for the noise that cannot be ruled out."
+)
 
 
-def suspect_mixup(problem: Problem, estimates: list[Estimate]) -> list[str | None]:
-    """The warning for each row, unless its fitted drift accounts for the look of its data."""
-    pairs = zip(_by_spectrum(problem, estimates), estimates, strict=True)
-    return [text or _by_hurst(problem.layout.hurst, estimate) for text, estimate in pairs]
+def add_cautions(
+    likelihood: Likelihood, measurement: Measurement, problem: Problem, estimates: Estimates
+) -> None:
+    """Add the cautions and notes that each estimate calls for."""
+    theta, found = estimates.column("theta"), list(_rivals(problem, estimates))
+    if problem.equation.sees == "state":
+        found += (
+            dict(_by_hurst(problem, estimates)) | dict(_by_spectrum(problem, estimates))
+        ).items()
+        if problem.equation.additive:
+            data = problem.observations
+            # Without its first row, no step joins two paths.
+            grows = steps_grow_with_level(np.where(data.first[..., None], np.nan, data.values))
+            found += [(row, TAKE_LOGARITHM) for row in np.flatnonzero(grows).tolist()]
+        if measurement.start is None:
+            found += _in_equilibrium(likelihood, problem, theta)
+    for row, caution in found:
+        estimates[row].cautions.append(caution)
+    for row in np.flatnonzero((theta[:, problem.layout.squared] <= 0).any(axis=1)).tolist():
+        estimates[row].notes.append(NO_NOISE)
 
 
-def _by_hurst(index: int | None, estimate: Estimate) -> str | None:
+def _rivals(problem: Problem, estimates: Estimates) -> Cautions:
+    for row in estimates.having("rivals"):
+        estimate, hursts = estimates[row], problem.layout.hursts
+        for rival in estimate.contenders():
+            fall = (estimate.loglik or 0.0) - rival.loglik
+            yield (
+                row,
+                Fault(
+                    "rival_maximum",
+                    "The likelihood has a second maximum, at H = {hurst}, {side} by only {fall:.2f}. "
+                    "The data cannot tell the two apart: the intervals span both, but the standard "
+                    "errors describe the first alone. See rivals.",
+                    hurst=", ".join(f"{value:.3f}" for value in rival.theta[hursts]),
+                    side="lower" if fall > 0 else "higher",
+                    fall=abs(fall),
+                ),
+            )
+
+
+def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> Cautions:
+    """Each path's forgotten past adds to a bias, which must be set against the root of all values."""
+    data = problem.observations
+    for row in np.flatnonzero(
+        (data.path_count >= 5) & (data.path_count**2 > data.count / 4)
+    ).tolist():
+        one, params = data[row], problem.params(row, theta[row])
+        starts, ends = one.values[one.first], one.values[np.roll(one.first, -1)]
+        # Paths that are released from one point do start at rest.
+        spread = (np.nanvar(starts, axis=0) > np.nanvar(ends, axis=0) / 4).all()
+        if spread and np.any(params["hurst"] != 0.5) and likelihood.reverts(params, one.pack()):
+            yield (
+                row,
+                Fault(
+                    "maybe_stationary",
+                    "There are many short paths of a model that reverts to its mean, and each is taken "
+                    "to start from rest. If they were already in equilibrium, the rate and H are "
+                    "biased: use {stationary}.{otherwise}",
+                    stationary=Option("start", "stationary"),
+                    otherwise=Phrase(" If not, start='first' silences this.", ""),
+                ),
+            )
+
+
+def _by_hurst(problem: Problem, estimates: Estimates) -> Cautions:
     """A short series has too little spectrum to judge, but a mix-up still drives H to an end."""
-    if index is None or estimate.history is None:
-        return None
-    hurst, reach = estimate.theta[index], 2 * np.sqrt(estimate.cov[index, index])
-    if hurst < np.clip(reach, 0.02, 0.1):
-        return (
-            f"H = {hurst:.2f} is hard to tell from 0, as when increments (such as returns) are "
-            "passed in place of a path. If so, pass their cumulative sum."
+    if (index := problem.layout.hurst) is None:
+        return
+    hurst, reach = (
+        estimates.column("theta")[:, index],
+        2 * np.sqrt(estimates.column("cov")[:, index, index]),
+    )
+    for row in np.flatnonzero((hurst < np.clip(reach, 0.02, 0.1)) | (hurst > 0.98)).tolist():
+        if estimates[row].history is None:
+            continue
+        yield (
+            row,
+            Fault(
+                "hurst_at_an_end",
+                "H = {hurst:.2f} is hard to tell from 0, as when increments (such as returns) are "
+                "passed in place of a path. If so, {advice}."
+                if hurst[row] < 0.5
+                else "H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too often "
+                "or has a trend that the model lacks. Check for a repeated cumulative sum.",
+                hurst=hurst[row],
+                advice=Phrase("pass their cumulative sum", "fit their cumulative sum"),
+            ),
         )
-    if hurst > 0.98:
-        return (
-            f"H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too often or "
-            "has a trend that the model lacks. Check for a repeated cumulative sum."
-        )
-    return None
 
 
-def _by_spectrum(problem: Problem, estimates: list[Estimate]) -> list[str | None]:
-    found = [_mixup(one) for one in problem.observations]
-    rows = [row for row, text in enumerate(found) if text and not estimates[row].faults]
-    if not rows:
-        return found
-    seen = inspect(problem.take(rows), np.stack([estimates[row].theta for row in rows]))
-    for place, row in enumerate(rows):
-        data = problem.observations[row]
-        if found[row] == SUMMED_TWICE:
-            # Under a drift that outweighs the noise, the increments wander with the drift.
-            drift = np.asarray(seen.drift[place, : len(data.values)])
-            pushes = (drift + np.roll(drift, 1, axis=0)) / 2 * data.steps[:, None]
-            explained = _mixup(replace(data, values=data.values - pushes.cumsum(0))) != found[row]
+def _by_spectrum(problem: Problem, estimates: Estimates) -> Cautions:
+    """Increments or sums of a path, unless the fitted drift accounts for the look of the data."""
+    data, moves = problem.observations, problem.observations.moves
+    # The spectrum is looked at only where it could be long and far enough from a path's.
+    correlation, least = step_correlation(moves), 14 / np.maximum(data.length, 1)
+    with np.errstate(all="ignore"):
+        centred = moves.after - moves.mean(moves.after)
+        jumpy = (moves.mean((moves.after - moves.before) ** 2) / moves.mean(centred**2)).min(
+            axis=(1, 2)
+        )
+    noisy = (correlation < -0.2) & (jumpy > 3 * least) & (not data.recording.stationary)
+    for row in np.flatnonzero(noisy | (correlation > np.maximum(0.4, least))).tolist():
+        if (text := _mixup(one := data[row])) is None:
+            continue
+        estimate = estimates[row]
+        if estimate.faults or not _explained(
+            replace(problem.take([row]), width=1), one, estimate, text
+        ):
+            yield row, text
+
+
+def _explained(problem: Problem, data: Observations, estimate: Estimate, text: str) -> bool:
+    if text == SUMMED_TWICE:
+        # Under a drift that outweighs the noise, the increments wander with the drift.
+        drift = np.asarray(inspect(problem, estimate.theta[None]).drift[0, : len(data.values)])
+        pushes = (drift + np.roll(drift, 1, axis=0)) / 2 * data.steps[:, None]
+        return _mixup(replace(data, values=data.values - pushes.cumsum(0))) != text
+    index, steps = problem.layout.hurst, (~data.first).sum()
+    for peak in (estimate, *estimate.contenders()):
+        reversions = inspect(problem, peak.theta[None]).coarseness[0].sum()
+        # With H free, a model that reverts within a step fits increments just as well.
+        if index is None and reversions > steps:
+            return True
+        if index is None:
+            hurst = problem.fixed["hurst"].min()
         else:
-            # With H free, a model that reverts within a step fits increments just as well.
-            reverts = seen.coarseness[place].sum() > (~data.first).sum()
-            explained = problem.layout.hurst is None and bool(reverts)
-        if explained:
-            found[row] = None
-    return found
+            hurst = peak.theta[index] - 2 * peak.cov[index, index] ** 0.5
+        if 10 < reversions < steps / 4 and hurst > 0.15:
+            return True
+    return False
 
 
 def _mixup(data: Observations) -> str | None:
-    return mixup([values for _, values in data.paths()])
+    return mixup([data.values[rows] for rows in data.paths()])

@@ -16,13 +16,18 @@ class Constraint:
     start: Float[np.ndarray, "..."]
     low: float = -np.inf
     high: float = np.inf
+    squared: bool = False
+    """Whether it is a standard deviation that may be 0, and is estimated through its square."""
+
+    def inside(self, value: Any, *, closed: bool = False) -> Any:
+        """Which entries are finite and inside the interval, or on its ends if `closed`."""
+        if closed:
+            return (abs(value) < np.inf) & (value >= self.low) & (value <= self.high)
+        return (value > self.low) & (value < self.high)
 
     def admits(self, value: Float[ArrayLike, "..."], *, closed: bool = False) -> bool:
-        """Whether every entry is finite and inside the interval, or on its ends if `closed`."""
-        value = np.asarray(value)
-        if closed:
-            return bool(np.all(np.isfinite(value) & (value >= self.low) & (value <= self.high)))
-        return bool(np.all((value > self.low) & (value < self.high)))
+        """Whether every entry is `inside`."""
+        return bool(np.all(self.inside(np.asarray(value), closed=closed)))
 
     def describe(self) -> str:
         """The interval in words, to follow "must be"."""

@@ -1,128 +1,125 @@
-"""The user's `Model`, and the `Equation` that the numerical layers see of it."""
+"""The `Equation` that the numerical layers see of a model, and checks of values against it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from fracjax._core.errors import InputError, check_count, unknown
+from fracjax._core.errors import InputError, unknown
 from fracjax._core.fingerprint import remember
 from fracjax._core.runtime import is_concrete
 from fracjax._model.constraints import Constraint, as_numbers
-from fracjax._model.structure import CONSTANT, NONLINEAR, dependence
 
 Params = dict[str, Float[Array, "..."]]
-"""Values of all parameters by name, `"hurst"` among them."""
+"""Values by name: all parameters, `"hurst"` among them, and any covariates at one time."""
 
-Coefficient = Callable[[Any, Any, Any], Any]
+Field = Callable[[Float[ArrayLike, ""], Float[Array, " m"], Params], Any]
+"""A function of the time, the state and the parameters."""
+
 Guess = Callable[..., dict[str, Any]]
-"""Starting values from `(before, after, steps, hurst)`: each transition's ends and its length."""
+"""Starting values from `(moves, hurst)`, each with a leading axis over the data sets."""
+
+NOISE_VARIANCE = "noise²"
+"""Stands for `"noise"` in a search, where the likelihood must be smooth down to zero."""
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
     """A model with its shapes settled and its structure read. Static under `jit`, by identity."""
 
-    drift: Callable[[Float[ArrayLike, ""], Float[Array, " m"], Params], Float[Array, " m"]]
-    diffusion: Callable[[Float[ArrayLike, ""], Float[Array, " m"], Params], Float[Array, "m d"]]
+    drift: Field
+    """Of shape `(m,)`."""
+    diffusion: Field
+    """Of shape `(m, d)`."""
+    observe: Field
+    """What the instrument sees: of shape `(k,)`, or the law of one row if `sees` says so."""
     constraints: dict[str, Constraint]
     """By parameter, with `"hurst"` last."""
+    covariates: tuple[str, ...]
     dim: int
     noise_dim: int
+    observed_dim: int
+    sees: Literal["state", "affine", "curved", "law"]
+    """What `observe` returns: the state itself, a function of it, or a law."""
     additive: bool
     """The diffusion does not depend on the state."""
     linear: bool
     """Additive, with a drift affine in the state: the solution is Gaussian."""
+    free: bool
+    """Neither the drift nor the diffusion depends on the state."""
     autonomous: bool
-    """Neither function depends on time."""
+    """Nothing depends on time or on a covariate."""
     steady: bool
-    """Linear, with time at most in the drift's constant term."""
+    """Linear, with time and covariates at most in the drift's constant term."""
+    steadily_seen: bool
+    """The slope of `observe` depends on neither time nor a covariate."""
     decoupled: bool
-    """Linear, with several coordinates that are independent of each other."""
+    """Linear, with several coordinates that are independent of each other and seen directly."""
+    model: Callable[[], Any]
+    """Gives the `Model` of this equation, through which it is pickled."""
     guess: Guess | None = None
     positive_state: bool = False
 
     def __post_init__(self) -> None:
         remember(self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.model(), "_equation")
+
+    @cached_property
+    def unobserved(self) -> "Equation":
+        """The equation with its state seen directly."""
+        seen: Any = {
+            "observe": _state,
+            "observed_dim": self.dim,
+            "sees": "state",
+            "steadily_seen": True,
+        }
+        return self if self.sees == "state" else replace(self, **seen)
+
+    def traced_parts(self) -> list[tuple[Field, tuple[Any, ...]]]:
+        """The user's functions, with arguments on which their traces identify them."""
+        arguments = example(self.constraints, self.covariates, self.dim)
+        return [(part, arguments) for part in (self.drift, self.diffusion, self._observed)]
+
     def measurement_noise(self, params: Mapping[str, Any]) -> Any:
         """The measurement noise in `params`, or None. A model's own `"noise"` is not it."""
         return None if "noise" in self.constraints else params.get("noise")
 
-    def traced_parts(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
-        """Each function that a program may call, with example arguments: the cache's key."""
-        shaped = partial(jax.ShapeDtypeStruct, dtype=jnp.result_type(float))
-        params = {name: shaped(value.start.shape) for name, value in self.constraints.items()}
-        arguments = shaped(()), shaped((self.dim,)), params
-        return [(self.drift, arguments), (self.diffusion, arguments)]
+    def noise_variance(self, params: Params) -> Float[Array, " k"]:
+        """The variance of the measurement noise on each observed coordinate, 0 without any."""
+        noise = self.measurement_noise(params)
+        variance = params.get(NOISE_VARIANCE, 0.0 if noise is None else noise**2)
+        return jnp.broadcast_to(jnp.asarray(variance, dtype=float), (self.observed_dim,))
+
+    def _observed(self, t: Any, y: Any, params: Params) -> Any:
+        seen = self.observe(t, y, params)
+        if self.sees != "law":
+            return seen
+        row = seen.sample(jax.random.key(0))
+        return row, seen.log_prob(row)
 
 
-class Model:
-    """The equation dY = drift(t, Y, p) dt + diffusion(t, Y, p) dB, for fractional Brownian B.
+def example(
+    constraints: Mapping[str, Constraint], covariates: tuple[str, ...], dim: int
+) -> tuple[Any, Any, dict[str, Any]]:
+    """The shapes of `(t, y, params)`."""
 
-    The integral is pathwise: Young's, and Stratonovich's at H = 1/2.
+    def shaped(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
 
-    Args:
-        drift: A `jax.numpy` function of the time, the state and the dict of parameters.
-            The state and the result are scalars with `dim=1`, and of shape `(dim,)` otherwise.
-        diffusion: The same, returning a scalar (times the identity), `(dim,)` (diagonal)
-            or `(dim, d)`.
-        params: Starting values by name: scalars or arrays, bare or wrapped in `positive` or
-            `between`. Every model also has `"hurst"`.
-        dim: The dimension of the state.
-
-    Example:
-        >>> import fracjax as fj
-        >>> fj.Model(
-        ...     drift=lambda t, y, p: p["a"] * y - y**3,
-        ...     diffusion=lambda t, y, p: p["sigma"],
-        ...     params={"a": 1.0, "sigma": fj.positive(0.5)},
-        ... )
-        Model(dim=1, params=[a, sigma, hurst], nonlinear)
-    """
-
-    def __init__(
-        self, drift: Coefficient, diffusion: Coefficient, params: Mapping[str, Any], dim: int = 1
-    ) -> None:
-        self._given = drift, diffusion, params
-        self._equation = _build(drift, diffusion, _declare(params), check_count("dim", dim))
-
-    @property
-    def drift(self) -> Coefficient:
-        """The drift function, as given."""
-        return self._given[0]
-
-    @property
-    def diffusion(self) -> Coefficient:
-        """The diffusion function, as given."""
-        return self._given[1]
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """The parameters' declarations, as given."""
-        return dict(self._given[2])
-
-    @property
-    def dim(self) -> int:
-        """The dimension of the state."""
-        return self._equation.dim
-
-    def __repr__(self) -> str:
-        kind = "linear" if self._equation.linear else "nonlinear"
-        return f"Model(dim={self.dim}, params=[{', '.join(self._equation.constraints)}], {kind})"
+    shapes = {name: shaped(*value.start.shape) for name, value in constraints.items()}
+    return shaped(), shaped(dim), shapes | dict.fromkeys(covariates, shaped())
 
 
-def equation_of(model: Model) -> Equation:
-    """The equation of a model, or an error if `model` is none."""
-    if not isinstance(model, Model):
-        hint = f" Call it: {model.__name__}()." if hasattr(model, "__name__") else ""
-        raise InputError(f"model must be a fracjax.Model, not a {type(model).__name__}.{hint}")
-    return model._equation
+def noise_constraint(*shape: int) -> Constraint:
+    """The range of the measurement noise: one number, or one for each observed coordinate."""
+    return Constraint(np.ones(shape), 0.0, np.inf, squared=True)
 
 
 def check_value(name: str, value: Any, constraint: Constraint, *, closed: bool = True) -> None:
@@ -141,7 +138,7 @@ def check_params(equation: Equation, params: Mapping[str, Any]) -> Params:
     """A complete, valid set of parameters as float arrays. `"noise"` is optional."""
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a dict by name, not a {type(params).__name__}.")
-    allowed = {"noise": NOISE, **equation.constraints}
+    allowed = _allowed(equation, params)
     for name, value in params.items():
         if name not in allowed:
             raise unknown("parameter", name, equation.constraints)
@@ -149,7 +146,16 @@ def check_params(equation: Equation, params: Mapping[str, Any]) -> Params:
     missing = [name for name in equation.constraints if name not in params]
     if missing:
         raise InputError(f"params lacks {', '.join(map(repr, missing))}. Give every parameter.")
-    return {name: jnp.asarray(value, dtype=float) for name, value in params.items()}
+    return {name: _floats(value) for name, value in params.items()}
+
+
+def in_range(equation: Equation, params: Params) -> Bool[Array, ""]:
+    """Whether `check_params` would accept these parameters, were they not traced."""
+    allowed = _allowed(equation, params)
+    inside = [
+        allowed[name].inside(value, closed=name != "hurst").all() for name, value in params.items()
+    ]
+    return jnp.stack(inside).all()
 
 
 def check_state(equation: Equation, y0: Any) -> Float[Array, " m"]:
@@ -164,88 +170,18 @@ def check_state(equation: Equation, y0: Any) -> Float[Array, " m"]:
     return jnp.broadcast_to(jnp.asarray(y0, dtype=float), (equation.dim,))
 
 
-NOISE = Constraint(np.array(1.0), 0.0, np.inf)
+def _state(t: Any, y: Float[Array, " m"], params: Params) -> Float[Array, " m"]:
+    return y
 
 
-def _declare(params: Mapping[str, Any]) -> dict[str, Constraint]:
-    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-        raise InputError("params must be a dict from names to starting values.")
-    declared = {}
-    for name, value in params.items():
-        if not isinstance(value, Constraint):
-            value = Constraint(as_numbers(f"The starting value of {name!r}", value))
-        check_value(name, value.start, value)
-        declared[name] = value
-    hurst = declared.pop("hurst", Constraint(np.array(0.5)))
-    if hurst.start.shape or not 0 < hurst.start < 1:
-        raise InputError(f"'hurst' must be one number between 0 and 1, not {hurst.start}.")
-    return {**declared, "hurst": Constraint(hurst.start, max(hurst.low, 0.0), min(hurst.high, 1.0))}
+def _allowed(equation: Equation, params: Mapping[str, Any]) -> dict[str, Constraint]:
+    noise = params.get("noise", 0.0)
+    each = isinstance(noise, list | tuple) or np.ndim(noise)
+    return {
+        "noise": noise_constraint(*[equation.observed_dim] * bool(each)),
+        **equation.constraints,
+    }
 
 
-def _build(
-    drift: Coefficient, diffusion: Coefficient, constraints: dict[str, Constraint], dim: int
-) -> Equation:
-    def call(function: Coefficient, t: Any, y: Float[Array, " m"], params: Params) -> Array:
-        own = {name: params[name] for name in constraints}
-        return jnp.asarray(function(t, y[0] if dim == 1 else y, own), dtype=y.dtype)
-
-    def vector(t: Any, y: Float[Array, " m"], params: Params) -> Float[Array, " m"]:
-        value = call(drift, t, y, params)
-        if value.shape != (dim,) and (value.shape or dim > 1):
-            wanted = "a scalar" if dim == 1 else f"shape ({dim},)"
-            raise InputError(f"With dim={dim} the drift must return {wanted}, not {value.shape}.")
-        return value.reshape(dim)
-
-    def matrix(t: Any, y: Float[Array, " m"], params: Params) -> Float[Array, "m d"]:
-        value = call(diffusion, t, y, params)
-        if value.shape in ((), (dim,)):
-            return jnp.eye(dim, dtype=y.dtype) * value.reshape(-1, 1)
-        if value.ndim != 2 or value.shape[0] != dim or not value.size:
-            raise InputError(
-                f"With dim={dim} the diffusion must return a scalar, shape ({dim},) or shape "
-                f"({dim}, d), not {value.shape}."
-            )
-        return value
-
-    def shaped(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-
-    shapes = {name: shaped(*value.start.shape) for name, value in constraints.items()}
-    arguments = shaped(), shaped(dim), shapes
-    of_drift = _explained("drift", constraints, lambda: dependence(vector, *arguments))
-    of_noise = _explained("diffusion", constraints, lambda: dependence(matrix, *arguments))
-    additive = of_noise.degree == CONSTANT
-    linear = additive and of_drift.degree != NONLINEAR
-    diagonal = jax.eval_shape(partial(call, diffusion), *arguments).ndim < 2
-    return Equation(
-        vector,
-        matrix,
-        constraints,
-        dim,
-        noise_dim=jax.eval_shape(matrix, *arguments).shape[1],
-        additive=additive,
-        linear=linear,
-        autonomous=not (of_drift.timed or of_noise.timed),
-        steady=linear and not (of_drift.slope_timed or of_noise.timed),
-        decoupled=linear and dim > 1 and diagonal and not of_drift.mixed,
-    )
-
-
-def _explained(what: str, names: Mapping[str, Any], trace: Callable[[], Any]) -> Any:
-    """Run a first trace of a user's function, and turn its failure into advice."""
-    try:
-        return trace()
-    except InputError:
-        raise
-    except KeyError as error:
-        raise unknown(f"parameter in the {what}:", error.args[0], names) from error
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"The {what} cannot be traced by JAX. Write it with jax.numpy, not numpy or math, "
-            "and with jnp.where in place of if."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"The {what} failed when called as {what}(t, y, p): {error}. Check its three "
-            "arguments, and dim: y is a scalar with dim=1."
-        ) from error
+def _floats(value: Any) -> Float[Array, "..."]:
+    return jnp.asarray(np.asarray(value, dtype=np.float64) if is_concrete(value) else value, float)

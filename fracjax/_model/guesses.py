@@ -1,69 +1,92 @@
-"""Starting values for the built-in models, by moments. Each changes with the units as it should."""
+"""Starting values for the built-in models, by moments. Each changes with the units as it should.
 
-import math
-from typing import Any
+Every array has a leading axis over the data sets.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.special import gamma
 
-States = Float[np.ndarray, "n m"]
-Steps = Float[np.ndarray, " n"]
+Terms = Float[np.ndarray, "sets n #m"]
+Hurst = Float[np.ndarray, "sets 1 1"]
 
 
-def ou(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+class Moves(NamedTuple):
+    """The two ends and the length of each step between complete rows of one path."""
+
+    before: Terms
+    after: Terms
+    steps: Float[np.ndarray, "sets n 1"]
+    real: Bool[np.ndarray, "sets n 1"]
+    """False for padding, whose values mean nothing."""
+
+    def total(self, terms: Terms) -> Float[np.ndarray, "sets 1 #m"]:
+        """The sum over each data set's steps."""
+        return np.where(self.real, terms, 0.0).sum(axis=1, keepdims=True)
+
+    def mean(self, terms: Terms) -> Float[np.ndarray, "sets 1 #m"]:
+        """The mean over each data set's steps."""
+        return self.total(terms) / self.real.sum(axis=1, keepdims=True)
+
+    def scale(self, changes: Terms, hurst: Hurst) -> Float[np.ndarray, "sets 1 #m"]:
+        """The sigma of fractional Brownian motion with these increments."""
+        return np.sqrt(self.mean((changes / self.steps**hurst) ** 2))
+
+    def of(self, function: Any) -> "Moves":
+        """The moves of a function of the state."""
+        return self._replace(before=function(self.before), after=function(self.after))
+
+
+def ou(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """The rate at which the stationary variance matches that of the data."""
-    sigma = _scale(after - before, steps, hurst)
-    variance = np.concatenate([before, after]).var(axis=0)
-    rate = (sigma**2 * hurst * math.gamma(2 * hurst) / variance) ** (0.5 / hurst)
-    rate = np.clip(rate, 1 / steps.sum(), 1 / np.median(steps))
-    return {"rate": np.diag(rate), "mean": after.mean(axis=0), "sigma": sigma}
+    before, after, steps, _ = moves
+    sigma, middle = moves.scale(after - before, hurst), moves.mean(before + after) / 2
+    variance = moves.mean((before - middle) ** 2 + (after - middle) ** 2) / 2
+    rate = (sigma**2 * hurst * gamma(2 * hurst) / variance) ** (0.5 / hurst)
+    rate = np.clip(rate, 1 / moves.total(steps), np.exp(-moves.mean(np.log(steps))))
+    return {"rate": rate * np.eye(rate.shape[2]), "mean": moves.mean(after), "sigma": sigma}
 
 
-def fbm(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+def fbm(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """The mean velocity, and the scale of what it leaves."""
-    velocity = (after - before).sum(axis=0) / steps.sum()
-    left = after - before - velocity * steps[:, None]
-    return {"velocity": velocity, "sigma": _scale(left, steps, hurst).mean()}
+    before, after, steps, _ = moves
+    velocity = moves.total(after - before) / moves.total(steps)
+    left = after - before - velocity * steps
+    return {"velocity": velocity, "sigma": moves.scale(left, hurst).mean(axis=2)}
 
 
-def geometric(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+def geometric(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """The logarithm is fractional Brownian motion with drift."""
-    logs = fbm(np.log(before), np.log(after), steps, hurst)
+    logs = fbm(moves.of(np.log), hurst)
     return {"mu": logs["velocity"], "sigma": logs["sigma"]}
 
 
-def linear_growth(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+def linear_growth(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """The growth rate by least squares."""
-    mu = _growth(before[:, 0], after[:, 0], steps)
-    return {"mu": mu, "sigma": _scale(after - before * np.exp(mu * steps[:, None]), steps, hurst)}
+    before, after, steps, _ = moves
+    step = moves.mean(steps)
+    ratio = 1 + step * moves.total(before * (after - before)) / moves.total(before**2 * steps)
+    mu = np.log(np.maximum(ratio, 0.1)) / step
+    return {"mu": mu, "sigma": moves.scale(after - before * np.exp(mu * steps), hurst)}
 
 
-def coupled_ou(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+def coupled_ou(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """Each coupling by least squares, and beta from the noise that is left."""
-    other = (before + after)[:, ::-1] / 2 * steps[:, None]
-    slopes = (other * (after - before)).sum(axis=0) / (other**2).sum(axis=0)
+    before, after, steps, _ = moves
+    other = (before + after)[..., ::-1] / 2 * steps
+    slopes = moves.total(other * (after - before)) / moves.total(other**2)
     left = after - before - slopes * other
-    return {"alpha": -slopes[0], "beta": _scale(left, steps, hurst).mean()}
+    return {"alpha": -slopes[..., 0], "beta": moves.scale(left, hurst).mean(axis=2)}
 
 
-def cir(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+def cir(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """Twice the square root has additive noise."""
-    roots = ou(2 * np.sqrt(before), 2 * np.sqrt(after), steps, hurst)
-    return {**roots, "mean": after.mean()}
+    return {**ou(moves.of(lambda y: 2 * np.sqrt(y)), hurst), "mean": moves.mean(moves.after)}
 
 
-def double_well(before: States, after: States, steps: Steps, hurst: float) -> dict[str, Any]:
+def double_well(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """Wells at the data's root mean square, with the reversion that their spread shows."""
-    folded = ou(abs(before), abs(after), steps, hurst)
-    a = folded["rate"] / 4
-    return {"a": a, "b": a / np.mean(after**2), "sigma": _scale(after - before, steps, hurst)}
-
-
-def _scale(changes: States, steps: Steps, hurst: float) -> Float[np.ndarray, " m"]:
-    return np.sqrt(np.mean((changes / steps[:, None] ** hurst) ** 2, axis=0))
-
-
-def _growth(before: Steps, after: Steps, steps: Steps) -> float:
-    step = float(np.mean(steps))
-    ratio = 1 + step * np.sum(before * (after - before)) / np.sum(before**2 * steps)
-    return float(np.log(max(ratio, 0.1)) / step)
+    a, sigma = ou(moves.of(abs), hurst)["rate"] / 4, moves.scale(moves.after - moves.before, hurst)
+    return {"a": a, "b": a / moves.mean(moves.after**2), "sigma": sigma}

@@ -46,11 +46,16 @@ class Dependence(NamedTuple):
     """Whether an entry may depend on another coordinate of y than its own."""
 
 
-def dependence(function: Callable[..., Any], t: Any, y: Any, params: Any) -> Dependence:
-    """How `function(t, y, params)` depends on t and y. The arguments only give shapes."""
+def dependence(
+    function: Callable[..., Any], t: Any, y: Any, params: Any, covariates: Sequence[str] = ()
+) -> Dependence:
+    """How `function(t, y, params)` depends on t and y. The arguments only give shapes.
+
+    The `covariates` among the `params` count as time.
+    """
     jaxpr = jax.make_jaxpr(function)(t, y, params).jaxpr
     inputs = [Dependence(timed=True), Dependence(AFFINE)]
-    inputs += [Dependence()] * (len(jaxpr.invars) - 2)
+    inputs += [Dependence(timed=name in covariates) for name in sorted(params)]
     return _join(_follow(jaxpr, inputs))
 
 

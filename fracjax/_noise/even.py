@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from fracjax._core.matrices import decorrelate, inner, inverse, product
-from fracjax._core.scans import lean_scan
-from fracjax._noise.steps import Innovations, Step
+from fracjax._core.matrices import inner, inverse, product
+from fracjax._noise.steps import Step
 
 
 class Gains(NamedTuple):
@@ -50,34 +49,14 @@ def fresh(step: Step) -> Gains:
     return Gains(step.late, step.variance, step.late, step.variance)
 
 
-def with_measurement_noise(step: Step, noise: Float[Array, ""]) -> Step:
+def with_measurement_noise(step: Step, variance: Float[Array, " m"]) -> Step:
     """The step between noisy observations: each error enters two neighbouring shocks."""
     identity = jnp.eye(len(step.growth))
-    flow = identity + step.growth
+    flow, noise = identity + step.growth, identity * variance[None, :]
     return Step(
         step.growth,
-        step.variance + noise**2 * (identity + inner(flow, flow)),
+        step.variance + noise + inner(flow * variance[None, :], flow),
         jnp.concatenate([step.early, -flow], axis=1),
-        jnp.concatenate([step.late, noise**2 * identity], axis=1),
+        jnp.concatenate([step.late, noise], axis=1),
         jnp.concatenate([step.decay, jnp.zeros(len(flow))]),
     )
-
-
-def innovations(
-    step: Step, shocks: Float[Array, "rows m"], first: Bool[Array, " rows"], reversible: bool
-) -> Innovations:
-    """The prediction errors of the `shocks` ε, one coordinate after another."""
-
-    def body(carry: tuple[Gains, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (gains, memory), (shock, restart) = carry, row
-        error = shock - inner(step.early, memory[None])[:, 0]
-        surprise = product(inverse(gains.variance), error)
-        memory = step.decay * memory + product(surprise[None], gains.forward)[0]
-        carry = advance(step, gains, restart), jnp.where(restart, 0.0, memory)
-        return carry, (error, gains.variance)
-
-    start = fresh(step), jnp.zeros_like(step.decay)
-    outputs = lean_scan(body, start, (shocks, first), 3 * step.late.size, reversible)
-    errors, variances = jax.vmap(decorrelate)(*outputs)
-    skip = first[:, None]
-    return Innovations(jnp.where(skip, 0.0, errors), jnp.where(skip, 1.0, variances))

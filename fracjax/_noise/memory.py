@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from fracjax._data.series import Grid
+from fracjax._data.series import Grid, finest
 
 SPACING = 0.6
 """The step in the logarithm of the rate."""
@@ -30,24 +30,61 @@ def rates(octaves: int) -> Float[np.ndarray, " k"]:
     return np.append(FASTEST * np.exp(-SPACING * np.arange(count)), 0.0)
 
 
-def weights(hurst: Float[Array, ""], rates: Float[np.ndarray, " k"]) -> Float[Array, " k"]:
-    """The weight of each rate."""
+def weights(hurst: Float[Array, "*h"], rates: Float[np.ndarray, " k"]) -> Float[Array, "*h k"]:
+    """The weight of each rate, for each H."""
+    own, last = _own_weights(hurst[..., None], rates)
+    # Below the slowest rate the integrand is a polynomial in s.
+    below = last / jnp.expm1(SPACING * (2 - 2 * hurst[..., None] + _orders(4, hurst)))
+    return own + _combined(_below(rates), below)
+
+
+def past_weights(
+    hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
+) -> tuple[Float[np.ndarray, " slower"], Float[Array, "h k"], Float[Array, "h k slower"]]:
+    """Weights for a function of the rate that is no polynomial below the slowest one.
+
+    The infinite past is such a function. Returned are further rates at which it is needed, the
+    weights of its values at `rates`, and what its values at the further ones add to each of them.
+    """
+    own, last = _own_weights(hurst[:, None], rates)
+    ratios, power = np.exp(-SPACING * np.arange(1, 49)), 2 - 2 * hurst[:, None]
+    further = last * jnp.exp(power * _array(np.log(ratios))[None])
+    further = jnp.hstack([further[:, :-1], -further[:, -1:] / jnp.expm1(-SPACING * power)])
+    shares = _below(rates) @ ratios ** np.arange(4)[:, None]
+    return rates[-2] * ratios, own, _array(shares)[None] * further[:, None, :]
+
+
+def _own_weights(hurst: Float[Array, "*h 1"], rates: np.ndarray) -> tuple[Array, Array]:
+    """The weights without the tail below the slowest positive rate, and that rate's own."""
     power = 2 - 2 * hurst
     constant = SPACING * hurst * (2 * hurst - 1) * power * jnp.exp(-gammaln(power + 1))
-    plain = constant * jnp.exp(power * _array(np.log(rates[:-1])))
+    logs = _array(np.log(rates[:-1])).reshape(*(1,) * (hurst.ndim - 1), -1)
+    plain = constant * jnp.exp(power * logs)
     # Above the fastest rate the integrand is s⁻² times a polynomial in 1/s.
-    above = plain[0] / jnp.expm1(SPACING * (2 * hurst + jnp.arange(3)))
+    above = plain[..., :1] / jnp.expm1(SPACING * (2 * hurst + _orders(3, hurst[..., 0])))
     fast = np.linalg.inv((rates[0] / rates[:3]) ** np.arange(2, 5)[:, None])
-    # Below the slowest it is a polynomial in s.
-    below = plain[-1] / jnp.expm1(SPACING * (power + jnp.arange(4)))
+    padded = jnp.concatenate([plain, jnp.zeros_like(hurst)], axis=-1)
+    return padded + _combined(np.pad(fast, [(0, len(rates) - 3), (0, 0)]), above), plain[..., -1:]
+
+
+def _below(rates: np.ndarray) -> Float[np.ndarray, "k 4"]:
+    """The weights on the last four rates that stand for each power of a slower one."""
     slow = np.linalg.inv((rates[-4:] / rates[-2]) ** np.arange(4)[:, None])
-    folded = [_array(fast) @ above, jnp.zeros(len(rates) - 7), _array(slow) @ below]
-    return jnp.append(plain, 0.0) + jnp.concatenate(folded)
+    return np.pad(slow, [(len(rates) - 4, 0), (0, 0)])
 
 
-def time_unit(grid: Grid) -> Float[Array, ""]:
-    """The shortest step, in which the rates are measured. NaN if they cannot cover the span."""
-    unit = jnp.min(grid.lengths)
+def _orders(count: int, like: Array) -> Array:
+    return jnp.arange(count, dtype=float).reshape(*(1,) * like.ndim, -1)
+
+
+def _combined(matrix: Float[np.ndarray, "k j"], amounts: Float[Array, "*h j"]) -> Array:
+    columns = _array(matrix).reshape(*(1,) * (amounts.ndim - 1), *matrix.shape)
+    return jnp.sum(columns * amounts[..., None, :], axis=-1)
+
+
+def time_unit(grid: Grid, exposure: Float[Array, ""] | None = None) -> Float[Array, ""]:
+    """The finest time, in which the rates are measured. NaN if they cannot cover the span."""
+    unit = finest(jnp.asarray(grid.lengths), exposure, jnp)
     return jnp.where(grid.span <= unit * 2.0 ** (grid.octaves + 1), unit, jnp.nan)
 
 

@@ -6,5 +6,14 @@ Results import this package when they are first plotted, so `import fracjax` loa
 from fracjax._plots.density import plot_density
 from fracjax._plots.fit import FitPicture, figure_size, name_axes, plot_fit
 from fracjax._plots.forecast import plot_forecast
+from fracjax._plots.smoothed import plot_smoothed
 
-__all__ = ["FitPicture", "figure_size", "name_axes", "plot_density", "plot_fit", "plot_forecast"]
+__all__ = [
+    "FitPicture",
+    "figure_size",
+    "name_axes",
+    "plot_density",
+    "plot_fit",
+    "plot_forecast",
+    "plot_smoothed",
+]

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fracjax._core.errors import InputError
+from fracjax._data.clock import SECONDS_PER_YEAR
 from fracjax._data.observations import Observations
-from fracjax._data.paths import SECONDS_PER_YEAR
 
 Vector = Float[np.ndarray, " rows"]
 

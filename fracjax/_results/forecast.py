@@ -1,23 +1,20 @@
 """Forecasts conditioned on the whole past."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from fracjax._core.errors import InputError
 from fracjax._core.limits import check_array
-from fracjax._data.observations import Observations, check_increasing
-from fracjax._data.paths import clock, is_dated
-from fracjax._data.series import Series
+from fracjax._data.clock import MISSING_TIME
+from fracjax._data.observations import Observations
+from fracjax._data.recording import broadcast, named_covariates
+from fracjax._data.screening import keep, long_exposure
+from fracjax._data.series import SLACK
 from fracjax._inference.intervals import normal_quantile
-from fracjax._likelihoods.bridges.continuation import continue_nonlinear
-from fracjax._likelihoods.linear.filtering import continue_linear
-from fracjax._model.equation import Equation, Params
+from fracjax._likelihoods.base import Law, Likelihood
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,66 +45,100 @@ class Forecast:
         """Draw the recent past, the mean, the band and a few paths, on `ax` or a new figure."""
         from fracjax._plots import plot_forecast
 
-        band = np.stack([self.lower, self.mean, self.upper])
-        return plot_forecast(clock(self.times), band, self.paths, self.level, self._past, ax)
+        clock, band = self._past.clock, np.stack([self.lower, self.mean, self.upper])
+        times = clock.later(self.times, self._past.elapsed[-1])[1] + clock.offset
+        return plot_forecast(times, band, self.paths, self.level, self._past, ax)
 
 
 def forecast(
-    equation: Equation,
+    likelihood: Likelihood,
     params: dict[str, Any],
     past: Observations,
     times: Any,
+    covariates: Any,
     level: float,
     count: int,
     key: PRNGKeyArray,
 ) -> Forecast:
     """Forecast the single path `past` at later `times`."""
-    quantile = normal_quantile(level)
-    times = [times] if np.ndim(times) == 0 else times
-    if is_dated(times) and not past.dated:
-        raise InputError("The fit's times are numbers, so the forecast's cannot be dates.")
-    future = clock(times)
-    check_increasing(future, " of the forecast")
-    if not len(future) or future[0] <= past.times[-1]:
-        last = "the last date" if past.dated else f"{past.times[-1]:g}"
-        hint = " The fit has dates, so pass dates." if past.dated and not is_dated(times) else ""
-        raise InputError(f"Forecast times must come after the last observation, at {last}.{hint}")
-    check_array(len(future) * count * equation.dim * 4, "This forecast", "Ask for fewer paths")
-
-    known, ahead = len(past.times), len(future)
-    whole = replace(
-        past,
-        values=np.pad(past.values, [(0, ahead), (0, 0)]),
-        times=np.append(past.times, future),
-        steps=np.append(past.steps, np.diff(future, prepend=past.times[-1])),
-        first=np.pad(past.first, (0, ahead)),
+    normal_quantile(level)
+    times, future = past.clock.later(times, past.elapsed[-1])
+    _check_times(past, future)
+    check_array(
+        len(future) * count * past.values.shape[1] * 4, "This forecast", "Ask for fewer paths"
     )
-    if equation.linear:
-        found = _linear(key, equation, params, whole.pack(known + ahead), known, count)
-        paths, mean, spread = (np.asarray(part, dtype=np.float64) for part in found)
-        lower, upper = mean - quantile * spread, mean + quantile * spread
-    else:
-        paths = continue_nonlinear(key, equation, params, past, future, count)
-        mean, (lower, upper) = (
-            paths.mean(0),
-            np.quantile(paths, [0.5 - level / 2, 0.5 + level / 2], 0),
+    inputs = {
+        name: broadcast(f"The covariate {name!r}", values, len(future), 1)[:, 0]
+        for name, values in named_covariates(likelihood.equation, covariates).items()
+    }
+    for name, values in inputs.items():
+        if not np.isfinite(values).all():
+            at = np.argmin(np.isfinite(values))
+            raise InputError(
+                f"The covariate {name!r} is missing or infinite at row {at} of the forecast."
+            )
+    whole = _extended(_with_later_inputs(past, future[0]), future, inputs)
+    exposure, steps = past.recording.exposure, whole.steps[len(past.values) :]
+    if exposure and (steps * (1 + SLACK) + past.recording.rounding[0] < exposure).any():
+        raise InputError(long_exposure(exposure, steps.min(), "at a time of the forecast"))
+    law = likelihood.forecast(params, whole, len(past.values), count, key)
+    assert law.paths is not None
+    if not (np.isfinite(law.paths).all() and np.isfinite(bounds := band(law, level)).all()):
+        raise InputError(
+            "The forecast overflows: the fitted model explodes, or the path leaves a hidden part "
+            "of its state unknown. Forecast less far, or a longer path."
         )
-    if not np.isfinite(paths).all():
-        raise InputError("The forecast overflows: the fitted model explodes. Forecast less far.")
-    if equation.dim == 1:
-        mean, lower, upper, paths = (part[..., 0] for part in (mean, lower, upper, paths))
-    return Forecast(times if is_dated(times) else future, mean, lower, upper, paths, level, past)
+    parts = (part[..., -len(future) :, :] for part in (law.mean, *bounds, law.paths))
+    return Forecast(times, *map(squeezed, parts), level, past)  # type: ignore[call-arg]
 
 
-@partial(jax.jit, static_argnames=("equation", "known", "count"))
-def _linear(
-    key: PRNGKeyArray, equation: Equation, params: Params, series: Series, known: int, count: int
-) -> tuple[Float[Array, "count ahead m"], Float[Array, "ahead m"], Float[Array, "ahead m"]]:
-    normals, errors = jax.random.normal(key, (2, len(series.times) - known, equation.dim, count))
-    # The draw from zero normals is the mean.
-    normals = jnp.pad(normals, [(0, 0), (0, 0), (1, 0)])
-    draws, variances = continue_linear(equation, params, series, known, normals)
-    noise = equation.measurement_noise(params)
-    noise = 0.0 if noise is None else noise
-    paths = jnp.moveaxis(draws[..., 1:] + noise * errors, 2, 0)
-    return paths, draws[..., 0], jnp.sqrt(jnp.maximum(variances, 0.0) + noise**2)
+def band(law: Law, level: float) -> Float[np.ndarray, "2 rows k"]:
+    """The central interval that holds this probability."""
+    if law.std is None:
+        return np.quantile(np.asarray(law.paths), [0.5 - level / 2, 0.5 + level / 2], axis=0)
+    return law.mean + np.multiply.outer([-1, 1], normal_quantile(level) * law.std)
+
+
+def squeezed(array: Float[np.ndarray, "*rows k"]) -> np.ndarray:
+    """Without the axis of a single coordinate."""
+    return array[..., 0] if array.shape[-1] == 1 else array
+
+
+def _check_times(past: Observations, future: Float[np.ndarray, " ahead"]) -> None:
+    if np.isnan(future).any():
+        raise InputError(MISSING_TIME)
+    if (wrong := np.diff(future) <= 0).any():
+        raise InputError(
+            f"The times of the forecast must increase, but row {wrong.argmax() + 1} does not. Sort them."
+        )
+    if not len(future) or future[0] <= past.elapsed[-1]:
+        last = "the last date. Pass later dates" if past.dated else f"{past.times[-1]:g}"
+        raise InputError(f"Forecast times must come after the last observation, at {last}.")
+
+
+def _with_later_inputs(past: Observations, until: float) -> Observations:
+    """With the rows after the last observation, in which covariates may still have changed."""
+    if not past.covariates:
+        return past
+    recording, last = past.recording, past.source[-1]
+    rows = np.arange(recording.path.shape[1])
+    later = (
+        (recording.path[0] == recording.path[0, last])
+        & (rows > last)
+        & (recording.elapsed[0] < until)
+    )
+    return keep(recording, (later | np.isin(rows, past.source))[None], past.absorbed)[0]
+
+
+def _extended(
+    past: Observations, future: np.ndarray, inputs: dict[str, np.ndarray]
+) -> Observations:
+    """With a row for each future time. The last values stand in, so that the model is defined."""
+    rows = len(past.values)
+    longer = past.rows(np.minimum(np.arange(rows + len(future)), rows - 1))
+    return replace(
+        longer,
+        elapsed=np.append(past.elapsed, future),
+        first=np.pad(past.first, (0, len(future))),
+        covariates={name: np.append(past.covariates[name], inputs[name]) for name in inputs},
+    )

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fracjax._core.faults import Spelling, in_python, worded
+
 FORMAT = 1
 """The version of the stored form. A later one only adds keys, or comes with a migration."""
 
@@ -20,14 +22,15 @@ class Report:
     table: Sequence[Sequence[str]]
     lines: Sequence[str]
 
-    def text(self) -> str:
+    def text(self, spelling: Spelling = in_python) -> str:
         """For a terminal."""
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
         rows = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in self.table
         ]
-        lines = [textwrap.fill(line, 88, subsequent_indent="  ") for line in self.lines]
+        wrapper = textwrap.TextWrapper(88, subsequent_indent="  ", break_on_hyphens=False)
+        lines = [wrapper.fill(worded(line, spelling)) for line in self.lines]
         return "\n".join([self.title, "", *rows, "", *lines])
 
     def html(self) -> str:
@@ -61,3 +64,8 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar for an array of no dimensions, otherwise a copy of the array."""
+    return np.array(value, dtype=np.float64)[()]

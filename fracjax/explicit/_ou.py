@@ -10,7 +10,8 @@ from scipy.special import hyp1f1
 from fracjax import models
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import precision
-from fracjax._model.equation import check_params, check_state, equation_of
+from fracjax._model.equation import check_params, check_state
+from fracjax._model.model import plain_equation
 from fracjax.explicit import _weights
 from fracjax.explicit._results import Quantity, Solution, check_coordinates, check_noise, gather
 from fracjax.explicit._terms import Pair, term
@@ -41,7 +42,7 @@ def ou(
         >>> fj.explicit.ou(params, 0.0, [0, 50], [[0.0]]).matrix.value.round(6).item()
         0.25
     """
-    equation = equation_of(models.ou())
+    equation = plain_equation(models.ou())
     times, noise = check_noise(equation, times, increments)
     index = check_coordinates(index, 1)
     with precision("float64"):

@@ -10,7 +10,8 @@ from jaxtyping import ArrayLike, Float
 from fracjax._core.errors import InputError
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import precision
-from fracjax._model.equation import Equation, Model, Params, check_params, check_state, equation_of
+from fracjax._model.equation import Equation, Params, check_params, check_state
+from fracjax._model.model import Model, plain_equation
 from fracjax.explicit import _coefficients, _derivatives, _weights
 from fracjax.explicit._results import Solution, check_coordinates, check_noise, gather
 from fracjax.explicit._terms import Pair
@@ -48,7 +49,7 @@ def solve(
         >>> found.state.value.item(), found.state.gradient["rate"].item()
         (1.0, -1.0)
     """
-    equation = equation_of(model)
+    equation = plain_equation(model)
     times, noise = check_noise(equation, times, increments)
     index = check_coordinates(index, equation.dim)
     if len(index) > 2 and not equation.linear:

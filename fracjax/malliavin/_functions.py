@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import full_precision
-from fracjax._model.equation import Equation, Model
+from fracjax._model.equation import Equation
+from fracjax._model.model import Model
 from fracjax.malliavin import _grid, _inputs, _kernels
 from fracjax.malliavin._inputs import Inputs, check_inputs
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import is_concrete
 from fracjax._model.constraints import as_numbers
-from fracjax._model.equation import Equation, Model, Params, check_params, check_state, equation_of
+from fracjax._model.equation import Equation, Params, check_params, check_state
+from fracjax._model.model import Model, plain_equation
 from fracjax._sde.schemes import check_hurst, check_scheme
 from fracjax.malliavin._grid import check_times
 
@@ -30,7 +31,7 @@ def check_inputs(
     model: Model, params: Any, y0: Any, times: Any, increments: Any, scheme: str | None
 ) -> Inputs:
     """Check shapes always, and values unless they are traced."""
-    equation, scheme, times = equation_of(model), check_scheme(scheme), check_times(times)
+    equation, scheme, times = plain_equation(model), check_scheme(scheme), check_times(times)
     params = check_params(equation, params)
     increments = _finite("increments", increments)
     wanted = len(times) - 1, equation.noise_dim

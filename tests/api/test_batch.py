@@ -55,18 +55,18 @@ def interruptible():
 def test_an_interrupt_keeps_the_finished_rows(monkeypatch, interruptible, workers):
     real, finished = _batch._fit_chunk, threading.Event()
 
-    def interrupted(request, problem, notices):
-        if problem.observations[0].values[0, 0] == PATHS[0, 0]:
-            found = real(request, problem, notices)
+    def interrupted(request, rows, recording, checkpoint):
+        if rows[0] < 2:
+            found = real(request, rows, recording, checkpoint)
             finished.set()
             return found
         finished.wait(120)
-        if problem.observations[0].values[0, 0] == PATHS[2, 0]:
+        if rows[0] == 2:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         for _ in range(1000):
-            problem.report("waiting", 0)
+            checkpoint()
             time.sleep(0.01)
-        return real(request, problem, notices)
+        return real(request, rows, recording, checkpoint)
 
     monkeypatch.setattr(_batch, "_fit_chunk", interrupted)
     monkeypatch.setattr(_batch, "BLOCKS", 2)

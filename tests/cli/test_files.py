@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from fracjax._cli import COMMANDS
-from fracjax._cli.output import whole_file
 from fracjax._cli.parser import parse
+from fracjax._core.files import whole_file
 
 PAGE = Path(__file__).parents[2] / "docs" / "command-line.md"
 

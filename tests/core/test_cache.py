@@ -21,7 +21,7 @@ from fracjax._core import compile, fingerprint, store
 from fracjax._core.compile import Program, accepted, program
 from fracjax._core.matrices import apply
 from fracjax._likelihoods.pseudo.scales import _coefficients
-from fracjax._model.equation import equation_of
+from fracjax._model.model import equation_of
 
 MATRIX, VECTOR = np.array([[1.0, 2.0], [3.0, 4.0]]), np.array([1.0, 10.0])
 STAGES = {"jaxpr_to_mlir_module_duration": "traced", "backend_compile_duration": "compiled"}

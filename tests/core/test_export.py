@@ -1,6 +1,7 @@
 """Each method's step lowers for accelerators, in float32, with no callback to the host."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import fracjax as fj
-from fracjax._fitting import driver, problem
+from fracjax._core import scans
+from fracjax._fitting import problem, run, search
 
 Y = np.cumsum(np.random.default_rng(0).standard_normal(41)) / 4
 GAPPED = np.where(np.arange(41) == 7, np.nan, Y)
@@ -36,7 +38,12 @@ def faults(function, *arguments):
     ("objective", "model", "data", "arguments"),
     [
         ("Exact", fj.models.ou(), Y, {}),
-        ("Exact", fj.models.ou(), GAPPED, {"measurement_noise": True}),
+        (
+            "Exact",
+            fj.models.ou(),
+            GAPPED,
+            {"measurement_noise": True, "exposure": 0.1, "start": "stationary"},
+        ),
         ("OneStep", fj.models.double_well(), Y, {}),
         ("Bridges", fj.models.double_well(), Y, {"substeps": 2}),
         ("Pseudo", fj.models.double_well(), Y, {"method": "malliavin", "fixed": KNOWN}),
@@ -45,19 +52,44 @@ def faults(function, *arguments):
     ],
     ids=["even", "gaps", "one-step", "bridges", "malliavin", "conditional", "pairwise"],
 )
-def test_the_step_of_each_method(monkeypatch, objective, model, data, arguments):
-    real = problem.Problem.map
+def test_the_objective_of_each_method(monkeypatch, objective, model, data, arguments):
+    real, programs = run.evaluate_block, []
 
-    def intercept(self, function, static, *arrays):
-        if function is driver.advance and type(static.objective).__name__ == objective:
-            raise Caught(static, problem.take((self.series, self.fixed, *arrays), [0, 0]))
-        return real(self, function, static, *arrays)
+    def abstractly(self, function, static, live, *inputs):
+        call = partial(problem.mapped, function, static, np.ones(2, bool))
+        programs.append((call, inputs := problem.take(inputs, [0, 0])))
+        return jax.tree.map(
+            lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(call, inputs)
+        )
 
-    monkeypatch.setattr(problem.Problem, "map", intercept)
-    with pytest.raises(Caught) as caught:
+    def intercept(fitted, chosen, *rest):
+        if type(chosen).__name__ != objective:
+            return real(fitted, chosen, *rest)
+        monkeypatch.setattr(problem, "on_one_cpu", lambda: False)
+        monkeypatch.setattr(scans, "on_one_cpu", lambda: False)
+        monkeypatch.setattr(problem.Problem, "call", abstractly)
+        real(fitted, chosen, *rest)
+        raise Caught
+
+    for module in (run, search):
+        monkeypatch.setattr(module, "evaluate_block", intercept)
+    with pytest.raises(Caught):
         fj.fit(model, data, dt=0.2, dtype="float32", **arguments)
-    plan, inputs = caught.value.args
-    assert not faults(lambda batch: problem.mapped(driver.advance, plan, batch), inputs)
+    assert programs and not any(faults(call, inputs) for call, inputs in programs)
+
+
+def test_the_step_of_the_driver(monkeypatch):
+    def intercept(function, static, live, inputs):
+        raise Caught(
+            partial(problem.mapped, function, static, np.ones(2, bool)),
+            problem.take(inputs, [0, 0]),
+        )
+
+    monkeypatch.setattr(run, "program", lambda *_, **__: intercept)
+    with pytest.raises(Caught) as caught:
+        fj.fit(fj.models.ou(), Y, dt=0.2, dtype="float32")
+    monkeypatch.setattr(problem, "on_one_cpu", lambda: False)
+    assert not faults(*caught.value.args)
 
 
 def test_the_functions_that_compose_with_jax():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fracjax as fj
-from fracjax._model.equation import equation_of
+from fracjax._model.model import equation_of
 from fracjax._sde.schemes import step
 
 PARAMS = {"a": 0.8, "s": 0.5, "hurst": 0.7}

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import fracjax as fj
 from fracjax import malliavin
-from fracjax._model.equation import equation_of
+from fracjax._model.model import equation_of
 from fracjax.malliavin._kernels import kernels
 
 TIMES = np.array([0.2, 0.5, 0.6, 1.0])

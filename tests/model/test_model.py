@@ -7,7 +7,7 @@ import pytest
 
 import fracjax as fj
 from fracjax._model.constraints import constrain, slope, unconstrain
-from fracjax._model.equation import equation_of
+from fracjax._model.model import equation_of
 
 
 def structure(drift, diffusion=lambda t, y, p: 1.0, dim=1):

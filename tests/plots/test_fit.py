@@ -7,14 +7,16 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from observing import observe
 from scipy import stats
 
 import fracjax as fj
 from fracjax._data import sp500
-from fracjax._data.observations import observe
-from fracjax._model.equation import equation_of
+from fracjax._data.measurement import Measurement
+from fracjax._likelihoods.select import select
+from fracjax._model.model import equation_of
 from fracjax._plots import FitPicture, name_axes, plot_fit
-from fracjax._results.band import DRAWS, model_band
+from fracjax._results.band import DRAWS, outlook
 from fracjax._results.report import Report
 
 RANDOM = np.random.default_rng(0).standard_normal((100_000, 2))
@@ -47,7 +49,7 @@ def test_a_fit_shows_its_data_band_trace_and_residuals():
     ends = outline[np.isclose(outline[:, 0], span), 1]
     drawn = np.array([ends.min(), data.lines[1].get_ydata()[-1], ends.max()])
     scores = (np.log(drawn / closes.iloc[0]) - p["mu"] * span) / (p["sigma"] * span ** p["hurst"])
-    np.testing.assert_allclose(scores, Z, atol=3 * 2.67 / np.sqrt(4 * DRAWS))
+    np.testing.assert_allclose(scores, Z, atol=3 * 2.67 / np.sqrt(DRAWS))
 
     assert [text.get_text() for text in trace.get_legend().get_texts()] == ["mu", "sigma", "hurst"]
     steps = (fit.history["hurst"] - p["hurst"]) / fit.stderr["hurst"]
@@ -62,7 +64,8 @@ def test_a_fit_shows_its_data_band_trace_and_residuals():
 
 def test_the_band_of_a_linear_model_is_exact():
     params = {"velocity": np.array(0.5), "sigma": np.array(2.0), "hurst": np.array(0.3)}
-    elapsed, band = model_band(equation_of(fj.models.fbm()), params, observed(RANDOM[:20, 0]))
+    likelihood = select(equation_of(fj.models.fbm()), "full", Measurement(), {})
+    elapsed, band, _ = outlook(likelihood, params, observed(RANDOM[:20, 0]))
     assert elapsed[-1] == 19
     np.testing.assert_allclose(band[..., 0], 0.5 * elapsed + 2 * np.outer(Z, elapsed**0.3), 1e-4)
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from observing import observe
 
 import fracjax as fj
-from fracjax._data.observations import observe
-from fracjax._model.equation import equation_of
+from fracjax._model.model import equation_of
 from fracjax._plots import plot_density
 from fracjax._results.forecast import Forecast
 

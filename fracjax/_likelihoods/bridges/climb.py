@@ -13,9 +13,10 @@ from jaxtyping import Float
 
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import Matrix, assess, stop_fault
+from fracjax._fitting.estimates import Estimate, by_group
 from fracjax._fitting.objective import Objective
-from fracjax._fitting.problem import Estimate, Problem, by_group, take
-from fracjax._fitting.search import Thetas
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.run import Thetas
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._likelihoods.bridges.bridges import Bridges, Carried, check_size, make_sampler
 from fracjax._likelihoods.bridges.centre import TOLERANCE
@@ -51,7 +52,7 @@ def climb(
     problem: Problem, pieces: int, steps: int, theta: Thetas, guide: Objective
 ) -> list[Estimate]:
     """Each row's estimate from `theta`. The information of `guide` scales the first steps."""
-    scheme, draws = check_scheme(problem.options.get("scheme")), problem.options.get("n_paths")
+    scheme, draws = check_scheme(problem.options.scheme), problem.options.n_paths
     sampler = make_sampler(problem.equation, scheme, pieces, draws or DRAWS, steps)
     rows, length, dim = problem.series.values.shape
     check_size(sampler, length, dim)
@@ -96,7 +97,7 @@ def _settle(
     lengths = [0 if window is None else len(window.value) for window in average.window]
     variances = np.nan_to_num(average.error, posinf=0.0) ** 2 * lengths
     turns = np.clip(np.ceil(variances / STEADY**2), 1, MOST_TURNS).astype(int)
-    move, counts = average.theta - theta, np.array([one.count for one in problem.observations])
+    move, counts = average.theta - theta, problem.observations.count
     distances = np.einsum("ri,rij,rj->r", move, np.array(scaling), move)
     still_holds = (counts >= LONG) & (distances < 0.5**2) & np.isfinite(first).all(axis=(1, 2))
     turns[still_holds & (turns == 1)] = 0

@@ -11,12 +11,12 @@ from fracjax._core.errors import InputError
 from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, make_grid
-from fracjax._likelihoods.bridges import one_step_increments, recovery_steps
-from fracjax._likelihoods.linear.filtering import continue_linear
-from fracjax._model.equation import Equation, Params, equation_of
+from fracjax._likelihoods.bridges.one_step import one_step_increments
+from fracjax._likelihoods.bridges.resolution import recovery_steps
+from fracjax._model.equation import Equation, Params
+from fracjax._noise.factor import noise_factor
 from fracjax._sde.integrate import integrate, stiffness
 from fracjax._sde.schemes import DEFAULT_SCHEME
-from fracjax.models import fbm
 
 
 def continue_nonlinear(
@@ -73,14 +73,9 @@ def _continue(
     count: int,
 ) -> Float[Array, "fine m count"]:
     dim, fine = equation.dim, len(ahead.times) - 1
-    known, motion = len(driving.times) - fine, equation_of(fbm(dim))
-    standard = {
-        "velocity": jnp.zeros(dim).squeeze(),
-        "sigma": jnp.ones(()),
-        "hurst": params["hurst"],
-    }
-    normals = jax.random.normal(key, (fine, dim, count))
-    noise = continue_linear(motion, standard, driving, known, normals)[0]
-    last = jnp.tile(driving.values[known - 1][None, :, None], (2, 1, count))
-    increments = jnp.diff(jnp.concatenate([last, noise]), axis=0)
+    known, factor = len(driving.times) - fine, noise_factor(params["hurst"], driving.grid)
+    past = factor.errors(driving.values - driving.previous) / jnp.sqrt(factor.variances)[:, None]
+    normals = jax.random.normal(key, (fine, dim * count))
+    increments = factor.colour(jnp.concatenate([jnp.repeat(past[:known], count, 1), normals]))
+    increments = increments[known - 1 :].reshape(-1, dim, count)
     return integrate(equation, DEFAULT_SCHEME, params, ahead, increments[:, None])

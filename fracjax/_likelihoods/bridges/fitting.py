@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fracjax._data.series import Series
-from fracjax._fitting.likelihood import maximum_likelihood
-from fracjax._fitting.problem import Estimate, Problem, by_group, check_options, take
-from fracjax._fitting.search import Thetas
+from fracjax._fitting.estimates import Estimate, by_group
+from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.run import Thetas
+from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.bridges.brackets import Coupling, coupling
 from fracjax._likelihoods.bridges.climb import climb
 from fracjax._likelihoods.bridges.one_step import OneStep
@@ -33,12 +35,11 @@ class _Choice(NamedTuple):
 
 def fit_bridges(problem: Problem, estimates: list[Estimate]) -> list[Estimate]:
     """Take each row on from its one-step estimate, on as fine a grid as it needs."""
-    check_options(problem, ["substeps", "n_paths", "scheme"])
     needs = _resolutions(problem, estimates)
 
     def choose(need: Resolution, start: Any) -> _Choice:
         skip = need.commutes or need.one_step_error < NEGLIGIBLE
-        pieces = problem.options.get("substeps") or (1 if skip else need.pieces())
+        pieces = problem.options.substeps or (1 if skip else need.pieces())
         fewest = start.objective.substeps if pieces == 1 else 1
         return _Choice(pieces, need.steps(pieces, _scheme(problem), fewest))
 
@@ -59,8 +60,13 @@ def _one_step(
 ) -> list[Estimate]:
     """The one-step estimates, integrated finely enough, with a word on how far they hold."""
     objective = OneStep(problem.equation, steps, _scheme(problem))
-    if objective != starts[0].objective:
-        starts = maximum_likelihood(problem, objective, _thetas(starts), starts[0].settings)
+    settings = starts[0].settings
+    if problem.optimizer is not None or problem.options.iterations:
+        # This is the last stage, so the user's choices apply to it, from the start.
+        theta = starting_points(problem)
+        starts = list(maximum_likelihood(problem, objective, theta, settings, final=True))
+    elif objective != starts[0].objective:
+        starts = list(maximum_likelihood(problem, objective, _thetas(starts), settings))
     for estimate, need in zip(starts, needs, strict=True):
         estimate.settings["integration_steps"] = steps
         estimate.faults += _scheme_fault(need, _Choice(1, steps), objective.scheme)
@@ -73,8 +79,6 @@ def _one_step(
                 "The sampling is too coarse to rely on the one-step likelihood that substeps=1 "
                 "asks for. Leave substeps out."
             )
-        if problem.optimizer is not None:
-            estimate.notes.append("No bridges were drawn, so scoring replaced the optimizer.")
     return starts
 
 
@@ -84,7 +88,7 @@ def _refine(
     """Fit on one grid, measure its error against the `coarser` fits, and go on if it is large."""
     estimates = climb(problem, *choice, _thetas(coarser), guide)
     needs, scheme = _resolutions(problem, estimates), _scheme(problem)
-    free = "substeps" not in problem.options and choice.pieces < MOST_PIECES
+    free = problem.options.substeps is None and choice.pieces < MOST_PIECES
 
     def judge(estimate: Estimate, before: Estimate, need: Resolution) -> _Choice | None:
         if estimate.loglik is None:
@@ -151,7 +155,7 @@ def _coupling(
 
 
 def _scheme(problem: Problem) -> str:
-    return check_scheme(problem.options.get("scheme"))
+    return check_scheme(problem.options.scheme)
 
 
 def _thetas(estimates: list[Estimate]) -> Thetas:

@@ -1,130 +1,248 @@
-"""The exact likelihood of a linear model, and exact draws from it."""
+"""Running the filter over a data set: its log-likelihood, and its score and information."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from fracjax._core.scans import lean_scan
+from fracjax._core.matrices import decorrelate, inner, inverse, product
+from fracjax._core.scans import get, lean_scan, put
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, gaussian_evaluation
+from fracjax._fitting.objective import Evaluation
 from fracjax._likelihoods.linear import kalman
-from fracjax._likelihoods.linear.transitions import CELLS, Transitions, transitions
-from fracjax._model.equation import Equation, Params
+from fracjax._likelihoods.linear.bundles import Bundles
+from fracjax._likelihoods.linear.kalman import Belief, Flat, Surprise
+from fracjax._likelihoods.linear.system import System, View
+from fracjax._likelihoods.linear.transitions import Transitions, entries, transitions
 from fracjax._noise import even
-from fracjax._noise.steps import Innovations
+from fracjax._noise.steps import Step
+
+Errors = tuple[Float[Array, "k lanes"], Float[Array, " k"], Bool[Array, " k"]]
+"""One row's prediction errors, their variances, and which of them count."""
+
+
+class Rowwise(NamedTuple):
+    """What each row contributes."""
+
+    whitened: Float[Array, "rows k lanes"]
+    """NaN where nothing counts."""
+    scores: Float[Array, "rows p lanes"]
 
 
 @dataclass(frozen=True)
-class Exact:
-    """The exact likelihood as an objective. `substeps` matters only for time-dependent models."""
+class Kalman:
+    """The filter for any data. `series.values` has a last axis over the lanes."""
 
-    equation: Equation
-    substeps: int = CELLS
+    system: System
+    series: Series
 
-    def start(self, series: Series) -> None:
-        """Nothing is carried between steps."""
+    def prepare(self, moves: Transitions) -> tuple[Any, Any]:
+        """The arrays that every row reads, and the first carry."""
+        return moves, self.opening(moves, jnp.zeros((), jnp.int32))
 
-    def evaluate(
-        self,
-        key: PRNGKeyArray,
-        theta: Float[Array, " p"],
-        unpack: Unpack,
-        series: Series,
-        latent: None,
-    ) -> Evaluation:
-        """The log-likelihood, its gradient and the Fisher information."""
+    def opening(self, moves: Transitions, row: Int[Array, ""]) -> Belief:
+        """The belief before a path's first row: the stationary law, or a flat prior."""
+        size, memory = moves.steps.late.shape[1:]
+        belief = kalman.known(jnp.zeros((size, self.series.values.shape[2])), memory)
+        if moves.past is None:
+            directions = jnp.eye(size, len(self.system.motion.slope))
+            return belief._replace(flat=Flat(directions, directions))
+        state = belief.state + get(moves.past.mean, row)[:, None]
+        return belief._replace(state=state, variance=moves.past.variance, cross=moves.past.cross)
 
-        def at(point: Float[Array, " p"]) -> Innovations:
-            return linear_innovations(self.equation, unpack(point), series, self.substeps, False)
+    def lead(self, moves: Transitions, row: Int[Array, ""]) -> tuple[Step, Array, View]:
+        """The step, offset and view of a row. Without an exposure, a path starts with no step."""
+        step, offset, view = entries(moves, self.system, self.series, row)
+        if self.series.exposure is None:
+            first = get(self.series.grid.first, row)
+            still = Step(0.0, 0.0, 0.0, 0.0, decay=1.0), 0.0  # type: ignore[arg-type]
+            step, offset = jax.tree.map(lambda a, b: jnp.where(first, a, b), still, (step, offset))
+        return step, offset, view
 
-        return gaussian_evaluation(at, theta, series.observed)
+    def predict(
+        self, moves: Transitions, belief: Belief, opening: Belief, row: Int[Array, ""]
+    ) -> tuple[Belief, View]:
+        """The belief at a row before it is seen."""
+        first, (step, offset, view) = get(self.series.grid.first, row), self.lead(moves, row)
+        belief = jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, belief)
+        return kalman.predict(belief, step, offset), view
+
+    def noise(self, moves: Transitions, row: Int[Array, ""]) -> Float[Array, " k"]:
+        """The variance of a row's measurement errors."""
+        errors = self.series.errors
+        return moves.noise if errors is None else moves.noise + get(errors, row) ** 2
+
+    def observe(
+        self, moves: Transitions, belief: Belief, row: Int[Array, ""]
+    ) -> tuple[Belief, Surprise]:
+        """The belief after one more row."""
+        belief, view = self.predict(moves, belief, self.opening(moves, row), row)
+        values = _centred(self, row)
+        values = jnp.where(jnp.isnan(values), jnp.nan, jnp.nan_to_num(values) - view.shift[:, None])
+        return kalman.observe(belief, view.rows, values, self.noise(moves, row))
+
+    def advance(
+        self, moves: Transitions, belief: Belief, row: Int[Array, ""]
+    ) -> tuple[Any, Errors]:
+        """The carry after one more row, and that row's errors."""
+        belief, surprise = self.observe(moves, belief, row)
+        return belief, surprise[:3]
+
+    def undetermined(self, belief: Belief) -> Bool[Array, ""]:
+        """Whether the path so far leaves a direction of the state unknown."""
+        return jnp.array(False) if belief.flat is None else jnp.any(belief.flat.bound != 0)
 
 
-def linear_innovations(
-    equation: Equation, params: Params, series: Series, cells: int = CELLS, reversible: bool = True
-) -> Innovations:
-    """Each value's prediction error given all before it."""
-    reference = series.values[0]
-    moves = transitions(equation, params, series.grid, series.starts, reference, cells, reversible)
-    noise = equation.measurement_noise(params)
-    if not equation.decoupled:
-        return _innovations(moves, series, noise, equation.steady, reversible)
+@dataclass(frozen=True)
+class Chandrasekhar:
+    """The same for complete, equally spaced states, at a cost linear in the memory's size."""
 
-    # A joint filter of m coordinates costs m² times as much as m scalar ones.
-    def alone(own: Transitions, values: Float[Array, " rows"]) -> Innovations:
-        return _innovations(
-            own, replace(series, values=values[:, None]), noise, equation.steady, reversible
+    system: System
+    series: Series
+
+    def prepare(self, moves: Transitions) -> tuple[Any, Any]:
+        """The arrays that every row reads, and the first carry."""
+        step = even.with_measurement_noise(moves.steps.pick(0), moves.noise)
+        memory = jnp.zeros((self.series.values.shape[2], len(step.decay)))
+        return (step, moves.offsets), (even.fresh(step), memory)
+
+    def advance(self, tables: tuple, carry: tuple, row: Int[Array, ""]) -> tuple[Any, Errors]:
+        """The carry after one more row, and that row's errors."""
+        (step, offsets), (gains, memory), first = tables, carry, get(self.series.grid.first, row)
+        after, before = (_centred(self, at) for at in (row, jnp.maximum(row - 1, 0)))
+        live = ~first & ~jnp.isnan(after)
+        after, before = jnp.nan_to_num(after), jnp.nan_to_num(before)
+        shock = after - before - product(step.growth, before) - get(offsets, row)[:, None]
+        error = jnp.where(live, shock - inner(step.early, memory), 0.0)
+        surprise = product(inverse(gains.variance), error)
+        memory = step.decay[None, :] * memory + product(surprise.T, gains.forward)
+        error, variance = decorrelate(error, gains.variance)
+        carry = even.advance(step, gains, first), jnp.where(first, 0.0, memory)
+        return carry, (error, jnp.where(first, 1.0, variance), live[:, 0])
+
+    def undetermined(self, carry: tuple) -> Bool[Array, ""]:
+        """The state is seen."""
+        return jnp.array(False)
+
+
+def filter_for(system: System, series: Series) -> Kalman | Chandrasekhar:
+    """The fastest filter that is exact for these data."""
+    plain = series.exposure is None and series.errors is None and not series.stationary
+    regular = plain and series.grid.even and series.complete and system.steady and system.direct
+    return (Chandrasekhar if regular else Kalman)(system, series)
+
+
+def loglik(cells: int, blocks: System, series: Series) -> Float[Array, ""]:
+    """The log-likelihood of data in one lane, with derivatives of any kind."""
+
+    def of_block(system: System, series: Series) -> Float[Array, ""]:
+        chosen = filter_for(system, series)
+        tables, start = chosen.prepare(transitions(system, series, cells))
+
+        def body(carry: Any, row: Array) -> tuple[Any, tuple[Array, Array]]:
+            carry, (errors, variances, counts) = chosen.advance(tables, carry, row)
+            terms = errors[:, 0] ** 2 / variances + jnp.log(2 * jnp.pi * variances)
+            return carry, (jnp.sum(jnp.where(counts, terms, 0.0)), chosen.undetermined(carry))
+
+        size = sum(leaf.size for leaf in jax.tree.leaves(start))
+        terms, undetermined = lean_scan(body, start, jnp.arange(len(series.times)), size)
+        return jnp.where(undetermined.all(), jnp.nan, -jnp.sum(terms) / 2)
+
+    return jnp.sum(_each_block(of_block, replace(series, values=series.values[..., None]), blocks))
+
+
+def evaluate(
+    cells: int, bundles: Bundles, blocks: System, tangents: System
+) -> tuple[Evaluation, Rowwise]:
+    """The log-likelihood, with its score and Fisher information along the `tangents`.
+
+    The loops stop at the last row in use, so data of many lengths share a program.
+    """
+
+    def of_block(system: System, tangent: System, series: Series) -> tuple[Evaluation, Rowwise]:
+        chosen = filter_for(system, series)
+        (tables, start), (slopes, start_slopes) = _pushed(
+            lambda at: chosen.prepare(transitions(at, series, cells, bundles.used)), system, tangent
         )
 
-    axes = Transitions(0, None, 0), 1  # type: ignore[arg-type]
-    errors, variances = jax.vmap(alone, axes)(moves.coordinates(), series.values)
-    return Innovations(errors[..., 0].T, variances[..., 0].T)
+        def body(row: Array, state: tuple) -> tuple:
+            carry, carry_slopes, sums, rowwise, undetermined = state
+
+            def advance(inputs: tuple) -> tuple[tuple, Bool[Array, " k"]]:
+                following, (errors, variances, counts) = chosen.advance(*inputs, row)
+                return (following, errors, variances), counts
+
+            at, moved, counts = _pushed(advance, (tables, carry), (slopes, carry_slopes), True)
+            counts = counts[:, None] & ~jnp.isnan(get(series.values, row))
+            terms, own = _terms(*at[1:], *moved[1:], counts)
+            undetermined &= chosen.undetermined(at[0])
+            return (
+                at[0],
+                moved[0],
+                jax.tree.map(jnp.add, sums, terms),
+                put(rowwise, row, own),
+                undetermined,
+            )
+
+        (rows, _, lanes), size = series.values.shape, len(tangent.hurst)
+        sums = jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))
+        rowwise = Rowwise(jnp.zeros(series.values.shape), jnp.zeros((rows, size, lanes)))
+        state = start, start_slopes, sums, rowwise, jnp.array(True)
+        *_, sums, rowwise, undetermined = jax.lax.fori_loop(0, bundles.used, body, state)
+        return Evaluation(
+            jnp.where(undetermined, jnp.nan, sums[0]), *sums[1:], None, jnp.zeros(())
+        ), rowwise
+
+    tangents = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tangents)
+    found, (whitened, scores) = _each_block(of_block, bundles.series, blocks, tangents)
+    whitened = whitened.swapaxes(0, 1).reshape(bundles.series.values.shape)
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), found), Rowwise(whitened, scores.sum(axis=0))
 
 
-def continue_linear(
-    equation: Equation,
-    params: Params,
-    series: Series,
-    known: int,
-    normals: Float[Array, "ahead m columns"],
-    cells: int = CELLS,
-) -> tuple[Float[Array, "ahead m columns"], Float[Array, "ahead m"]]:
-    """Draws of the state at the rows after the first `known`, given those, and its variances."""
-    reference = series.values[0]
-    moves = transitions(equation, params, series.grid, series.starts, reference, cells)
-    noise = equation.measurement_noise(params)
-    body, belief, rows = _filter(moves, series, 0.0 if noise is None else noise)
-    if known > 1:
-        belief = jax.lax.scan(body, belief, jax.tree.map(lambda leaf: leaf[:known], rows))[0]
-
-    def drawn(belief: kalman.Belief, row: tuple[Array, ...]) -> tuple[kalman.Belief, Array]:
-        belief = kalman.draw(kalman.predict(belief, moves.step(row[0]), row[1]), row[2])
-        return belief, belief.state
-
-    def spread(belief: kalman.Belief, row: tuple[Array, ...]) -> tuple[kalman.Belief, Array]:
-        belief = kalman.predict(belief, moves.step(row[0]), row[1])
-        return belief, jnp.diagonal(belief.variance)
-
-    ahead, columns = (moves.which[known:], moves.offsets[known:]), normals.shape[2]
-    wide = belief._replace(
-        state=jnp.tile(belief.state, (1, columns)), memory=jnp.tile(belief.memory, (1, columns))
-    )
-    draws = lean_scan(drawn, wide, (*ahead, normals), wide.explained.size + wide.memory.size)
-    return draws + reference[None, :, None], jax.lax.scan(spread, belief, ahead)[1]
+def _terms(
+    errors: Float[Array, "k lanes"],
+    variances: Float[Array, " k"],
+    error_slopes: Float[Array, "p k lanes"],
+    variance_slopes: Float[Array, "p k"],
+    counts: Bool[Array, "k lanes"],
+) -> tuple[tuple[Array, Array, Array], Rowwise]:
+    """One row's log-density, score and information."""
+    scale, number = jax.lax.rsqrt(variances)[:, None], jnp.sum(counts, axis=1, dtype=errors.dtype)
+    whitened, of_mean = errors * scale, error_slopes * scale[None]
+    of_scale = variance_slopes / variances[None]
+    excess = jnp.where(counts, whitened**2 - 1, 0.0)
+    scores = jnp.sum(of_scale[..., None] * excess[None] / 2 - of_mean * whitened[None], axis=1)
+    of_mean = of_mean.reshape(len(of_mean), -1)
+    information = inner(of_mean, of_mean) + inner(of_scale * number[None], of_scale) / 2
+    value = -(jnp.sum(whitened**2) + jnp.sum(number * jnp.log(2 * jnp.pi * variances))) / 2
+    own = Rowwise(jnp.where(counts, whitened, jnp.nan), scores)
+    return (value, scores.sum(axis=1), information), own
 
 
-def _innovations(
-    moves: Transitions,
-    series: Series,
-    noise: Float[Array, ""] | None,
-    steady: bool,
-    reversible: bool,
-) -> Innovations:
-    if series.grid.even and series.complete and steady:
-        step, before = moves.step(0), series.previous
-        grown = (before - series.values[:1]) @ step.growth.T
-        shocks = series.values - before - grown - moves.offsets
-        if noise is not None:
-            step = even.with_measurement_noise(step, noise)
-        return even.innovations(step, shocks, series.grid.first, reversible)
-    body, start, rows = _filter(moves, series, 0.0 if noise is None else noise)
-    return Innovations(*lean_scan(body, start, rows, start.explained.size, reversible))
+def _pushed(function: Any, point: Any, tangents: Any, has_aux: bool = False) -> tuple[Any, ...]:
+    """`jax.jvp` along each of several tangents."""
+    axes = (None, 0, None)[: 2 + has_aux]
+    return jax.vmap(lambda t: jax.jvp(function, (point,), (t,), has_aux), out_axes=axes)(tangents)
 
 
-def _filter(moves: Transitions, series: Series, noise: Float[Array, ""] | float) -> tuple:
-    """The body, first carry and inputs of a scan that filters the whole series."""
-    size = moves.steps.decay.shape[1]
+def _each_block(function: Any, series: Series, *systems: System) -> Any:
+    """`function(*systems, series)` for each independent part of the system, with its columns."""
+    count = len(systems[0].hurst)
 
-    def body(belief: kalman.Belief, row: tuple[Array, ...]) -> tuple[kalman.Belief, tuple]:
-        kind, offset, value, seen, first = row
-        belief = kalman.predict(belief, moves.step(kind), offset)
-        belief, errors, variances = kalman.observe(belief, value, seen, noise)
-        restarted = kalman.initial(value[:, None], size, noise)
-        belief = jax.tree.map(lambda a, b: jnp.where(first, a, b), restarted, belief)
-        return belief, (errors, variances)
+    def split(array: Array) -> Array:
+        return jnp.asarray(array).reshape(len(array), count, -1, *array.shape[2:]).swapaxes(0, 1)
 
-    values = jnp.where(jnp.isnan(series.values), 0.0, series.values - series.values[:1])
-    rows = moves.which, moves.offsets, values, series.observed, series.grid.first
-    return body, kalman.initial(values[0, :, None], size, noise), rows
+    def one(block: tuple) -> Any:
+        own, (values, errors) = block
+        return function(*own, replace(series, values=values, errors=errors))
+
+    blocks = systems, jax.tree.map(split, (series.values, series.errors))
+    if count == 1:
+        return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda a: a[0], blocks)))
+    return jax.lax.map(one, blocks)
+
+
+def _centred(chosen: Kalman | Chandrasekhar, row: Int[Array, ""]) -> Float[Array, "k lanes"]:
+    return get(chosen.series.values, row) - chosen.system.level[:, None]

@@ -2,7 +2,7 @@
 
 The noise adds ε = ∫ G(u) dB, where G carries σ from time u to the interval's end. A piece holds
 the variance of ε and the integrals of G against each exponential of the memory, from which the
-covariance with any other interval follows. A Taylor series gives them on a cell short enough, and
+covariance with any other interval follows. A polynomial gives them on a cell short enough, and
 joining cells gives them at any stiffness.
 """
 
@@ -14,18 +14,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from fracjax._core.matrices import inner, product
+from fracjax._likelihoods.linear.system import Motion
 from fracjax._noise import memory
 
 TERMS = 7
-"""Terms of the Taylor series on a cell."""
+"""Terms of the polynomial on a cell."""
 
 REACH = 0.25
 """The largest |A| times the length of a cell."""
 
 MAX_DOUBLINGS = 24
-
-_INSIDE = memory.rates(14)
-"""Rates, per cell length, for the covariance between the cells of one interval."""
 
 
 class Piece(NamedTuple):
@@ -34,110 +32,117 @@ class Piece(NamedTuple):
     length: Float[Array, ""]
     growth: Float[Array, "m m"]
     """The flow minus the identity."""
-    integral: Float[Array, "m m"]
-    """The response to a constant b."""
+    offset: Float[Array, " m"]
+    """The response to b."""
     variance: Float[Array, "m m"]
     early: Float[Array, "m d k"]
     """∫ G(u) exp(-s (u - start)) du: how the past acts on the interval."""
     late: Float[Array, "m d k"]
     """∫ G(u) exp(-s (end - u)) du: how the interval acts on the future."""
 
+    def outer(self, count: int) -> "Piece":
+        """The piece for the first `count` rates alone."""
+        return self._replace(early=self.early[..., :count], late=self.late[..., :count])
 
-class Scale(NamedTuple):
-    """What the cells of one interval share."""
 
-    cell: Float[Array, ""]
-    doublings: Int[Array, ""]
+class Kernel(NamedTuple):
+    """The noise's covariance between two pieces, as a sum of exponentials for each H."""
+
     rates: Float[Array, " k"]
-    """The rates between intervals, followed by those inside this one."""
-    weights: Float[Array, " k"]
-    """Zero for the rates between intervals."""
+    weights: Float[Array, "h k"]
+
+
+def inner_kernel(
+    hurst: Float[Array, " h"], rates: Float[Array, " k"], cell: Float[Array, ""], octaves: int
+) -> Kernel:
+    """The kernel between the cells of one interval, after the outer `rates` with no weight."""
+    inside = memory.rates(octaves)
+    weights = memory.weights(hurst, inside) * cell ** (2 * hurst[:, None] - 2)
+    every = jnp.concatenate([rates, jnp.asarray(inside, dtype=float) / cell])
+    return Kernel(every, jnp.pad(weights, [(0, 0), (len(rates), 0)]))
+
+
+def radius(slope: Float[Array, "m m"]) -> Float[Array, ""]:
+    """About the fastest rate of a drift matrix, whatever the coordinates' units."""
+    size = jax.lax.stop_gradient(abs(slope))
+    square = product(size, size)
+    return jnp.sqrt(jnp.sum(product(square, square)) / jnp.maximum(jnp.sum(square), 1e-30))
 
 
 def doublings(slope: Float[Array, "m m"], length: Float[Array, ""]) -> Int[Array, ""]:
-    """How often an interval must be halved. The coordinates' units do not matter."""
-    size = jax.lax.stop_gradient(abs(slope) * length)
-    square = product(size, size)
-    radius = jnp.sqrt(jnp.sum(product(square, square)) / jnp.maximum(jnp.sum(square), 1e-30))
-    needed = jnp.ceil(jnp.log2(jnp.maximum(radius / REACH, 1.0)))
+    """How often an interval must be halved."""
+    needed = jnp.ceil(jnp.log2(jnp.maximum(radius(slope * length) / REACH, 1.0)))
     return jnp.minimum(jnp.nan_to_num(needed), MAX_DOUBLINGS).astype(jnp.int32)
 
 
-def make_scale(
-    hurst: Float[Array, ""], rates: Float[Array, " k"], length: Float[Array, ""], count: Array
-) -> Scale:
-    """The scale of a stretch of this `length` that is halved `count` times."""
-    cell = length / jnp.exp2(count.astype(length.dtype))
-    inside = memory.weights(hurst, _INSIDE) * cell ** (2 * hurst - 2)
-    every = jnp.concatenate([rates, jnp.asarray(_INSIDE, dtype=float) / cell])
-    return Scale(cell, count, every, jnp.concatenate([jnp.zeros_like(rates), inside]))
-
-
 def constant_piece(
-    slope: Float[Array, "m m"],
-    diffusion: Float[Array, "m d"],
-    hurst: Float[Array, ""],
-    scale: Scale,
-    most: Int[Array, ""],
-    reversible: bool,
+    motion: Motion,
+    hurst: Float[Array, " h"],
+    rates: Float[Array, " k"],
+    length: Float[Array, ""],
+    longest: Float[Array, ""] | None,
 ) -> Piece:
     """The piece for constant coefficients.
 
-    `most` is the largest number of doublings among the intervals that are vmapped together.
-    Reverse mode needs `reversible`, a loop of fixed length.
+    Reverse mode needs a loop of fixed length, and for it the `longest` interval that is vmapped
+    together with this one.
     """
+    count = doublings(motion.slope, length)
+    cell = length / jnp.exp2(count.astype(length.dtype))
+    kernel = inner_kernel(hurst, rates, cell, 14)
+    powers = [jnp.eye(len(motion.slope), dtype=length.dtype)]
+    for _ in range(TERMS - 1):
+        powers.append(product(motion.slope * cell, powers[-1]))
+    mean_flow = sum(power / math.factorial(j + 1) for j, power in enumerate(powers))
+    terms = jnp.stack([product(power, motion.diffusion) for power in powers], axis=2)
+    moves = product(motion.slope * cell, mean_flow), cell * product(mean_flow, motion.constant)
+    piece = Piece(cell, *moves, *noise_of(terms, cell, hurst, kernel))
+    if longest is None:
+        piece = jax.lax.fori_loop(0, count, lambda _, half: join(half, half, kernel), piece)
+        return piece.outer(len(rates))
 
-    def double(level: Array, piece: Piece) -> Piece:
-        doubled = join(piece, piece, scale)
-        return jax.tree.map(lambda a, b: jnp.where(level < scale.doublings, a, b), doubled, piece)
+    def double(level: Array, half: Piece) -> Piece:
+        doubled = join(half, half, kernel)
+        return jax.tree.map(lambda a, b: jnp.where(level < count, a, b), doubled, half)
 
-    def double_if_needed(level: Array, piece: Piece) -> Piece:
-        return jax.lax.cond(level < most, double, lambda _, same: same, level, piece)
+    def double_if_needed(level: Array, half: Piece) -> Piece:
+        needed = level < doublings(motion.slope, longest)
+        return jax.lax.cond(needed, double, lambda _, same: same, level, half)
 
-    cell = _cell(slope, diffusion, hurst, scale)
-    if reversible:
-        return jax.lax.fori_loop(0, MAX_DOUBLINGS, jax.checkpoint(double_if_needed), cell)
-    return jax.lax.fori_loop(0, most, double, cell)
+    piece = jax.lax.fori_loop(0, MAX_DOUBLINGS, jax.checkpoint(double_if_needed), piece)
+    return piece.outer(len(rates))
 
 
-def join(left: Piece, right: Piece, scale: Scale) -> Piece:
+def join(left: Piece, right: Piece, kernel: Kernel) -> Piece:
     """The piece over two adjacent intervals."""
 
     def carried(array: Array) -> Array:
         return array + product(right.growth, array)
 
     late, size = carried(left.late), len(left.growth)
-    cross = inner((right.early * scale.weights).reshape(size, -1), late.reshape(size, -1))
+    cross = inner((right.early * kernel.weights[None]).reshape(size, -1), late.reshape(size, -1))
     return Piece(
         left.length + right.length,
         carried(left.growth) + right.growth,
-        carried(left.integral) + right.integral,
+        carried(left.offset) + right.offset,
         carried(carried(left.variance).T) + right.variance + cross + cross.T,
-        carried(left.early) + jnp.exp(-scale.rates * left.length) * right.early,
-        jnp.exp(-scale.rates * right.length) * late + right.late,
+        carried(left.early) + jnp.exp(-kernel.rates * left.length)[None, None] * right.early,
+        jnp.exp(-kernel.rates * right.length)[None, None] * late + right.late,
     )
 
 
-def _cell(
-    slope: Float[Array, "m m"], diffusion: Float[Array, "m d"], hurst: Array, scale: Scale
-) -> Piece:
-    powers = [jnp.eye(len(slope), dtype=slope.dtype)]
-    for _ in range(TERMS - 1):
-        powers.append(product(slope * scale.cell, powers[-1]))
-    stacked = jnp.stack(powers)
-    factorials = jnp.asarray([float(math.factorial(j + 1)) for j in range(TERMS)])
-    mean_flow = jnp.sum(stacked / factorials[:, None, None], axis=0)
-    terms = jnp.einsum("jab,bd->adj", stacked, diffusion)
-    early, late = _exponential_moments(scale.rates * scale.cell)
-    paired = (terms @ _noise_moments(hurst)).reshape(len(slope), -1)
-    return Piece(
-        scale.cell,
-        product(slope * scale.cell, mean_flow),
-        scale.cell * mean_flow,
-        scale.cell ** (2 * hurst) * inner(paired, terms.reshape(len(slope), -1)),
-        scale.cell * terms @ early,
-        scale.cell * terms @ late,
+def noise_of(
+    terms: Float[Array, "m d q"], length: Array, hurst: Float[Array, " h"], kernel: Kernel
+) -> tuple[Float[Array, "m m"], Float[Array, "m d k"], Float[Array, "m d k"]]:
+    """`variance`, `early` and `late` of a cell on which G = Σ termsⱼ xʲ/j!, x from end to start."""
+    moments = jax.vmap(_noise_moments)(hurst) * (length ** (2 * hurst))[:, None, None]
+    paired = jnp.sum(terms[..., None] * moments[None], axis=2)
+    variance = inner(paired.reshape(len(terms), -1), terms.reshape(len(terms), -1))
+    early, late = (
+        length * jnp.sum(terms[..., None] * each[None, None], axis=2)
+        for each in _exponential_moments(kernel.rates * length)
     )
+    return variance, early, late
 
 
 def _noise_moments(hurst: Float[Array, ""]) -> Float[Array, "q q"]:

@@ -1,124 +1,190 @@
-"""A linear model, or the bare noise, as a sequence of Gaussian steps with a shared memory."""
+"""A linear system over the steps of a data set, as Gaussian steps with a shared memory.
 
-from typing import NamedTuple
+Under an exposure the state gains the running mean of what is seen, which is set to zero when the
+shutter opens. The step into a path's first row is then the exposure itself.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from fracjax._core.matrices import product
-from fracjax._data.series import Grid
+from fracjax._core.scans import forward_only, get, tabulate
+from fracjax._data.series import Series
 from fracjax._likelihoods.linear import pieces
-from fracjax._model.equation import Equation, Params
+from fracjax._likelihoods.linear.pieces import Kernel, Piece
+from fracjax._likelihoods.linear.stationary import equilibrium
+from fracjax._likelihoods.linear.system import Motion, System, View
+from fracjax._likelihoods.linear.varying import varying_piece
 from fracjax._noise import memory
 from fracjax._noise.steps import Step
 
-CELLS = 16
-"""Into how many cells a step is cut by default where a coefficient depends on time."""
+CELLS = 4
+"""The fewest cells in a step where a coefficient depends on time, unless `substeps` is given."""
+
+
+class Past(NamedTuple):
+    """The state's law where a stationary path begins."""
+
+    mean: Float[Array, "#rows m"]
+    variance: Float[Array, "m m"]
+    cross: Float[Array, "m n"]
 
 
 class Transitions(NamedTuple):
-    """The step that leads to each row. Y is measured from a reference point."""
+    """Tables with one entry for all rows, for each kind of step, or for each row."""
 
     steps: Step
-    which: Int[Array, " rows"]
-    offsets: Float[Array, "rows m"]
+    offsets: Float[Array, "kinds m"]
+    views: View
+    noise: Float[Array, " k"]
+    past: Past | None
 
-    def step(self, kind: Int[Array, ""] | int) -> Step:
-        """The step of one kind."""
-        return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else kind], self.steps)
 
-    def coordinates(self) -> "Transitions":
-        """Those of each independent coordinate as a scalar model, along a new first axis."""
-        kinds, dim = self.steps.growth.shape[:2]
-
-        def own(blocks: Float[Array, "kinds m m*k"]) -> Float[Array, "m kinds 1 k"]:
-            diagonal = jnp.diagonal(blocks.reshape(kinds, dim, dim, -1), axis1=1, axis2=2)
-            return jnp.moveaxis(diagonal, 2, 0)[:, :, None]
-
-        growth, variance, early, late, decay = self.steps
-        decay = decay.reshape(kinds, dim, -1).swapaxes(0, 1)
-        steps = Step(own(growth), own(variance), own(early), own(late), decay)
-        return Transitions(steps, self.which, self.offsets.T[..., None])
+def entries(moves: Transitions, system: System, series: Series, row: Int[Array, ""]) -> tuple:
+    """The step, offset and view that lead to one row."""
+    first, kind = get((series.grid.first, series.grid.which), row)
+    if series.exposure is not None:
+        kind = jnp.where(first, 0, kind + 1)
+    step = get(moves.steps, kind if system.steady else row)
+    offset = get(moves.offsets, kind if system.varying is None else row)
+    return step, offset, get(moves.views, row)
 
 
 def transitions(
-    equation: Equation,
-    params: Params,
-    grid: Grid,
-    starts: Float[Array, " rows"],
-    reference: Float[Array, " m"],
-    cells: int = CELLS,
-    reversible: bool = True,
+    system: System, series: Series, cells: int = CELLS, used: Int[Array, ""] | None = None
 ) -> Transitions:
-    """The transitions of a linear model over steps that begin at the times `starts`."""
-    hurst, unit = params["hurst"], memory.time_unit(grid)
-    rates = jnp.asarray(memory.rates(grid.octaves), dtype=float)
+    """The transitions of the first `used` rows. Reverse mode needs them all."""
+    grid, exposure, hurst = series.grid, series.exposure, system.hurst
+    unit, outer = memory.time_unit(grid, exposure), memory.rates(grid.octaves)
+    rates, rows, dim = jnp.asarray(outer, dtype=float), len(grid.first), len(system.motion.slope)
+    kernel, lengths = Kernel(rates, memory.weights(hurst, outer)), grid.lengths / unit
+    shutter = None if exposure is None else exposure / unit
 
-    def constant(t: Array) -> Float[Array, " m"]:
-        return unit * equation.drift(t, reference, params)
+    def table(function: Any, size: int, count: Any) -> Any:
+        return tabulate(function, size, None if used is None else count)
 
-    def slope(t: Array) -> Float[Array, "m m"]:
-        return unit * jax.jacfwd(equation.drift, argnums=1)(t, reference, params)
+    def steady_piece(length: Array, share: Array | None) -> Piece:
+        motion = _scaled(system.motion, system.view, hurst, unit, share)
+        longest = lengths.max() if used is None else None
+        return pieces.constant_piece(motion, hurst, rates, length, longest)
 
-    def piece(t: Array, scale: pieces.Scale, most: Array) -> pieces.Piece:
-        diffusion = unit**hurst * equation.diffusion(t, reference, params)
-        return pieces.constant_piece(slope(t), diffusion, hurst, scale, most, reversible)
+    def walk(row: Array, before: Array, length: Array, share: Array | None, noisy: bool) -> Piece:
+        """The piece of this `length` that ends `before` the row's time."""
+        held = get(series.covariates, jnp.where(get(grid.first, row), row, row - 1))
+        typical = (
+            jnp.sum(jnp.where(grid.first, 0, grid.steps)) / jnp.sum(~grid.first).clip(1) / unit
+        )
+        widest = jnp.minimum(length / cells, jnp.where(typical > 0, typical, length))
+        end = get(series.times, row) - before * unit
 
-    def steady_pieces(lengths: Float[Array, " kinds"]) -> pieces.Piece:
-        counts = jax.vmap(pieces.doublings, (None, 0))(slope(starts[0]), lengths)
-        scales = jax.vmap(pieces.make_scale, (None, None, 0, 0))(hurst, rates, lengths, counts)
-        return jax.vmap(piece, (None, 0, None))(starts[0], scales, counts.max())
+        def piece(inputs: tuple) -> Piece:
+            system, unit, end, length, widest, share, held = inputs
 
-    def forced(half: pieces.Piece, start: Array, length: Array) -> Float[Array, " m"]:
-        """The offset of one step, by the midpoint rule on two grids, extrapolated."""
+            def motion(ago: Array) -> Motion:
+                return _scaled(*system.at(end - ago * unit, held), system.hurst, unit, share)
 
-        def carried(array: Array) -> Array:
-            return array + product(half.growth, array)
+            own = jnp.asarray(outer, dtype=float) if noisy else None
+            return varying_piece(motion, system.hurst, own, length, widest)
 
-        def add_cell(total: Array, cell: Array) -> tuple[Array, None]:
-            times = start + (cell + jnp.array([0.25, 0.5, 0.75])) * length / cells
-            one, middle, two = jax.vmap(lambda t: product(half.integral, constant(t)))(times)
-            return carried(carried(total) + (4 * one - middle) / 3) + (4 * two - middle) / 3, None
+        inputs = system, unit, end, length, widest, share, held
+        return forward_only(piece)(inputs) if used is None else piece(inputs)
 
-        return jax.lax.scan(add_cell, jnp.zeros_like(reference), jnp.arange(cells))[0]
+    def row_piece(row: Array, noisy: bool) -> Piece:
+        length = jnp.where(get(grid.first, row), 0.0, get(lengths, get(grid.which, row)))
+        if shutter is None:
+            return walk(row, jnp.zeros(()), length, None, noisy)
+        parts = jnp.stack([shutter, 0 * shutter]), jnp.stack([_shut(length, shutter), shutter])
+        shares = jnp.stack([0 * shutter, 1 / shutter])
+        both = jax.lax.map(lambda part: walk(row, *part, noisy), (*parts, shares))
+        between = kernel if noisy else Kernel(rates[:0], kernel.weights[:1, :0])
+        return pieces.join(get(both, 0), get(both, 1), between)
 
-    def varying(
-        middles: Float[Array, " cells"], length: Array, count: Array, most: Array
-    ) -> tuple[pieces.Piece, Float[Array, " m"]]:
-        """One step's piece and offset, with the coefficients frozen at the middle of each cell."""
-        scale = pieces.make_scale(hurst, rates, length, count)
-
-        def add_cell(carry: tuple[pieces.Piece, Array], t: Array) -> tuple[tuple, None]:
-            cell, (whole, offset) = piece(t, scale, most), carry
-            offset += product(cell.growth, offset) + product(cell.integral, constant(t))
-            return (pieces.join(whole, cell, scale), offset), None
-
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(piece, middles[0], scale, most))
-        return jax.lax.scan(jax.checkpoint(add_cell), (empty, 0 * reference), middles)[0]
-
-    which = grid.which
-    if equation.steady:
-        whole = steady_pieces(grid.lengths / unit)
-        if equation.autonomous:
-            offsets = (whole.integral @ constant(starts[0]))[which]
-        else:
-            halves = steady_pieces(grid.lengths / unit / (2 * cells))
-            offsets = jax.vmap(forced)(jax.tree.map(lambda x: x[which], halves), starts, grid.steps)
+    kinds = grid.which.max() + 1
+    if not system.steady:
+        whole = table(lambda row: row_piece(row, True), rows, used)
+    elif shutter is None:
+        whole = table(lambda kind: steady_piece(get(lengths, kind), None), len(lengths), kinds)
     else:
-        which, lengths = jnp.arange(len(starts), dtype=jnp.int32), grid.steps / unit / cells
-        middles = starts[:, None] + grid.steps[:, None] * (jnp.arange(cells)[None, :] + 0.5) / cells
-        needed = jax.vmap(lambda t, length: pieces.doublings(slope(t), length), (0, None))
-        counts = jax.vmap(needed)(middles, lengths).max(axis=1)
-        whole, offsets = jax.vmap(varying, (0, 0, 0, None))(middles, lengths, counts, counts.max())
+        # The first piece is the open shutter's. The others precede it, for each kind of step.
+        spans = jnp.append(shutter, _shut(lengths, shutter))
 
-    weights = memory.weights(hurst, memory.rates(grid.octaves))
-    flat = (*whole.growth.shape[:2], -1)
-    steps = Step(
-        whole.growth,
-        whole.variance,
-        whole.early[..., : len(rates)].reshape(flat),
-        (whole.late[..., : len(rates)] * weights).reshape(flat),
-        jnp.tile(jnp.exp(-whole.length[:, None] * rates[None, :]), (1, equation.noise_dim)),
+        def part(index: Array) -> Piece:
+            span = get(spans, index)
+            piece = steady_piece(jnp.where(span > 0, span, 1.0), (index == 0) / shutter)
+            return jax.tree.map(lambda leaf: jnp.where(span > 0, leaf, 0.0), piece)
+
+        parts = table(part, len(spans), kinds + 1)
+
+        def joined(index: Array) -> Piece:
+            shut = jax.tree.map(lambda leaf: jnp.where(index > 0, leaf, 0.0), get(parts, index))
+            return pieces.join(shut, get(parts, 0), kernel)
+
+        whole = table(joined, len(spans), kinds + 1)
+    offsets = whole.offset
+    if system.steady and system.varying is not None:
+        offsets = table(lambda row: row_piece(row, False).offset, rows, used)
+
+    size, past = whole.growth.shape[1], None
+    if series.stationary:
+        law = equilibrium(_scaled(system.motion, system.view, hurst, unit, None), hurst, outer)
+        means = law.mean[None] * (1.0 if system.settles else jnp.nan)
+        if system.varying is not None and system.settles:
+            before = jnp.zeros(()) if shutter is None else shutter
+
+            def mean(row: Array) -> Float[Array, " m"]:
+                return walk(row, before, get(grid.first, row) * law.horizon, None, False).offset
+
+            means = table(mean, rows, used)
+        extra = (0, size - dim)
+        past = Past(
+            jnp.pad(means, [(0, 0), extra]),
+            jnp.pad(law.variance, [extra, extra]),
+            jnp.pad(law.cross.reshape(dim, -1), [extra, (0, 0)]),
+        )
+    return Transitions(
+        _steps(whole, kernel, dim), offsets, _views(system, series), system.noise, past
     )
-    return Transitions(steps, which, offsets)
+
+
+def _steps(whole: Piece, kernel: Kernel, dim: int) -> Step:
+    kinds, size, noise_dim, _ = whole.early.shape
+    # The running means start afresh in each step.
+    kept: Bool[Array, "1 1 m"] = jnp.arange(size)[None, None, :] < dim
+    return Step(
+        jnp.where(kept, whole.growth, -jnp.eye(size)[None]),
+        whole.variance,
+        whole.early.reshape(kinds, size, -1),
+        (whole.late * kernel.weights[None, None]).reshape(kinds, size, -1),
+        jnp.tile(jnp.exp(-whole.length[:, None] * kernel.rates[None, :]), (1, noise_dim)),
+    )
+
+
+def _views(system: System, series: Series) -> View:
+    """What each row sees. The running means already hold the `shift`."""
+    seen, dim = system.view.rows.shape
+    if series.exposure is not None:
+        return View(jnp.eye(seen, dim + seen, dim)[None], jnp.zeros((1, seen)))
+    if system.varying is None or system.direct:
+        return jax.tree.map(lambda leaf: leaf[None], system.view)
+    return jax.vmap(system.at)(jnp.asarray(series.times, dtype=float), series.covariates)[1]
+
+
+def _scaled(motion: Motion, view: View, hurst: Array, unit: Array, share: Array | None) -> Motion:
+    """The motion in this `unit` of time, with running means that grow at the rate `share`."""
+    slope, constant = unit * motion.slope, unit * motion.constant
+    diffusion = unit ** hurst[None, :] * motion.diffusion
+    if share is None:
+        return Motion(slope, constant, diffusion)
+    seen = len(view.rows)
+    return Motion(
+        jnp.pad(jnp.vstack([slope, share * view.rows]), [(0, 0), (0, seen)]),
+        jnp.concatenate([constant, share * view.shift]),
+        jnp.pad(diffusion, [(0, seen), (0, 0)]),
+    )
+
+
+def _shut(length: Float[Array, "..."], shutter: Float[Array, ""]) -> Float[Array, "..."]:
+    """The time before the shutter opens. Less than the finest time is rounding."""
+    return jnp.where(length - shutter > 0.5, length - shutter, 0.0)

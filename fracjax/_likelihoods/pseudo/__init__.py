@@ -11,9 +11,6 @@ integrates by parts.
 - `damping` keeps their derivatives in the parameters bounded;
 - `legs` chooses the directions z and searches for the root, and `weights` weighs the paths;
 - `estimate` averages over blocks of paths, and `printed` does so as the paper prints it;
-- `objective`, `score` and `density` are what the rest of the package calls.
+- `objective`, `fitting`, `sandwich` and `score` use the estimate, and `likelihood` is what the rest
+  of the package calls.
 """
-
-from fracjax._likelihoods.pseudo.score import marginal_score
-
-__all__ = ["marginal_score"]

@@ -14,7 +14,9 @@ from jaxtyping import Float
 from fracjax._core.errors import InputError
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import stop_fault
-from fracjax._fitting.problem import Estimate, Problem, take
+from fracjax._fitting.estimates import Estimate
+from fracjax._fitting.options import Options
+from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, Tally, doubt
 from fracjax._likelihoods.pseudo.objective import Effort, Pseudo
@@ -218,7 +220,7 @@ def _converge(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> lis
             far |= _add_paths(options, row, USEFUL / 4)
         ran_out = average.status[place] != driver.CONVERGED
         far |= early and ran_out and (_noise(estimate) > PRECISE or bool(estimate.faults))
-        spent = ran_out and problem.iterations
+        spent = ran_out and problem.options.iterations
         again += [row] * bool(far and row.estimate is estimate and not final and not spent)
     return again
 
@@ -244,7 +246,10 @@ def _errors(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[
 
 def _printed_errors(problem: Problem, options: PseudoOptions, row: _Row) -> Sandwich:
     """The printed score is too noisy for a sandwich, but the objective is the default one's."""
-    usual, stand_in = check_options(options.method, {}), replace(row, refinement=1.0, useful=1 / 16)
+    usual, stand_in = (
+        check_options(options.method, Options()),
+        replace(row, refinement=1.0, useful=1 / 16),
+    )
     try:
         stand_in.plan, stand_in.blocks = _plan(problem, usual, stand_in)
     except InputError as error:

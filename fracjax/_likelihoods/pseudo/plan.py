@@ -1,23 +1,21 @@
 """The options of the pseudo-likelihoods, and their defaults from the model and the data."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._core.errors import InputError, check_count, unknown
+from fracjax._core.errors import InputError, check_count
 from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
+from fracjax._fitting.options import Options
 from fracjax._likelihoods.pseudo.scales import Scales, read_scales
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.schemes import check_hurst, check_scheme
 
 METHODS = ("malliavin", "conditional", "pairwise")
-OPTIONS = ("n_paths", "substeps", "scheme", "window", "variance_reduction")
 
 LONGEST_WINDOW = 256
 """Steps in a window that is chosen by default."""
@@ -104,21 +102,10 @@ class PseudoPlan:
         }
 
 
-def check_options(method: str, options: Mapping[str, Any]) -> PseudoOptions:
-    """Check a user's keyword options."""
-    for name in options:
-        if name not in OPTIONS:
-            raise unknown(f"option of the method {method!r}:", name, OPTIONS)
-    n_paths, substeps, scheme, window, reduced = (options.get(name) for name in OPTIONS)
-    if isinstance(window, str) and window == "all":
-        window = math.inf
-    if window is not None and (
-        isinstance(window, bool) or not isinstance(window, Real) or not float(window) > 0
-    ):
-        raise InputError(f"window must be a positive number or 'all', not {window!r}.")
-    if reduced is not None and not isinstance(reduced, bool | np.bool_):
-        raise InputError(f"variance_reduction must be True or False, not {reduced!r}.")
-    printed = reduced is not None and not reduced
+def check_options(method: str, options: Options) -> PseudoOptions:
+    """The options as this method reads them."""
+    n_paths, scheme, window = options.n_paths, options.scheme, options.window
+    printed = options.variance_reduction is False
     if printed and (method != "malliavin" or window not in (None, math.inf)):
         raise InputError(
             "variance_reduction=False is the estimator as the paper prints it. It needs "
@@ -127,9 +114,9 @@ def check_options(method: str, options: Mapping[str, Any]) -> PseudoOptions:
     return PseudoOptions(
         method,
         None if n_paths is None else check_count("n_paths", n_paths, 8),
-        None if substeps is None else check_count("substeps", substeps),
+        options.substeps,
         check_scheme("euler" if printed and scheme is None else scheme),
-        None if window is None else float(window),
+        window,
         printed,
     )
 
@@ -143,10 +130,6 @@ def plan_series(
     refinement: float = 1.0,
 ) -> tuple[PseudoPlan, int]:
     """The plan for a data set, and its number of blocks. `paths` is the default `n_paths`."""
-    if equation.measurement_noise(params) is not None:
-        raise InputError(
-            f"The method {options.method!r} does not model measurement noise. Use method='full'."
-        )
     if options.printed and observations.first.sum() > 1:
         raise InputError(
             "The estimator as printed serves one path. Leave variance_reduction out for several."

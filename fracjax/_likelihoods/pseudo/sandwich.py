@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from fracjax._core.faults import Fault, Option, has_code
 from fracjax._core.runtime import wrap_key
 from fracjax._data.series import Series
 from fracjax._fitting.diagnosis import Matrix, assess
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.search import Thetas, epsilon
+from fracjax._fitting.run import Thetas, epsilon
 from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW
@@ -111,7 +112,7 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
             "standard errors. Check the model, or raise substeps."
         )
         return Sandwich(np.diag(np.full(len(theta), np.inf)), np.zeros_like(bread), [why])
-    logarithmic = problem.layout.reach() == 2.0
+    logarithmic = problem.layout.logarithmic
     flatness = _flatness(bread, middle, scatter, logarithmic)
     inverse, faults = assess(problem, theta, bread, flatness=flatness)
     unknown = np.isinf(np.diag(inverse))
@@ -123,9 +124,13 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
     unknown |= ~(np.diag(cov) > 0)
     if unknown.any() and not faults:
         faults = ["The paths are too few to give standard errors. Raise n_paths."]
-    if any("identify" in fault for fault in faults):
+    if has_code(faults, "unidentified"):
         faults.append(
-            "The joint likelihood, method='full', may identify what marginal laws do not."
+            Fault(
+                "try_full",
+                "The joint likelihood, {full}, may identify what marginal laws do not.",
+                full=Option("method", "full"),
+            )
         )
     cov[unknown, unknown] = np.inf
     dependence = float(np.linalg.eigvals(inverse @ middle).real.max())

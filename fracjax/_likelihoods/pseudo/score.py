@@ -1,6 +1,5 @@
 """The gradient of a pseudo-likelihood at given parameters, with its Monte Carlo error."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from fracjax._core.devices import gather, over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
+from fracjax._fitting.options import Options
 from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, doubt, overflows, tally
@@ -32,7 +32,7 @@ def marginal_score(
     params: Params,
     method: str,
     key: PRNGKeyArray,
-    options: Mapping[str, Any],
+    options: Options,
 ) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """The score and its Monte Carlo standard error by parameter, and the settings used.
 

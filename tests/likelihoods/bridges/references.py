@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
+from observing import observe
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
 import fracjax as fj
-from fracjax._data.observations import observe
-from fracjax._model.equation import equation_of
+from fracjax._model.model import equation_of
 
 GOMPERTZ = fj.Model(
     lambda t, y, p: -p["rate"] * y * jnp.log(y),

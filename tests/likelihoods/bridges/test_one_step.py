@@ -8,7 +8,11 @@ from likelihoods.bridges import references as ref
 from scipy.stats import multivariate_normal
 
 import fracjax as fj
-from fracjax._likelihoods.bridges import one_step_increments, one_step_innovations, one_step_loglik
+from fracjax._likelihoods.bridges.one_step import (
+    one_step_increments,
+    one_step_innovations,
+    one_step_loglik,
+)
 
 PARAMS = {"rate": 1.0, "sigma": 0.8, "hurst": 0.7}
 EVEN = 0.4 * np.arange(31)

@@ -1,0 +1,265 @@
+"""Data as they were given, missing rows included, in float64 arrays with the data sets first."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from fracjax._core.errors import InputError, unknown, warn
+from fracjax._core.faults import Fault, Option, Phrase
+from fracjax._data.clock import Clock, duration, time_axis
+from fracjax._data.hints import weekend_gaps
+from fracjax._data.measurement import Measurement
+from fracjax._data.paths import Path, items_of, numbers, split_paths
+from fracjax._model.equation import Equation
+
+Tell = Callable[[str], None]
+"""Receives a sentence about data that are used, but perhaps not as their owner meant."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The paths of each data set, end to end. A shorter data set is padded with missing rows."""
+
+    values: Float[np.ndarray, "sets rows k"]
+    elapsed: Float[np.ndarray, "sets rows"]
+    """The time since the origin of the data set's clock."""
+    path: Int[np.ndarray, "sets rows"]
+    """Each row's path, by its position among those given."""
+    order: Int[np.ndarray, "sets rows"]
+    """Each row's position as given, before rows were grouped by id or sorted by date."""
+    errors: Float[np.ndarray, "sets rows k"] | None
+    covariates: dict[str, Float[np.ndarray, "sets rows"]]
+    length: Int[np.ndarray, " sets"]
+    paths: Int[np.ndarray, " sets"]
+    rounding: Float[np.ndarray, " sets"]
+    """How far a step may be off through the precision in which the times came."""
+    clocks: np.ndarray
+    """A `Clock` for each data set."""
+    stationary: bool
+    exposure: float | None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def map(self, function: Callable[..., np.ndarray], *others: "Recording") -> "Recording":
+        """The recording of `function` of each array, and of the same arrays of `others`."""
+        every = self, *others
+        names = ["values", "elapsed", "path", "order", "length", "paths", "rounding", "clocks"]
+        names += ["errors"] * (self.errors is not None)
+        changed: Any = {name: function(*(getattr(one, name) for one in every)) for name in names}
+        inputs = {
+            name: function(*(one.covariates[name] for one in every)) for name in self.covariates
+        }
+        return replace(self, **changed, covariates=inputs)
+
+    def take(self, sets: Any) -> "Recording":
+        """These data sets."""
+        return self.map(lambda array: array[sets])
+
+
+def join(recordings: Sequence[Recording]) -> Recording:
+    """The data sets of several recordings in one."""
+
+    def padded(*arrays: np.ndarray) -> np.ndarray:
+        if arrays[0].ndim == 1:
+            return np.concatenate(arrays)
+        shape = len(arrays), max(array.shape[1] for array in arrays), *arrays[0].shape[2:]
+        whole = np.full(shape, np.nan if arrays[0].dtype.kind == "f" else -1, arrays[0].dtype)
+        for place, array in zip(whole, arrays, strict=True):
+            place[: array.shape[1]] = array[0]
+        return whole
+
+    return recordings[0].map(padded, *recordings[1:])
+
+
+def record(
+    equation: Equation, data: Any, dt: Any, times: Any, measurement: Measurement, tell: Tell = warn
+) -> Recording:
+    """One data set in any of the forms that `fit` takes, with its shapes checked."""
+    paths = split_paths(data)
+    check_width(equation, max(path.values.shape[1] for path in paths if len(path.values)))
+    if dt is not None:
+        paths = [_in_order(path, tell) for path in paths]
+    clock, elapsed, rounding = _clocks(paths, dt, times, tell)
+    width, order = equation.observed_dim, np.concatenate([path.rows for path in paths])
+    errors = measurement.errors
+    inputs = named_covariates(equation, measurement.covariates)
+    return Recording(
+        np.concatenate([path.values.reshape(-1, width) for path in paths])[None],
+        np.concatenate(elapsed)[None],
+        np.repeat(np.arange(len(paths)), [len(path.values) for path in paths])[None],
+        order[None],
+        None if errors is None else _beside("errors", errors, data, width)[None, order],
+        {
+            name: _beside(f"The covariate {name!r}", values, data, 1)[None, order, 0]
+            for name, values in inputs.items()
+        },
+        *(np.array([value]) for value in (len(order), len(paths), rounding, clock)),
+        measurement.stationary,
+        measurement.exposure,
+    )
+
+
+def check_width(equation: Equation, width: int) -> None:
+    """Refuse data whose rows are not what the model observes."""
+    if width != (wanted := equation.observed_dim):
+        raise InputError(
+            Fault(
+                "wrong_width",
+                "The model {has}, but the data have {width} column(s): a path must have shape "
+                "{shape}.{advice}",
+                has=f"has dim={wanted}"
+                if equation.sees == "state"
+                else f"observes {wanted} number(s)",
+                width=width,
+                shape="(n + 1,)" if wanted == 1 else f"(n + 1, {wanted})",
+                advice=Phrase(
+                    " Pass several paths as a list, or fit them one by one with fit_batch.", ""
+                ),
+            )
+        )
+
+
+def named_covariates(equation: Equation, given: Any) -> dict[str, Any]:
+    """The values of each covariate of the model. A table may have other columns too."""
+    if isinstance(given, list | tuple) and all(
+        isinstance(g, Mapping | pd.DataFrame) for g in given
+    ):
+        each = [named_covariates(equation, one) for one in given]
+        return {name: [one[name] for one in each] for name in equation.covariates}
+    if given is not None and not isinstance(given, Mapping | pd.DataFrame):
+        raise InputError("covariates must be a dict of values by name, or a DataFrame.")
+    given = {} if given is None else given
+    if len(list(given)) and not equation.covariates:
+        raise InputError("The model takes no covariates. Name them in Model(covariates=...).")
+    for name in given if isinstance(given, Mapping) else ():
+        if name not in equation.covariates:
+            raise unknown("covariate", name, equation.covariates)
+    if missing := [name for name in equation.covariates if name not in given]:
+        raise InputError(
+            Fault(
+                "covariate_lacking",
+                "The model needs the covariate {name!r}. Give its values with {option}.",
+                name=missing[0],
+                option=Option("covariates"),
+            )
+        )
+    return {name: given[name] for name in equation.covariates}
+
+
+def broadcast(what: str, given: Any, rows: int, width: int) -> Float[np.ndarray, "rows width"]:
+    """One number, one for each column, one for each row, or one for each value."""
+    values = numbers(what, given)
+    if values.shape == (rows,) and rows != width:
+        values = values[:, None]
+    try:
+        return np.broadcast_to(values, (rows, width))
+    except ValueError:
+        wanted = f"({rows},)" if width == 1 else f"({rows}, {width})"
+        raise InputError(
+            f"{what} must have one value for each row, of shape {wanted} or one that broadcasts "
+            f"to it, not {values.shape}."
+        ) from None
+
+
+def rounding_of(given: Any, times: Float[np.ndarray, "*sets rows"]) -> Any:
+    """How far a difference of `times` may be off, from the precision they were `given` in."""
+    single = getattr(given, "dtype", None) == np.float32
+    largest = np.fmax.reduce(abs(times), axis=-1, initial=0.0)
+    return 2 * float(np.finfo(np.float32 if single else np.float64).eps) * largest
+
+
+def check_one_axis(dt: Any, times: Any) -> None:
+    """Refuse two time axes."""
+    if dt is not None and times is not None:
+        raise InputError("Give the time axis once: either dt= or times=, not both.")
+
+
+def _beside(what: str, given: Any, data: Any, width: int) -> Float[np.ndarray, "rows width"]:
+    """Values that accompany the data, for all its rows in the order given."""
+    items = items_of(data)
+    listed = items[0] is not data and isinstance(given, list | tuple) and len(given) == len(items)
+    parts = []
+    for item, part in zip(items, given if listed else [given] * len(items), strict=True):
+        parts.append(broadcast(what, by_label(what, part, item), len(item), width))
+    return np.concatenate(parts)
+
+
+def by_label(what: str, given: Any, data: Any) -> Any:
+    """`given` in the order of the rows of `data`, if both are pandas objects."""
+    if not all(isinstance(one, pd.Series | pd.DataFrame) for one in (given, data)):
+        return given
+    if given.index.equals(index := data.index):
+        return given
+    if not given.index.is_unique or not index.isin(given.index).any():
+        raise InputError(
+            f"{what} and the data have different indexes. Give them the same one, or pass an "
+            "array to match the rows by position."
+        )
+    return given.reindex(index)
+
+
+def _in_order(path: Path, tell: Tell) -> Path:
+    """With `dt=` the index gives no times, but dates still say which row comes first."""
+    if path.index is None or path.index.hasnans or path.index.is_monotonic_increasing:
+        return path
+    axis = time_axis(path.index)
+    if axis.inferred_type == "string":
+        axis = pd.to_datetime(axis, format="ISO8601", errors="coerce", utc=True)
+    if isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex) and not axis.hasnans:
+        tell("The rows were not in the order of their dates, and have been sorted.")
+        order = np.argsort(axis.asi8, kind="stable")
+        return Path(path.values[order], path.index[order], path.rows[order])
+    if pd.api.types.is_numeric_dtype(axis.dtype):
+        tell("The index does not increase, and dt= takes the rows as they come. Sort them if due.")
+    return path
+
+
+def _clocks(
+    paths: list[Path], dt: Any, times: Any, tell: Tell
+) -> tuple[Clock, list[Float[np.ndarray, " rows"]], float]:
+    check_one_axis(dt, times)
+    if dt is not None:
+        step = duration("dt", dt)
+        elapsed = [step * np.arange(len(path.values)) for path in paths]
+        return Clock(), elapsed, rounding_of(None, max(elapsed, key=len))
+    if times is None:
+        given: list[Any] = [path.index for path in paths]
+        if any(index is None for index in given):
+            raise InputError(
+                "The data have no time axis. Pass dt= (the time step), times=, or a pandas "
+                "object indexed by time. A step of 1 is never assumed."
+            )
+        if any(map(_counts_rows, given)):
+            tell(
+                "The index looks like row numbers, as dropna() leaves them, and was taken as "
+                "times with a step of 1. Keep the NaN rows and pass dt=, or pass times=."
+            )
+    elif isinstance(times, list | tuple) and len(times) and np.ndim(times[0]) > 0:
+        given = list(times)
+    else:
+        given = [times] * len(paths)
+    if len(given) != len(paths):
+        raise InputError(f"There are {len(paths)} path(s) but {len(given)} array(s) of times.")
+    axes = [time_axis(time) for time in given]
+    for path, axis in zip(paths, axes, strict=True):
+        if len(axis) != len(path.values):
+            raise InputError(
+                f"A path has {len(path.values)} rows but {len(axis)} times. Give one time for "
+                "each row, and a list of arrays for a list of paths."
+            )
+    clock = Clock.of(axes)
+    elapsed = [clock.elapsed(axis) for axis in axes]
+    if not clock.dated and (gaps := weekend_gaps(max(elapsed, key=len) + clock.offset)):
+        tell(gaps)
+    return clock, elapsed, max(map(rounding_of, given, elapsed))
+
+
+def _counts_rows(index: pd.Index) -> bool:
+    if index.name is not None or index.dtype.kind != "i" or len(index) < 2:
+        return False
+    return bool(0 <= index[0] < max(len(index) / 2, 10) and np.diff(index).min() == 1)

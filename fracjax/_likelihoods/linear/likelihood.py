@@ -1,0 +1,214 @@
+"""The exact likelihood, as the rest of the package calls it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fracjax._core.compile import program
+from fracjax._core.faults import Fault, Option
+from fracjax._core.runtime import is_concrete
+from fracjax._data.observations import Observations, resized
+from fracjax._data.series import Series, bucket, octaves_for
+from fracjax._fitting.estimates import Estimate, Estimates
+from fracjax._fitting.inspection import inspect, outside_domain
+from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.objective import Staged
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.run import FEWEST_SLOTS, real_type, staged_block
+from fracjax._fitting.start import starting_points
+from fracjax._likelihoods.base import UNDEFINED, Gradient, Law, Likelihood
+from fracjax._likelihoods.linear import filtering, prediction, smoothing
+from fracjax._likelihoods.linear.bundles import Bundles, bundle, capacity, compact, unbundle
+from fracjax._likelihoods.linear.filtering import Rowwise
+from fracjax._likelihoods.linear.refusals import decays, refusal
+from fracjax._likelihoods.linear.system import System, blocks_of, system_of
+from fracjax._likelihoods.linear.transitions import CELLS
+from fracjax._model.equation import Equation, Params
+
+
+@dataclass(frozen=True)
+class Exact(Staged):
+    """The exact likelihood as an objective."""
+
+    equation: Equation
+    cells: int
+
+    def arrays(self, params: Params, bundles: Bundles) -> System:
+        """The model's independent systems."""
+        return blocks_of(self.equation, params, bundles.series)
+
+    @property
+    def kernel(self) -> tuple[Any, int]:
+        """The filter."""
+        return filtering.evaluate, self.cells
+
+
+@dataclass(frozen=True)
+class Linear(Likelihood):
+    """The Gaussian likelihood of a linear model that is seen through an affine function."""
+
+    honours = ("start", "exposure", "measurement_noise", "errors", "observe", "hurst", "covariates")
+    partial = True
+    widest = 512
+
+    @property
+    def cells(self) -> int:
+        """The fewest cells in a step, where a coefficient depends on time."""
+        return CELLS if self.equation.autonomous else self.options.substeps or CELLS
+
+    @property
+    def unused(self) -> list[str]:
+        idle = ["n_paths", "scheme"] + ["substeps"] * self.equation.autonomous
+        return [name for name in idle if name in self.options.given]
+
+    def objective(self, settings: dict[str, Any]) -> Exact:
+        return Exact(self.equation, self.cells)
+
+    def maximise(self, problem: Problem) -> Estimates:
+        theta = starting_points(problem)
+        settings = {
+            "likelihood": "exact",
+            "substeps": None if self.equation.autonomous else self.cells,
+        }
+        found = maximum_likelihood(
+            problem, self.objective(settings), theta, settings, exact=True, final=True
+        )
+        for row in found.having("faults"):
+            if found[row].loglik is None:
+                one = replace(problem.take([row]), width=1)
+                why = self._refusal(problem.params(row, theta[row]), one.observations[0], True)
+                if not why and self.equation.sees == "state":
+                    why = outside_domain(one, inspect(one, theta[[row]]), 0)
+                if why:
+                    found[row] = Estimate.failed(theta[row], why, bad_input=True)
+        return found
+
+    def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
+        return _run(
+            filtering.loglik, self.cells, _arrays(blocks_of, self.equation, params, series), series
+        )
+
+    def why_undefined(self, params: Params, observations: Observations) -> str:
+        return self._refusal(params, observations, False) or UNDEFINED
+
+    def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
+        value = program(_score, 0, 1, brief=True, fused=True)(
+            self.equation, self.cells, params, observations.pack()
+        )
+        return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
+
+    def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
+        return self._rowwise(problem, estimates, "whitened")
+
+    def scores(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows p"]:
+        return self._rowwise(problem, estimates, "scores")[..., : problem.layout.size]
+
+    def reverts(self, params: dict[str, Any], series: Series) -> bool:
+        if self.equation.free or not self.equation.steady:
+            return False
+        return decays(_arrays(system_of, self.equation, params, series))
+
+    def forecast(
+        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+    ) -> Law:
+        rows = len(whole.values)
+        # Rows with no value cannot take the filter for complete data, so say so for all.
+        series = replace(compact(whole.pack(capacity(rows))), complete=False)
+        system = _arrays(system_of, self.equation, params, series)
+        seen, dim = system.view.rows.shape
+        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        normals = random.standard_normal(
+            (rows - known, dim + seen * (series.exposure is not None), count)
+        )
+        # The draw from zero normals is the mean.
+        normals = np.pad(normals, [(0, bucket(rows - known) - rows + known), (0, 0), (1, 0)])
+        found = _run(
+            prediction.onward, self.cells, system, series, np.int32(known), np.int32(rows), normals
+        )
+        signals, variances = (
+            np.asarray(a, np.float64)[: rows - known] for a in (found[0].signals, found[1])
+        )
+        noise, paths = np.asarray(system.noise, np.float64), np.moveaxis(signals[..., 1:], 2, 0)
+        paths = paths + np.sqrt(noise) * random.standard_normal(paths.shape)
+        return Law(signals[..., 0], np.sqrt(np.maximum(variances, 0.0) + noise), paths)
+
+    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
+        series = replace(observations.pack(), complete=False)
+        system = _arrays(system_of, self.equation, params, series)
+        lanes = _run(smoothing.smooth_lanes, self.cells, system, series)
+        mean, variance = smoothing.under_flat_prior(lanes, observations.first)
+        level = np.asarray(system.level, np.float64) if system.direct else 0.0
+        return Law(
+            np.where(np.isinf(variance), np.nan, mean + level), np.sqrt(np.maximum(variance, 0.0))
+        )
+
+    def draw(
+        self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
+    ) -> tuple[Float[Array, "rows m count"], Float[Array, "rows k count"]]:
+        equation, system = self.equation, _arrays(system_of, self.equation, params, series)
+        size = equation.dim + equation.observed_dim * (series.exposure is not None)
+        return program(prediction.drawn, 0, 1, brief=True, fused=True)(
+            size, count, key, system, series, y0
+        )
+
+    def packed(self, problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
+        return super().packed(replace(problem, brief=True, fused=True))
+
+    def structure(self, problem: Problem, ratio: Float[np.ndarray, " sets"]) -> list[np.ndarray]:
+        data = problem.observations
+        # The lanes of many paths are arranged for each data set by itself.
+        alone = np.where(data.path_count >= 8, 1 + np.arange(len(problem)), 0)
+        return [np.digitize(data.length, [65, 513, 4097]), np.maximum(octaves_for(ratio), 6), alone]
+
+    def pack(self, problem: Problem) -> Bundles:
+        return bundle(problem.observations, self.equation.autonomous)
+
+    def working_size(self, values: int, parameters: int, unevenness: int) -> int:
+        tabled = unevenness == 2 or not (self.equation.steady and self.equation.steadily_seen)
+        return (600 * self.equation.dim if tabled else 16) * (parameters + 1) * values
+
+    def _rowwise(self, problem: Problem, estimates: Estimates, name: str) -> np.ndarray:
+        theta, objective, parts = estimates.column("theta"), self.objective({}), []
+        theta = resized(theta, max(theta.shape[1], FEWEST_SLOTS), 1, 0.0).astype(real_type())
+        for rows, live in problem.blocks(np.arange(len(problem))):
+            inputs = take((problem.series, problem.fixed, theta), rows)
+            found: Rowwise = staged_block(problem, objective, live, *inputs)[1]
+            parts.append(np.asarray(getattr(found, name), np.float64)[live])
+        source = problem.observations.source
+        found = unbundle(problem.series, np.concatenate(parts), source.shape[1])
+        return np.where(source[..., None] < 0, np.nan, found)
+
+    def _refusal(self, params: Any, observations: Observations, starting: bool) -> str | None:
+        series = observations.pack()
+        why = refusal(self.equation, _arrays(system_of, self.equation, params, series), series)
+        if why is None or not starting:
+            return why
+        template = "{why} If other values of the parameters would do, give them with {init}."
+        return Fault(why.code, template, why=why, init=Option("init"))
+
+
+def _arrays(function: Any, equation: Equation, params: Any, series: Series) -> System:
+    """`system_of` or `blocks_of`, in a program that does not depend on the data's length."""
+    first = jax.tree.map(
+        lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, replace(series, grid=None, errors=None)
+    )  # type: ignore[arg-type]
+    convert = np.asarray if is_concrete(params) else jnp.asarray
+    values = {name: convert(value, real_type()) for name, value in params.items()}
+    return program(function, 0, brief=True, fused=True)(equation, values, first)
+
+
+def _run(function: Any, cells: int, *arrays: Any) -> Any:
+    return program(function, 0, brief=True, fused=True)(cells, *arrays)
+
+
+def _score(equation: Equation, cells: int, params: Params, series: Series) -> Params:
+    def loglik(params: Params) -> Float[Array, ""]:
+        return filtering.loglik(cells, blocks_of(equation, params, series), series)
+
+    value, gradient = jax.value_and_grad(loglik)(params)
+    return jax.tree.map(lambda leaf: leaf + 0 * value, gradient)

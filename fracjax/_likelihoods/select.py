@@ -1,0 +1,80 @@
+"""Choosing the likelihood. Nothing else asks what kind of model it has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fracjax._core.errors import InputError, unknown, warn
+from fracjax._core.faults import Fault, Option
+from fracjax._data.measurement import Measurement
+from fracjax._fitting.options import Options
+from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.bridges.likelihood import Nonlinear
+from fracjax._likelihoods.linear.likelihood import Linear
+from fracjax._likelihoods.pseudo.likelihood import PseudoLikelihood
+from fracjax._likelihoods.pseudo.plan import METHODS as PSEUDO_METHODS
+from fracjax._model.equation import Equation
+
+METHODS = ("full", *PSEUDO_METHODS)
+
+
+def select(
+    equation: Equation,
+    method: str,
+    measurement: Measurement,
+    given: Mapping[str, Any],
+    without: tuple[str, ...] = (),
+) -> Likelihood:
+    """The likelihood of a call, with the options `given` checked. It takes none of `without`."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    joint = _joint(equation, measurement)
+    kind = joint if method == "full" else PseudoLikelihood
+    options = Options.of(given, set(kind.takes) - set(without))
+    likelihood = joint(equation, "full", options if kind is joint else Options())
+    if kind is not joint:
+        likelihood = PseudoLikelihood(equation, method, options, likelihood)
+    check_measurement(likelihood, measurement)
+    likelihood.check()
+    if unused := likelihood.unused:
+        warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
+    return likelihood
+
+
+def simulator(equation: Equation, measurement: Measurement, options: Options) -> Likelihood:
+    """What draws the states: the exact law where there is one, unless a scheme is asked for."""
+    exact = equation.linear and not options.given
+    seen = equation if exact and equation.sees == "affine" else equation.unobserved
+    chosen = (Linear if exact else Nonlinear)(seen, "full", options)
+    check_measurement(chosen, Measurement(None, measurement.stationary, measurement.exposure))
+    if measurement.exposure is not None and seen is not equation:
+        raise InputError("An exposure needs an observe function that is affine in the state.")
+    return chosen
+
+
+def check_measurement(likelihood: Likelihood, measurement: Measurement) -> None:
+    """Refuse what the likelihood cannot honour."""
+    equation = likelihood.equation
+    wanted: dict[str, Option | str] = {feature.name: feature for feature in measurement.features}
+    if equation.sees != "state":
+        wanted = {"observe": "A model with observe", **wanted}
+    if equation.constraints["hurst"].start.ndim:
+        wanted["hurst"] = "An array of 'hurst'"
+    if equation.covariates:
+        wanted["covariates"] = Option("covariates")
+    for name, feature in wanted.items():
+        if name not in likelihood.honours:
+            full = Option("method", "full")
+            template = (
+                "{feature} needs a linear model and its exact law. Transform the data so that a "
+                "linear model describes them, or leave it out."
+                if likelihood.method == "full"
+                else "{feature} needs {full}."
+                if name == "covariates"
+                else "{feature} needs a linear model and {full}."
+            )
+            raise InputError(Fault("not_honoured", template, feature=feature, full=full))
+
+
+def _joint(equation: Equation, measurement: Measurement) -> type[Likelihood]:
+    """The kind of a model's full likelihood."""
+    return Linear if equation.linear and equation.sees in ("state", "affine") else Nonlinear

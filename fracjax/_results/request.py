@@ -1,0 +1,92 @@
+"""What was asked of `fit` or `fit_batch`, checked. A result keeps it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fracjax._core.runtime import wrap_key
+from fracjax._data.measurement import Measurement
+from fracjax._data.observations import Observations
+from fracjax._data.recording import Recording
+from fracjax._data.screening import Screened, screen
+from fracjax._fitting.problem import Problem, take
+from fracjax._likelihoods.base import Likelihood
+from fracjax._model.constraints import Constraint
+from fracjax._model.equation import Equation
+from fracjax._model.layout import Layout
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to estimate and how. `fixed` and `init` have a leading axis over the data sets."""
+
+    likelihood: Likelihood
+    measurement: Measurement
+    constraints: dict[str, Constraint]
+    """Of every parameter, measurement noise included."""
+    layout: Layout
+    fixed: dict[str, np.ndarray]
+    init: dict[str, np.ndarray]
+    key: np.ndarray
+    """Its words."""
+    dtype: str
+    cov_type: str
+    optimizer: Any
+    """The user's, or None. A finished result keeps only `True` in its place."""
+    batch: int = 1
+    memory_gb: float = 1.0
+
+    @property
+    def equation(self) -> Equation:
+        """The model's."""
+        return self.likelihood.equation
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The choices that every result records."""
+        unchosen = dict.fromkeys(["n_paths", "substeps", "scheme", "window", "iterations"])
+        return {
+            "method": self.likelihood.method,
+            **unchosen,
+            "dtype": self.dtype,
+            "key": self.key.tolist(),
+            "optimizer": "scoring" if self.optimizer is None else "custom",
+            "measurement_noise": self.measurement.noise,
+            "start": "stationary" if self.measurement.stationary else "first",
+            "exposure": self.measurement.exposure,
+            "cov_type": self.cov_type,
+        }
+
+    def finished(self) -> "Request":
+        """Without what only the search needed, which may not pickle."""
+        measurement = replace(self.measurement, errors=None, covariates=None)
+        return replace(self, measurement=measurement, optimizer=self.optimizer and True, init={})
+
+    def alone(self, row: int) -> "Request":
+        """That of one row of a batch."""
+        return replace(self, fixed=take(self.fixed, [row]), init=take(self.init, [row]), batch=1)
+
+    def screen(self, recording: Recording) -> Screened:
+        """The rows that the likelihood uses."""
+        return screen(self.equation, recording, partial=self.likelihood.partial)
+
+    def problem(self, rows: Any, observations: Observations) -> Problem:
+        """The problem of these rows, whose data are `observations`."""
+        fixed, init = take((self.fixed, self.init), rows)
+        lowest = 0.0 if self.layout.hurst is None else self.lowest_hurst(rows[0], observations[0])
+        return Problem(
+            *(self.equation, self.layout, observations, fixed, init, self.layout.box(lowest)),
+            wrap_key(self.key),
+            None if self.optimizer is True else self.optimizer,
+            *(self.likelihood.options, self.batch, self.memory_gb),
+        )
+
+    def lowest_hurst(self, row: int, observations: Observations) -> float:
+        """The H above which the likelihood holds for one row. It refuses a lower fixed one."""
+        if self.equation.additive:
+            return 0.0
+        # Generic values, since a start such as zero can hide that noise fields do not commute.
+        params = {name: c.start * 1.1 + 0.01 for name, c in self.constraints.items()}
+        params |= {"hurst": np.array(0.99), **take(self.fixed, row)}
+        return self.likelihood.lowest_hurst(params, observations)

@@ -1,0 +1,73 @@
+"""What a result keeps beside its fields, so that it can compute more."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Int
+
+from fracjax._core.errors import InputError
+from fracjax._data.observations import Observations
+from fracjax._data.recording import Recording
+from fracjax._fitting.estimates import Estimate, Estimates
+from fracjax._fitting.problem import Problem
+from fracjax._results.request import Request
+
+CHUNK = 2**16
+"""About how many values of a batch are checked and fitted together."""
+
+
+class Single(NamedTuple):
+    """Of one fit."""
+
+    request: Request
+    data: Observations
+    estimate: Estimate
+
+    def problem(self) -> Problem:
+        """Its problem, not yet packed."""
+        return self.request.problem([0], self.data.stacked())
+
+
+class Many(NamedTuple):
+    """Of a batch."""
+
+    request: Request
+    groups: list[tuple[Int[np.ndarray, " n"], Recording]]
+    """The data, each recording with the rising positions of its rows in the batch."""
+    estimates: Estimates
+    """NaN for a row that was not fitted."""
+
+    def single(self, row: int) -> Single:
+        """That of one row that was fitted."""
+        rows, recording = next(group for group in self.groups if row in group[0])
+        data = self.request.screen(recording.take([np.searchsorted(rows, row)])).observations[0]
+        return Single(self.request.alone(row), data, self.estimates.peek(row))
+
+    def problems(self) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
+        """The rows that were fitted, some at a time, with their problem, not yet packed."""
+        fitted = ~np.isnan(self.estimates.column("theta")).any(axis=1)
+        for rows, recording in self.groups:
+            places, size = np.flatnonzero(fitted[rows]), max(CHUNK // recording.values[0].size, 128)
+            for start in range(0, len(places), size):
+                chosen = places[start : start + size]
+                data = self.request.screen(recording.take(chosen)).observations
+                yield rows[chosen], self.request.problem(rows[chosen], data)
+
+
+class Lacking(NamedTuple):
+    """Stands in for what a loaded result does not have."""
+
+    why: str
+    saved: Any = None
+    """What the file held beyond the fields, to be written again."""
+
+
+Source = TypeVar("Source", Single, Many)
+
+
+def require(source: Source | Lacking, what: str) -> Source:
+    """`source`, or an error that says why `what` cannot be had."""
+    if isinstance(source, Lacking):
+        raise InputError(f"{what} needs the data and the model. {source.why}")
+    return source
