@@ -33,7 +33,7 @@ Chunk = tuple[np.ndarray, Recording, np.ndarray]
 INTERRUPTED = "The batch was interrupted before this row was finished."
 
 BLOCKS = 8
-"""The most compiled calls' worth of rows that finish together, and so what Ctrl-C costs a worker."""
+"""The most compiled calls' worth of rows that finish together, which Ctrl-C costs a worker."""
 
 
 class _Outcome(NamedTuple):

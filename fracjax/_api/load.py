@@ -69,9 +69,8 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
 
 def _hurst(stored: dict[str, Any]) -> Any:
     if stored["window"] is None:
-        return HurstEstimate(
-            *floats([stored["hurst"], stored["stderr"]]).tolist(), stored["method"]
-        )
+        value, stderr = floats([stored["hurst"], stored["stderr"]]).tolist()
+        return HurstEstimate(value, stderr, stored["method"])
     label = "time" if "time" in stored else "row"
     columns = {name: floats(stored[name]) for name in ("hurst", "stderr")}
     return pd.DataFrame(columns, index=pd.Index(stored[label], name=label))

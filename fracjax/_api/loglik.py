@@ -41,9 +41,9 @@ def loglik(
 ) -> Float[Array, ""]:
     """The joint log-density of `values[1:]` given `values[0]`. Works under `jit`, `vmap`, `grad`.
 
-    Under a stationary start it is that of all values. It is exact for a linear model. For another it is the one-step form, which is deterministic
-    but biased when the drift changes much within a step, or an estimate by bridges when `key`
-    and `substeps` are given.
+    Under a stationary start it is that of all values. It is exact for a linear model. For another
+    it is the one-step form, which is deterministic but biased when the drift changes much within
+    a step, or an estimate by bridges when `key` and `substeps` are given.
 
     Args:
         model: The equation.

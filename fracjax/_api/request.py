@@ -132,7 +132,7 @@ def _values(
             values[name] = np.array(
                 np.broadcast_to(values.get(name, rest), (rows, *whole.start.shape))
             )
-            values[name][(slice(None), *at)] = value
+            np.moveaxis(values[name], 0, -1)[at] = value
         else:
             values[name] = np.broadcast_to(value, (rows, *whole.start.shape))
         named |= set(np.reshape(labels(name, whole.start.shape), whole.start.shape)[at].ravel())

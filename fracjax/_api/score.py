@@ -87,7 +87,7 @@ def score(
         likelihood.lowest_hurst(checked, observations)
         found = likelihood.score(checked, observations, as_key(key))
         names = [name for name in params if name in found.value]
-        value, stderr = ({name: plain(part[name]) for name in names} for part in found[:2])  # type: ignore[index]
+        value, stderr = ({name: plain(part[name]) for name in names} for part in found[:2])
         if not all(np.isfinite(entry).all() for entry in value.values()):
             raise InputError(likelihood.why_undefined(checked, observations))
     return Score(value, stderr, {"method": method, **found.settings})

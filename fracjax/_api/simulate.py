@@ -87,7 +87,7 @@ def simulate(
         # Under jit every operation is staged, even on concrete values.
         with jax.ensure_compile_time_eval():
             first = {name: values[0] for name, values in series.covariates.items()}
-            where = (
+            where: Any = (
                 check_params(equation, params) | first,
                 series.times[0],
                 check_state(equation, y0)[None],
@@ -195,9 +195,9 @@ def _check_paths(
                 "part of the state back, at a rate that does not change. Give numbers as y0."
             )
         raise InputError(
-            f"{broken.any(axis=0).sum()} of {broken.shape[1]} path(s) overflow or leave the model's "
-            f"domain, the first by time {series.times[broken.any(axis=1).argmax()]:g}. The equation "
-            "may explode with these parameters; if it is merely stiff, raise substeps."
+            f"{broken.any(axis=0).sum()} of {broken.shape[1]} path(s) overflow or leave the "
+            f"model's domain, the first by time {series.times[broken.any(axis=1).argmax()]:g}. The "
+            "equation may explode with these parameters; if it is merely stiff, raise substeps."
         )
     if sampler.equation.positive_state and (states <= 0).any():
         warn(

@@ -72,13 +72,14 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, b
         return results, [array.ravel()[0] != 0 for array in numbers]
 
     if not _native(closed.jaxpr):
-        return structure.unflatten(run(inputs)), False
+        return jax.tree.unflatten(structure, run(inputs)), False
     filled = [array for array in inputs if array.size]
     # Traced beforehand, so that only the outermost call takes the marks.
     call = jax.make_jaxpr(jax.jit(witnessed))(*filled)
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         results = jax.core.eval_jaxpr(call.jaxpr, call.consts, *filled)
-    return structure.unflatten(jax.lax.optimization_barrier(results)[: structure.num_leaves]), True
+    results = jax.lax.optimization_barrier(results)[: len(closed.out_avals)]
+    return jax.tree.unflatten(structure, results), True
 
 
 def _native(jaxpr: Jaxpr) -> bool:

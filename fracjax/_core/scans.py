@@ -67,7 +67,7 @@ def put(table: Any, index: Int[Array, ""], entry: Any) -> Any:
     )
 
 
-def get(table: Any, index: Int[Array, ""]) -> Any:
+def get(table: Any, index: Int[Array, ""] | int) -> Any:
     """One entry of every array, or the only one of an array that has no others."""
 
     def entry(leaf: Array) -> Array:
@@ -77,7 +77,7 @@ def get(table: Any, index: Int[Array, ""]) -> Any:
 
 
 def forward_only(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`function`, with every derivative taken in forward mode, as a loop of unknown length needs."""
+    """`function`, with all derivatives in forward mode, as a loop of unknown length needs."""
 
     def wrapped(inputs: Any) -> Any:
         flat, unravel = ravel_pytree(inputs)

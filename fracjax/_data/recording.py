@@ -98,7 +98,10 @@ def record(
             name: _beside(f"The covariate {name!r}", values, data, 1)[None, order, 0]
             for name, values in inputs.items()
         },
-        *(np.array([value]) for value in (len(order), len(paths), rounding, clock)),
+        np.array([len(order)]),
+        np.array([len(paths)]),
+        np.array([rounding]),
+        np.array([clock]),
         measurement.stationary,
         measurement.exposure,
     )

@@ -19,7 +19,7 @@ from fracjax._data.series import SLACK
 from fracjax._model.equation import Equation
 
 Mask = Bool[np.ndarray, "sets rows"]
-Check = tuple[Mask, Callable[[int, int], str]]
+Check = tuple[Any, Callable[[int, int], str]]
 """The rows at fault, and what to say of one of them, by data set and row."""
 
 
@@ -79,7 +79,8 @@ def screen(equation: Equation, recording: Recording, *, partial: bool) -> Screen
         (
             int(number),
             f"{dropped[number]} row(s) with some coordinates missing count as wholly missing. Only "
-            "the full likelihood of a linear model uses such rows, after a path's first complete one.",
+            "the full likelihood of a linear model uses such rows, after a path's first complete "
+            "one.",
         )
         for number in np.flatnonzero(dropped)
     ] + [
@@ -144,8 +145,8 @@ def _value_checks(equation: Equation, recording: Recording, some: Mask) -> Itera
 
         def lacking(number: int, row: int, name: str = name) -> str:
             return (
-                f"The covariate {name!r} is missing or infinite at {place(recording, number, row)}. "
-                "It must be known beside every observed value."
+                f"The covariate {name!r} is missing or infinite at "
+                f"{place(recording, number, row)}. It must be known beside every observed value."
             )
 
         yield np.isinf(given) | (some & np.isnan(given)), lacking

@@ -58,7 +58,7 @@ class Grid:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Series:
-    """Observations. A row with nothing observed is usually left out, and lengthens the next step."""
+    """Observations. A row with no value is usually left out, and lengthens the next step."""
 
     values: Float[Array, "rows m"]
     times: Float[Array, " rows"]

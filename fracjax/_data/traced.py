@@ -52,7 +52,9 @@ def traced_rows(equation: Equation, data: Any, dt: Any, times: Any, how: Measure
 
     first = np.diff(recording.path[0], prepend=-1) != 0
     offset, elapsed = recording.clocks[0].offset, recording.elapsed[0]
-    timed = ~np.isnan(elapsed)
+    timed: Any = ~np.isnan(elapsed)
+    steps: Any
+    exposure: Any
     if of_times is not None or not timed.all():
         clock = jnp.asarray(numbered(of_times, recording.elapsed + offset), dtype=float)
         timed = ~jnp.isnan(clock)
@@ -118,7 +120,7 @@ def on_usable_rows(
     order = jnp.where(padding, order[0], order)
 
     def checked(series: Series) -> Float[Array, ""]:
-        fits = True
+        fits: Any = True
         if series.exposure is not None:
             fits = (series.exposure > 0) & jnp.all(
                 series.grid.lengths * (1 + SLACK) >= series.exposure
@@ -136,7 +138,14 @@ def on_usable_rows(
         own = jnp.where(padding[:, None] & series.stationary, jnp.nan, moved[0])
         return checked(
             Series(
-                own, moved[1], packed, not partial, *moved[2:], series.exposure, series.stationary
+                own,
+                moved[1],
+                packed,
+                not partial,
+                moved[2],
+                moved[3],
+                series.exposure,
+                series.stationary,
             )
         )
 
@@ -151,7 +160,7 @@ def on_usable_rows(
 
 
 def _stand_in(tree: Any) -> tuple[Any, Callable[[np.ndarray], Array] | None]:
-    """`tree` with each number replaced by its position, and the way back. None if it is concrete."""
+    """`tree` with positions for its numbers, and the way back, which is None if it is concrete."""
     if is_concrete(tree):
         return tree, None
     leaves, structure = jax.tree.flatten(tree)
@@ -168,7 +177,7 @@ def _stand_in(tree: Any) -> tuple[Any, Callable[[np.ndarray], Array] | None]:
     def lookup(places: np.ndarray) -> Array:
         return flat[np.nan_to_num(places, nan=-1).astype(int)]
 
-    return structure.unflatten(map(positions, leaves, ends)), lookup
+    return jax.tree.unflatten(structure, map(positions, leaves, ends)), lookup
 
 
 def _last(flags: Bool[Array, " rows"]) -> Array:

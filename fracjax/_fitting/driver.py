@@ -43,8 +43,8 @@ class Controls(NamedTuple):
     box: Float[Array, "2 p"]
     reach: Float[Array, " p"]
     """The longest step in each coordinate."""
-    count: Float[Array, ""]
-    """Of the observed values."""
+    values: Float[Array, ""]
+    """How many were observed."""
     common: Bool[Array, ""]
     """Whether every iteration uses the same random numbers, so that values can be compared."""
     tolerance: Float[Array, ""]
@@ -117,7 +117,7 @@ def check_optimizer(optimizer: Any, size: int) -> None:
 def _iterate(
     custom: Custom | None, controls: Controls, new: Evaluation, data: Any, state: State
 ) -> tuple[State, Bool[Array, ""]]:
-    old, theta, count, reach = state.at, state.candidate, controls.count, controls.reach
+    old, theta, count, reach = state.at, state.candidate, controls.values, controls.reach
     fresh, scoring = jnp.isneginf(old.value), controls.common & (custom is None)
     finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.information))
     slack = 1e-6 + 16 * jnp.finfo(theta.dtype).eps * (abs(new.value) + count)
@@ -224,6 +224,6 @@ def _loss(
         point = jnp.clip(theta + basis @ (here - origin), *controls.box)
         unpack = partial(custom.layout.unpack, fixed=fixed)
         at, away = custom.objective.evaluate(key, point, unpack, series, latent), position - here
-        return -(at.value + at.gradient @ basis @ away) / controls.count + away @ away / 2
+        return -(at.value + at.gradient @ basis @ away) / controls.values + away @ away / 2
 
     return loss

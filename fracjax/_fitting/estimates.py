@@ -93,8 +93,8 @@ class Estimates:
     @classmethod
     def blank(cls, sets: int, size: int) -> "Estimates":
         """NaN throughout."""
-        numbers = (np.full((sets, *[size] * rank), np.nan) for rank in (1, 2, 0))
-        return cls(*numbers, np.full(sets, None), np.full(sets, None))  # type: ignore[call-arg]
+        theta, cov, loglik = (np.full((sets, *[size] * rank), np.nan) for rank in (1, 2, 0))
+        return cls(theta, cov, loglik, np.full(sets, None), np.full(sets, None))
 
     def __len__(self) -> int:
         return len(self.theta)

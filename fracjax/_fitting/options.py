@@ -26,9 +26,9 @@ class Options:
     variance_reduction: bool | None = None
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], known: Collection[str] | None = None) -> "Options":
-        """Check keyword arguments. `known` are those that the method takes, by default all."""
-        known = [name for name in NAMES if known is None or name in known]
+    def of(cls, given: Mapping[str, Any], refused: Collection[str] = ()) -> "Options":
+        """Check keyword arguments. Those that the method has no use for are `refused`."""
+        known = [name for name in NAMES if name not in refused]
         for name, value in given.items():
             if name not in known and value is not None:
                 raise unknown("option for this method:", name, known)
@@ -43,6 +43,9 @@ class Options:
 
 
 NAMES = tuple(field.name for field in fields(Options))
+
+RECORDED = NAMES[:-1]
+"""Those that the settings of every fit have, if only as None."""
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -1,6 +1,6 @@
 """Data sets to fit, and how compiled functions run over them."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -67,7 +67,7 @@ class Problem:
         """All parameters of one row on their own scale."""
         return self.layout.params(theta, take(self.fixed, row))
 
-    def map(self, function: Callable[..., Any], static: Hashable, *arrays: Any) -> Any:
+    def map(self, function: Callable[..., Any], static: Any, *arrays: Any) -> Any:
         """`function(static, series, fixed, *arrays)` for each row: compiled and sharded.
 
         `function` must be defined at module level, and every leaf of `arrays` has rows first.
@@ -85,7 +85,7 @@ class Problem:
             places = np.arange(start, start + self.width)
             yield rows[np.minimum(places, len(rows) - 1)], places < len(rows)
 
-    def call(self, function: Callable[..., Any], static: Hashable, live: Any, *inputs: Any) -> Any:
+    def call(self, function: Callable[..., Any], static: Any, live: Any, *inputs: Any) -> Any:
         """`function(static, *inputs)` for one block, on the device. Only `live` rows matter."""
         return program(mapped, 0, 1, brief=self.brief, fused=self.fused)(
             function, static, live, inputs
@@ -99,7 +99,7 @@ def take(tree: Any, rows: Rows | int) -> Any:
 
 
 def mapped(
-    function: Callable[..., Any], static: Hashable, live: Bool[Array, " rows"], inputs: tuple
+    function: Callable[..., Any], static: Any, live: Bool[Array, " rows"], inputs: tuple
 ) -> Any:
     """The program that `Problem.call` compiles."""
 

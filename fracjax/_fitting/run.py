@@ -62,7 +62,7 @@ class Run:
             "ridge": max(1e-11, 30 * epsilon()),
             "hold": np.inf,
         }
-        scalars |= {"count": np.maximum(problem.observations.count, 1), "common": True, **controls}
+        scalars |= {"values": np.maximum(problem.observations.count, 1), "common": True, **controls}
         arrays: Any = {
             name: np.full(rows, value, bool if name == "common" else real)
             for name, value in scalars.items()
@@ -79,16 +79,19 @@ class Run:
         def zeros(*shape: int, dtype: Any = real) -> Any:
             return np.zeros((rows, *shape), dtype)
 
-        start = resized(np.clip(theta, box[:, 0], box[:, 1]), slots, 1, 0.0).astype(real)
+        start: Any = resized(np.clip(theta, box[:, 0], box[:, 1]), slots, 1, 0.0).astype(real)
         inner = self.custom and self.custom.optimizer.init(jnp.zeros(slots))
         self._state: Any = State(
-            *(
-                start,
-                Evaluation(zeros() - np.inf, zeros(slots), zeros(slots, slots), None, zeros()),
-            ),
-            *(start.copy(), zeros(slots), zeros() + 1, zeros(2, SECANTS, slots)),
-            jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], rows, axis=0), inner),
-            *(zeros(slots), zeros(dtype=np.int32), zeros(dtype=np.int32) + driver.RUNNING),
+            theta=start,
+            at=Evaluation(zeros() - np.inf, zeros(slots), zeros(slots, slots), None, zeros()),
+            candidate=start.copy(),
+            newton=zeros(slots),
+            trust=zeros() + 1,
+            secants=zeros(2, SECANTS, slots),
+            optimizer=jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], rows, 0), inner),
+            position=zeros(slots),
+            iteration=zeros(dtype=np.int32),
+            status=zeros(dtype=np.int32) + driver.RUNNING,
         )
         self.latent = jax.tree.map(np.array, starting_latent(problem, objective, latent))
         self._records: list[tuple[np.ndarray, ...]] = [

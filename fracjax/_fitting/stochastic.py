@@ -61,7 +61,8 @@ def approximate(
     run = Run(problem, objective, theta, latent, **controls)
     rows, size = theta.shape
     means, noise = run.state.theta.astype(np.float64), np.zeros((rows, size, size))
-    error, settled, window = np.full(rows, np.inf), np.zeros(rows, bool), [None] * rows
+    error, settled = np.full(rows, np.inf), np.zeros(rows, bool)
+    window: list[Any] = [None] * rows
     while (which := run.running & (run.state.iteration < iterations)).any():
         done = run.state.iteration
         wanted = np.maximum(burn + least - done, np.maximum(4, done // 4))

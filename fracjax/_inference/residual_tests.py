@@ -57,5 +57,6 @@ def residual_tests(
                 (name, f"{source}, {lags} lags", np.sum((pairs * correlation**2)[used]), lags)
             )
     return [
-        Test(*names, float(x), float(special.chdtrc(freedom, x))) for *names, x, freedom in found
+        Test(name, source, float(statistic), float(special.chdtrc(freedom, statistic)))
+        for name, source, statistic, freedom in found
     ]

@@ -9,7 +9,7 @@ from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.hints import TAKE_LOGARITHM, steps_grow_with_level
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
-from fracjax._fitting.estimates import Estimate, Estimates
+from fracjax._fitting.estimates import Estimate, Estimates, Rival
 from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.start import step_correlation
@@ -55,9 +55,9 @@ def _rivals(problem: Problem, estimates: Estimates) -> Cautions:
                 row,
                 Fault(
                     "rival_maximum",
-                    "The likelihood has a second maximum, at H = {hurst}, {side} by only {fall:.2f}. "
-                    "The data cannot tell the two apart: the intervals span both, but the standard "
-                    "errors describe the first alone. See rivals.",
+                    "The likelihood has a second maximum, at H = {hurst}, {side} by only "
+                    "{fall:.2f}. The data cannot tell the two apart: the intervals span both, but "
+                    "the standard errors describe the first alone. See rivals.",
                     hurst=", ".join(f"{value:.3f}" for value in rival.theta[hursts]),
                     side="lower" if fall > 0 else "higher",
                     fall=abs(fall),
@@ -66,7 +66,7 @@ def _rivals(problem: Problem, estimates: Estimates) -> Cautions:
 
 
 def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> Cautions:
-    """Each path's forgotten past adds to a bias, which must be set against the root of all values."""
+    """Each path's forgotten past adds to a bias, to be set against the root of all values."""
     data = problem.observations
     for row in np.flatnonzero(
         (data.path_count >= 5) & (data.path_count**2 > data.count / 4)
@@ -80,9 +80,9 @@ def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray)
                 row,
                 Fault(
                     "maybe_stationary",
-                    "There are many short paths of a model that reverts to its mean, and each is taken "
-                    "to start from rest. If they were already in equilibrium, the rate and H are "
-                    "biased: use {stationary}.{otherwise}",
+                    "There are many short paths of a model that reverts to its mean, and each is "
+                    "taken to start from rest. If they were already in equilibrium, the rate and H "
+                    "are biased: use {stationary}.{otherwise}",
                     stationary=Option("start", "stationary"),
                     otherwise=Phrase(" If not, start='first' silences this.", ""),
                 ),
@@ -107,8 +107,8 @@ def _by_hurst(problem: Problem, estimates: Estimates) -> Cautions:
                 "H = {hurst:.2f} is hard to tell from 0, as when increments (such as returns) are "
                 "passed in place of a path. If so, {advice}."
                 if hurst[row] < 0.5
-                else "H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too often "
-                "or has a trend that the model lacks. Check for a repeated cumulative sum.",
+                else "H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too "
+                "often or has a trend that the model lacks. Check for a repeated cumulative sum.",
                 hurst=hurst[row],
                 advice=Phrase("pass their cumulative sum", "fit their cumulative sum"),
             ),
@@ -143,7 +143,7 @@ def _explained(problem: Problem, data: Observations, estimate: Estimate, text: s
         pushes = (drift + np.roll(drift, 1, axis=0)) / 2 * data.steps[:, None]
         return _mixup(replace(data, values=data.values - pushes.cumsum(0))) != text
     index, steps = problem.layout.hurst, (~data.first).sum()
-    for peak in (estimate, *estimate.contenders()):
+    for peak in (Rival(estimate.theta, estimate.cov, 0.0), *estimate.contenders()):
         reversions = inspect(problem, peak.theta[None]).coarseness[0].sum()
         # With H free, a model that reverts within a step fits increments just as well.
         if index is None and reversions > steps:

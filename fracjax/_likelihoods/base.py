@@ -53,8 +53,8 @@ class Likelihood:
     method: str
     options: Options
 
-    takes: ClassVar[tuple[str, ...]] = ("n_paths", "substeps", "scheme", "iterations")
-    """The options that are not refused."""
+    refuses: ClassVar[tuple[str, ...]] = ("window", "variance_reduction")
+    """The options that mean nothing to it."""
     honours: ClassVar[tuple[str, ...]] = ()
     """Which of `Measurement.features` it can honour, and `"hurst"` for an array of H."""
     partial: ClassVar[bool] = False
@@ -200,7 +200,7 @@ def fitted_to(problem: Problem, rows: Float[np.ndarray, "sets padded any"]) -> n
 
 
 def _padded_sizes(problem: Problem) -> Int[np.ndarray, " sets"]:
-    """In a batch the sizes fall in fours from that of the longest row, so that few programs serve."""
+    """In a batch the sizes fall in fours from the longest row's, so that few programs serve."""
     lengths = problem.observations.length
     longest = bucket(
         problem.observations.recording.values.shape[1] if problem.batch > 1 else int(lengths.max())

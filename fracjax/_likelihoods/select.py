@@ -29,7 +29,7 @@ def select(
         raise unknown("method", method, METHODS)
     joint = _joint(equation, measurement)
     kind = joint if method == "full" else PseudoLikelihood
-    options = Options.of(given, set(kind.takes) - set(without))
+    options = Options.of(given, (*kind.refuses, *without))
     likelihood = joint(equation, "full", options if kind is joint else Options())
     if kind is not joint:
         likelihood = PseudoLikelihood(equation, method, options, likelihood)

@@ -76,7 +76,7 @@ class BatchFit:
     def residuals(self) -> np.ndarray:
         """Each row's whitened residuals, padded with NaN to one length."""
         request, _, estimates = source = require(self._source, "residuals")
-        found = {}
+        found: dict[int, np.ndarray] = {}
         with precision(request.dtype), over_devices("rows"):
             for rows, problem in source.problems():
                 for places, part in request.likelihood.packed(problem):

@@ -45,7 +45,7 @@ def numbers(
 
 
 def by_name(request: Request, free: Vector, fixed: dict[str, Any], theta: Vector) -> dict[str, Any]:
-    """Every parameter in its order, with rows first, from values for the free and the fixed ones."""
+    """Every parameter in its order, rows first, from values for the free and the fixed ones."""
     named, absent = fixed | request.layout.split(free, fixed), np.isnan(theta).any(axis=1)
     return {name: np.where(absent, np.nan, named[name].T).T for name in request.constraints}
 

@@ -211,9 +211,7 @@ class Fit:
                 ConvergenceWarning,
             )
         elif self.rivals:
-            warn(
-                f"{what} rests on the first of two maxima that the data cannot tell apart. See rivals."
-            )
+            warn(f"{what} rests on the first of two maxima that the data cannot tell apart.")
 
     def _report(self, full: bool) -> Report:
         """The `full` report needs the intervals and residuals, which take time to compute."""

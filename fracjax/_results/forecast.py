@@ -88,8 +88,9 @@ def forecast(
             "The forecast overflows: the fitted model explodes, or the path leaves a hidden part "
             "of its state unknown. Forecast less far, or a longer path."
         )
-    parts = (part[..., -len(future) :, :] for part in (law.mean, *bounds, law.paths))
-    return Forecast(times, *map(squeezed, parts), level, past)  # type: ignore[call-arg]
+    parts = law.mean, *bounds, law.paths
+    mean, lower, upper, paths = (squeezed(part[..., -len(future) :, :]) for part in parts)
+    return Forecast(times, mean, lower, upper, paths, level, past)
 
 
 def band(law: Law, level: float) -> Float[np.ndarray, "2 rows k"]:
@@ -109,7 +110,7 @@ def _check_times(past: Observations, future: Float[np.ndarray, " ahead"]) -> Non
         raise InputError(MISSING_TIME)
     if (wrong := np.diff(future) <= 0).any():
         raise InputError(
-            f"The times of the forecast must increase, but row {wrong.argmax() + 1} does not. Sort them."
+            f"The times of the forecast must increase, but row {wrong.argmax() + 1} does not."
         )
     if not len(future) or future[0] <= past.elapsed[-1]:
         last = "the last date. Pass later dates" if past.dated else f"{past.times[-1]:g}"

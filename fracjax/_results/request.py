@@ -10,6 +10,7 @@ from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
 from fracjax._data.screening import Screened, screen
+from fracjax._fitting.options import RECORDED
 from fracjax._fitting.problem import Problem, take
 from fracjax._likelihoods.base import Likelihood
 from fracjax._model.constraints import Constraint
@@ -45,7 +46,7 @@ class Request:
     @property
     def settings(self) -> dict[str, Any]:
         """The choices that every result records."""
-        unchosen = dict.fromkeys(["n_paths", "substeps", "scheme", "window", "iterations"])
+        unchosen = dict.fromkeys(RECORDED)
         return {
             "method": self.likelihood.method,
             **unchosen,

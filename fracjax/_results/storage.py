@@ -87,7 +87,8 @@ def estimate_from(saved: dict[str, Any], size: int) -> Estimate:
         Rival(floats(theta), floats(cov), float(value)) for theta, cov, value in saved["rivals"]
     ]
     numbers = {name: float(floats(saved[name])) for name in ("freedom", "loglik_stderr")}
-    return Estimate(**saved | arrays | numbers | {"rivals": rivals})
+    given: Any = saved | arrays | numbers | {"rivals": rivals}
+    return Estimate(**given)
 
 
 def index_from(saved: dict[str, Any]) -> pd.Index:

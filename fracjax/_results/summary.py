@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracjax._core.faults import Fault, Option, joined
+from fracjax._fitting.options import RECORDED
 from fracjax._inference.residual_tests import CORRELATION, Test
 from fracjax._model.layout import labels
 from fracjax._results.report import Report, number
@@ -76,16 +77,10 @@ def verdict(tests: list[Test], settings: dict[str, Any]) -> list[str]:
 
 
 def settings_line(settings: dict[str, Any], profiled: bool) -> str:
-    """Where the intervals come from, and the settings that say something."""
-    usual = {"start": "first", "cov_type": "model", "method": settings["method"]}
-    silent = "key", "optimizer", "measurement_noise", "variance_reduction"
-    names = [
-        n for n, value in settings.items() if value and value != usual.get(n) and n not in silent
-    ]
-    names = [
-        name
-        for name in names
-        if name == "likelihood" or "_" not in name or name in ("n_paths", "cov_type")
-    ]
-    used = ", ".join(f"{name}={settings[name]}" for name in sorted(names, key="likelihood".__ne__))
-    return f"Intervals from {'profile likelihood' if profiled else 'standard errors'}. Settings: {used}."
+    """Where the intervals come from, and the settings that are not the usual ones."""
+    usual = {"start": "first", "exposure": None, "cov_type": "model"}
+    shown = [name for name in ("likelihood", *RECORDED, "dtype") if settings.get(name)]
+    shown += [name for name, value in usual.items() if settings[name] != value]
+    used = ", ".join(f"{name}={settings[name]}" for name in shown)
+    source = "profile likelihood" if profiled else "standard errors"
+    return f"Intervals from {source}. Settings: {used}."

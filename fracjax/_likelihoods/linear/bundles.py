@@ -33,10 +33,10 @@ def capacity(rows: int) -> int:
 
 def bundle(observations: Observations, autonomous: bool) -> Bundles:
     """Pack data sets of one structure. Several paths share lanes only in a single data set."""
-    position = _lanes(observations[0]) if autonomous and len(observations) == 1 else None
+    position: Any = _lanes(observations[0]) if autonomous and len(observations) == 1 else None
     leaders = observations if position is None else observations[0].rows(position[:, 0]).stacked()
     series = leaders.pack(rows := capacity(int(leaders.length.max())))
-    values = series.values[..., None]
+    values: Any = series.values[..., None]
     if position is not None:
         position = resized(position, rows, 0, -1)[None]
         values = np.where(
@@ -44,7 +44,7 @@ def bundle(observations: Observations, autonomous: bool) -> Bundles:
         )
     return Bundles(
         compact(replace(series, values=values)), leaders.length.astype(np.int32), position
-    )  # type: ignore[arg-type]
+    )
 
 
 def compact(series: Series) -> Series:

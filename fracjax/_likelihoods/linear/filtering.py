@@ -171,12 +171,12 @@ def evaluate(
             carry, carry_slopes, sums, rowwise, undetermined = state
 
             def advance(inputs: tuple) -> tuple[tuple, Bool[Array, " k"]]:
-                following, (errors, variances, counts) = chosen.advance(*inputs, row)
+                following, (errors, variances, counts) = chosen.advance(inputs[0], inputs[1], row)
                 return (following, errors, variances), counts
 
             at, moved, counts = _pushed(advance, (tables, carry), (slopes, carry_slopes), True)
             counts = counts[:, None] & ~jnp.isnan(get(series.values, row))
-            terms, own = _terms(*at[1:], *moved[1:], counts)
+            terms, own = _terms(at[1], at[2], moved[1], moved[2], counts)
             undetermined &= chosen.undetermined(at[0])
             return (
                 at[0],
@@ -192,7 +192,7 @@ def evaluate(
         state = start, start_slopes, sums, rowwise, jnp.array(True)
         *_, sums, rowwise, undetermined = jax.lax.fori_loop(0, bundles.used, body, state)
         return Evaluation(
-            jnp.where(undetermined, jnp.nan, sums[0]), *sums[1:], None, jnp.zeros(())
+            jnp.where(undetermined, jnp.nan, sums[0]), sums[1], sums[2], None, jnp.zeros(())
         ), rowwise
 
     tangents = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tangents)

@@ -47,8 +47,8 @@ class Surprise(NamedTuple):
 def known(state: Float[Array, "m lanes"], size: int) -> Belief:
     """The belief in a given state, where the noise starts, with a memory of `size` numbers."""
     dim, lanes = state.shape
-    shapes = (size, lanes), (dim, dim), (dim, size), (size, size)
-    return Belief(state, *(jnp.zeros(shape) for shape in shapes))
+    variance, cross, explained = map(jnp.zeros, ((dim, dim), (dim, size), (size, size)))
+    return Belief(state, jnp.zeros((size, lanes)), variance, cross, explained)
 
 
 def predict(belief: Belief, step: Step, offset: Float[Array, " m"]) -> Belief:
@@ -85,7 +85,8 @@ def update(
     A number that depends on a flat direction only serves to fix it, and does not count.
     """
     with_state, with_memory = apply(belief.variance, row), product(row[None], belief.cross)[0]
-    variance, flat, fixing, counts = jnp.sum(row * with_state) + noise, belief.flat, 0.0, seen
+    variance, flat, counts = jnp.sum(row * with_state) + noise, belief.flat, seen
+    fixing = jnp.zeros_like(row)
     if flat is not None:
         flat, fixing, absorbed = _absorb(flat, row, seen)
         counts &= ~absorbed

@@ -177,8 +177,8 @@ class Linear(Likelihood):
         theta = resized(theta, max(theta.shape[1], FEWEST_SLOTS), 1, 0.0).astype(real_type())
         for rows, live in problem.blocks(np.arange(len(problem))):
             inputs = take((problem.series, problem.fixed, theta), rows)
-            found: Rowwise = staged_block(problem, objective, live, *inputs)[1]
-            parts.append(np.asarray(getattr(found, name), np.float64)[live])
+            own: Rowwise = staged_block(problem, objective, live, *inputs)[1]
+            parts.append(np.asarray(getattr(own, name), np.float64)[live])
         source = problem.observations.source
         found = unbundle(problem.series, np.concatenate(parts), source.shape[1])
         return np.where(source[..., None] < 0, np.nan, found)
@@ -194,9 +194,8 @@ class Linear(Likelihood):
 
 def _arrays(function: Any, equation: Equation, params: Any, series: Series) -> System:
     """`system_of` or `blocks_of`, in a program that does not depend on the data's length."""
-    first = jax.tree.map(
-        lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, replace(series, grid=None, errors=None)
-    )  # type: ignore[arg-type]
+    bare = replace(series, grid=None, errors=None)  # type: ignore[arg-type]
+    first = jax.tree.map(lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, bare)
     convert = np.asarray if is_concrete(params) else jnp.asarray
     values = {name: convert(value, real_type()) for name, value in params.items()}
     return program(function, 0, brief=True, fused=True)(equation, values, first)

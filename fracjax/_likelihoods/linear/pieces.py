@@ -93,7 +93,7 @@ def constant_piece(
     powers = [jnp.eye(len(motion.slope), dtype=length.dtype)]
     for _ in range(TERMS - 1):
         powers.append(product(motion.slope * cell, powers[-1]))
-    mean_flow = sum(power / math.factorial(j + 1) for j, power in enumerate(powers))
+    mean_flow = sum((powers[j] / math.factorial(j + 1) for j in range(1, TERMS)), powers[0])
     terms = jnp.stack([product(power, motion.diffusion) for power in powers], axis=2)
     moves = product(motion.slope * cell, mean_flow), cell * product(mean_flow, motion.constant)
     piece = Piece(cell, *moves, *noise_of(terms, cell, hurst, kernel))

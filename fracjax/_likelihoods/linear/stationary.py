@@ -31,7 +31,7 @@ class Equilibrium(NamedTuple):
 def equilibrium(
     motion: Motion, hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
 ) -> Equilibrium:
-    """With R = -slope, the variance P solves R P + P Rᵀ = M σᵀ + σ Mᵀ for M = H Γ(2H) R^(1-2H) σ."""
+    """With R = -slope the variance P solves R P + P Rᵀ = M σᵀ + σ Mᵀ, M = H Γ(2H) R^(1-2H) σ."""
     pull, sigma = -motion.slope, motion.diffusion
     dim, identity = len(pull), jnp.eye(len(pull))
 

@@ -83,7 +83,8 @@ def transitions(
             system, unit, end, length, widest, share, held = inputs
 
             def motion(ago: Array) -> Motion:
-                return _scaled(*system.at(end - ago * unit, held), system.hurst, unit, share)
+                own, view = system.at(end - ago * unit, held)
+                return _scaled(own, view, system.hurst, unit, share)
 
             own = jnp.asarray(outer, dtype=float) if noisy else None
             return varying_piece(motion, system.hurst, own, length, widest)
@@ -97,7 +98,9 @@ def transitions(
             return walk(row, jnp.zeros(()), length, None, noisy)
         parts = jnp.stack([shutter, 0 * shutter]), jnp.stack([_shut(length, shutter), shutter])
         shares = jnp.stack([0 * shutter, 1 / shutter])
-        both = jax.lax.map(lambda part: walk(row, *part, noisy), (*parts, shares))
+        both = jax.lax.map(
+            lambda part: walk(row, part[0], part[1], part[2], noisy), (*parts, shares)
+        )
         between = kernel if noisy else Kernel(rates[:0], kernel.weights[:1, :0])
         return pieces.join(get(both, 0), get(both, 1), between)
 

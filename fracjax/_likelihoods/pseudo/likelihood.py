@@ -11,7 +11,7 @@ from fracjax._core.faults import Fault, Option
 from fracjax._data.observations import Observations
 from fracjax._fitting.estimates import Estimate, Estimates, by_group, merged
 from fracjax._fitting.inspection import inspect, outside_domain
-from fracjax._fitting.options import NAMES, Options
+from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.base import Gradient, Law, Likelihood
@@ -31,7 +31,7 @@ class PseudoLikelihood(Likelihood):
 
     joint: Likelihood
 
-    takes = NAMES
+    refuses = ()
 
     def check(self) -> None:
         check_options(self.method, self.options)
