@@ -3,7 +3,6 @@
 The data are integrated on a grid 64 times finer than the observations. Fits use the defaults.
 """
 
-import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import stats
 
 import fracjax as fj
+from fracjax._data.series import Series, make_grid
+from fracjax._likelihoods.bridges.recovery import recovered
+from fracjax._model.model import equation_of
 
-STUDIES = ["exact", "double_well", "cir", "units"]
+STUDIES = ["exact", "double_well", "cir", "rough", "residuals", "units"]
 TRUTHS = {
     "double_well": {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": 0.7},
     "cir": {"rate": 1.0, "mean": 1.0, "sigma": 0.3, "hurst": 0.7},
@@ -62,7 +65,7 @@ def exact_study(dims: list[int], steps: list[float], n: int, sets: int) -> Check
         1: transformed(lambda x: x, jnp.exp, jnp.log, 1),
         2: transformed(lambda x: (TURN * x[None]).sum(axis=1), bend, lambda y: bend(y, -1.0), 2),
     }
-    rows = []
+    rows: list[dict[str, Any]] = []
     for dim, hurst, dt in [(m, h, dt) for m in dims for h in (0.7, 0.3) for dt in steps]:
         linear, model, forward = pairs[dim]
         paths = draw(len(rows), linear, {"rate": 1.0, "sigma": 0.5, "hurst": hurst}, dt, n, sets)
@@ -110,7 +113,7 @@ def coverage_study(name: str, sets: int, folder: Any) -> Checks:
     bands = [fit.forecast(DT * (N + AHEAD), n_paths=500, key=i) for i, fit in enumerate(fits)]
     pairs = zip(bands, future[:, AHEAD - 1], strict=True)
     inside = np.mean([(band.lower <= y) & (y <= band.upper) for band, y in pairs], axis=0)
-    pvalues = np.array([re.findall(r"p [=<] (\S+)\.\n", fit.summary()) for fit in fits], float)
+    pvalues = np.array([[test[1] for test in fit.tests.values()][:2] for fit in fits])
     labels = [f"95% band covers, {steps} ahead" for steps in AHEAD]
     labels += ["normality rejected at 5%", "no correlation rejected at 5%"]
     shares = zip(labels, [*inside, *np.mean(pvalues < 0.05, axis=0)], strict=True)
@@ -133,6 +136,49 @@ def coverage_study(name: str, sets: int, folder: Any) -> Checks:
         f"{name}: forecast bands cover 92 to 98%": 0.92 <= inside.mean() <= 0.98,
     }
     return checks | ({"one step alone fails": not sound(theirs)} if name == "double_well" else {})
+
+
+def additive(seed: int, drift: Map, x0: float, truth: Any, dt: float, sets: int) -> np.ndarray:
+    """Paths by NumPy alone: the trapezoid rule at 64 knots of exact noise in each interval."""
+    size, step, hurst = 64 * N, dt / 64, truth["hurst"]
+    lags, rng = np.arange(size + 1.0), np.random.default_rng(seed)
+    row = (abs(lags - 1) ** (2 * hurst) + (lags + 1) ** (2 * hurst)) / 2 - lags ** (2 * hurst)
+    root = np.sqrt(np.fft.fft(np.append(row, row[-2:0:-1])).real / (2 * size))
+    normals = (rng.standard_normal((2 * size, 2)) @ [1, 1j] for _ in range(sets))
+    noise = np.array([np.fft.fft(root * own).real[:size] for own in normals])
+    path = [np.full(sets, x0)]
+    for change in truth["sigma"] * step**hurst * noise.T:
+        early = step * drift(path[-1])
+        path.append(path[-1] + change + (early + step * drift(path[-1] + change + early)) / 2)
+    return np.array(path[::64]).T
+
+
+def rough_study(sets: int) -> Checks:
+    """`cir()` at H = 0.1. Twice its square root has additive noise."""
+    truth, rows = {**TRUTHS["cir"], "hurst": 0.1}, []
+    for dt in (0.01, 0.1):
+        paths = additive(300, lambda x: 2 / x - x / 2, 2.0, truth, dt, sets) ** 2 / 4
+        fits = [fj.fit(fj.models.cir(), y, dt=dt) for y in paths]
+        used = "/".join(sorted({fit.settings["likelihood"] for fit in fits}))
+        rows += bias_rows(f"{used}, dt = {dt}", fits, truth)
+    _common.table(f"cir, H = 0.1, n = {N}, {sets} data sets", rows)
+    return {"rough cir: coverage 90% or more": all(row["coverage"] >= 0.9 for row in rows)}
+
+
+def residual_study(sets: int) -> Checks:
+    """The test of normality at the double well's true parameters, and on data of other models."""
+    truth, equation = TRUTHS["double_well"], equation_of(fj.models.double_well())
+    paths = additive(400, lambda y: y - y**3, 1.0, truth, DT, sets)
+    times = DT * np.arange(N + 1)
+    grid: Any = make_grid(np.full(N + 1, DT), times == 0)
+    rows: list[dict[str, Any]] = []
+    for label, data in (("the model's", paths), ("their sinh", np.sinh(paths[:20]))):
+        found = [recovered(equation, truth, Series(y[:, None], times, grid, True)) for y in data]  # type: ignore[arg-type]
+        pvalues = [stats.jarque_bera(np.asarray(one.residuals)[1:, 0]).pvalue for one in found]
+        rows.append({"data": label, "sets": len(data), "rejected": np.mean(np.less(pvalues, 0.05))})
+    _common.table("Normality of the residuals at the 5% level", rows)
+    right, wrong = (row["rejected"] for row in rows)
+    return {"residuals: the model passes, another fails": 0.02 <= right <= 0.08 and wrong > 0.9}
 
 
 def units_study() -> Checks:
@@ -167,6 +213,10 @@ def main() -> None:
     for study in args.only or STUDIES:
         if study == "exact":
             checks |= exact_study([1, 2], [0.1, 0.5], 500, 2)
+        elif study == "rough":
+            checks |= rough_study(100)
+        elif study == "residuals":
+            checks |= residual_study(400)
         elif study == "units":
             checks |= units_study()
         else:

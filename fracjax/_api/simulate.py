@@ -92,7 +92,7 @@ def simulate(
                 series.times[0],
                 check_state(equation, y0)[None],
             )
-            check_hurst(equation, check_scheme(scheme), *where)
+            check_hurst(equation, check_scheme(scheme), *where, adaptive=True)
     known = _errors(equation, errors, count, rows, checked)
     key, noise_key = jax.random.split(key)
     states, signals = sampler.draw(key, checked, series, state, count)

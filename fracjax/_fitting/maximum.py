@@ -28,10 +28,12 @@ def maximum_likelihood(
     *,
     exact: bool = False,
     final: bool = False,
+    alone: bool = False,
 ) -> Estimates:
     """Estimates at the maximum of a deterministic likelihood, with the observed information.
 
-    The user's optimizer and `iterations` apply if this is the `final` stage of a fit.
+    The user's optimizer and `iterations` apply if this is the `final` stage of a fit. Left
+    `alone`, the search from `theta` has no rival.
     """
     custom = problem.optimizer is not None and final
     iterations = (problem.options.iterations if final else None) or (2000 if custom else 200)
@@ -40,7 +42,7 @@ def maximum_likelihood(
         problem, objective, theta, iterations=iterations, stage=stage, custom=custom
     )
     other, distinct = top, np.zeros(len(problem), bool)
-    if _may_have_rivals(problem):
+    if not alone and _may_have_rivals(problem):
         top, other, distinct = _challenge(problem, objective, top, iterations, stage, custom)
 
     converged, observed = top.status == driver.CONVERGED, np.zeros(top.at.information.shape)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fracjax._data.series import Series
 from fracjax._model.equation import Equation, Params
 from fracjax._noise.factor import noise_factor
+from fracjax._sde.flow import fastest_rate
 from fracjax._sde.schemes import step
 
 BLOCK = 2**23
@@ -73,5 +74,8 @@ def stiffness(
     equation: Equation, params: Params, times: Float[Array, " k"], states: Float[Array, "k m"]
 ) -> Float[Array, " k"]:
     """The drift's fastest local rate at each state, whatever the coordinates' units."""
-    slopes = abs(jax.vmap(jax.jacfwd(equation.drift, 1), (0, 0, None))(times, states, params))
-    return jnp.sqrt(jnp.max(jnp.sum(slopes * slopes.swapaxes(1, 2), axis=2), axis=1))
+
+    def rate(t: Array, y: Array) -> Array:
+        return fastest_rate(lambda state: equation.drift(t, state, params), y)
+
+    return jax.vmap(rate)(times, states)

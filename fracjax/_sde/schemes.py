@@ -1,17 +1,25 @@
 """One step of the equation, with the noise taken as linear in time within the step."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from fracjax._core.errors import InputError, unknown
+from fracjax._core.faults import Fault, Option
 from fracjax._model.equation import Equation, Params
 
 ORDERS = {"euler": 1, "heun": 2, "rk4": 4}
 DEFAULT_SCHEME = "rk4"
 
-RK4_STAGES = ((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
-"""How far into the step each stage looks, and its weight."""
+STAGES = {
+    "euler": ((0.0, 1.0),),
+    "heun": ((0.0, 1 / 2), (1.0, 1 / 2)),
+    "rk4": ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)),
+}
+"""How far into the step each stage looks, along the stage before it, and its weight."""
 
 
 def check_scheme(scheme: str | None) -> str:
@@ -34,45 +42,43 @@ def step(
 ) -> Float[Array, " m"]:
     """The state at `t + length`, from `y` at `t` and the noise's `increment` over the step.
 
-    `rolled` runs the stages of "rk4" as a loop. Under nested derivatives that compiles in half
-    the time.
+    `rolled` runs the stages as a loop. Under nested derivatives that compiles in half the time.
     """
 
-    def change(fraction: Float[ArrayLike, ""], state: Float[Array, " m"]) -> Float[Array, " m"]:
-        time = t + fraction * length
+    def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+        (last, total), (fraction, weight) = carry, row
+        time, state = t + fraction * length, y + fraction * last
         # A product and a sum fuse with their neighbours, where a tiny matrix product would not.
         push = jnp.sum(equation.diffusion(time, state, params) * increment[None, :], axis=1)
-        return equation.drift(time, state, params) * length + push
+        change = equation.drift(time, state, params) * length + push
+        return (change, total + weight * change), None
 
-    def stage(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, None]:
-        (last, total), (fraction, weight) = carry, row
-        latest = change(fraction, y + fraction * last)
-        return (latest, total + weight * latest), None
-
-    if rolled and scheme == "rk4":
-        fractions, weights = jnp.asarray(RK4_STAGES, y.dtype)
-        return y + jax.lax.scan(stage, (jnp.zeros_like(y),) * 2, (fractions, weights))[0][1]
-    first = change(0.0, y)
-    if scheme == "euler":
-        return y + first
-    if scheme == "heun":
-        return y + (first + change(1.0, y + first)) / 2
-    second = change(0.5, y + first / 2)
-    third = change(0.5, y + second / 2)
-    return y + (first + 2 * (second + third) + change(1.0, y + third)) / 6
+    carry = (0 * y if rolled else jnp.zeros_like(y),) * 2
+    if rolled:
+        return y + jax.lax.scan(stage, carry, tuple(np.array(STAGES[scheme], y.dtype).T))[0][1]
+    for row in STAGES[scheme]:
+        carry, _ = stage(carry, row)
+    return y + carry[1]
 
 
 def lowest_hurst(
-    equation: Equation, scheme: str, params: Params, t: float, states: Float[ArrayLike, "k m"]
+    equation: Equation,
+    scheme: str,
+    params: Params,
+    t: float,
+    states: Float[ArrayLike, "k m"],
+    *,
+    adaptive: bool = False,
 ) -> float:
     """The H above which `scheme` converges, judged from the diffusion near concrete `states`.
 
-    State-dependent noise needs an order above 1/H - 1. Noise fields that do not commute also
-    need H > 1/4, below which piecewise linear approximations have no limit.
+    With one step to a piece of noise, state-dependent noise needs an order above 1/H - 1. The
+    `adaptive` steps of "rk4" follow the noise's own flow, which lifts that limit (Doss, Sussmann).
+    Noise fields that do not commute need H > 1/4: below it piecewise linear noise has no limit.
     """
     if equation.additive:
         return 0.0
-    bound = 1 / (ORDERS[scheme] + 1)
+    bound = 0.0 if adaptive and scheme == "rk4" else 1 / (ORDERS[scheme] + 1)
     if bound < 0.25 and equation.noise_dim > 1:
         states = jnp.asarray(states, dtype=float)
         if not _commutes(equation, params, t, states):
@@ -81,23 +87,31 @@ def lowest_hurst(
 
 
 def check_hurst(
-    equation: Equation, scheme: str, params: Params, t: float, states: Float[ArrayLike, "k m"]
+    equation: Equation,
+    scheme: str,
+    params: Params,
+    t: float,
+    states: Float[ArrayLike, "k m"],
+    *,
+    adaptive: bool = False,
 ) -> None:
     """Refuse a concrete H at which `scheme` would not converge."""
     hurst = float(params["hurst"])
     if hurst > max(0.25, 1 / (ORDERS[scheme] + 1)):
         return
-    bound = lowest_hurst(equation, scheme, params, t, states)
+    bound = lowest_hurst(equation, scheme, params, t, states, adaptive=adaptive)
     if hurst <= bound:
         remedy = (
             "Transform the state so that its noise is additive (a logarithm, for prices)."
             if scheme == DEFAULT_SCHEME
-            else f"Use scheme={DEFAULT_SCHEME!r}."
+            else Fault("use", "Use {option}.", option=Option("scheme", DEFAULT_SCHEME))
         )
-        raise InputError(
-            f"With this state-dependent noise the scheme {scheme!r} converges only for "
-            f"hurst > {bound:.3g}, not {hurst:g}. {remedy}"
+        template = (
+            "With this state-dependent noise the scheme {scheme!r} converges only for "
+            "hurst > {bound:.3g}, not {hurst:g}. {remedy}"
         )
+        fields = {"scheme": scheme, "bound": bound, "hurst": hurst, "remedy": remedy}
+        raise InputError(Fault("too-rough", template, **fields))
 
 
 def _commutes(equation: Equation, params: Params, t: float, states: Float[Array, "k m"]) -> bool:

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 
 from fracjax._core.matrices import divide, solve
 from fracjax._data.series import Series
-from fracjax._likelihoods.bridges.shooting import Interval, along_chord, intervals_of
+from fracjax._likelihoods.bridges.intervals import Interval, along_chord, intervals_of
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.integrate import stiffness
 
-_NODES = 0.5 - 12**-0.5, 0.5 + 12**-0.5
-"""Gauss's two points, on the chord between two observations."""
+_NODES = 0.5 - 12**-0.5, 0.5, 0.5 + 12**-0.5
+"""Gauss's two points and the middle, on the chord between two observations."""
 
 
 class Coupling(NamedTuple):
@@ -29,23 +29,94 @@ class Coupling(NamedTuple):
     """The brackets of the noise fields with each other, times the noise's size."""
     curvature: Float[Array, " rows"]
     """The `mean_push` of the one-step form, over the noise's size."""
+    remainder: Float[Array, " rows"]
+    """The next term of that push, which the bridges leave out."""
     stiffness: Float[Array, " rows"]
     """The drift's fastest rate times the step."""
     stretch: Float[Array, " rows"]
     """The relative change of the noise fields over the interval."""
+    grading: Float[Array, " rows"]
+    """That of the interval's pieces."""
 
 
 def mean_push(
     equation: Equation, pieces: int, params: Params, interval: Interval
-) -> Float[Array, " m"]:
-    """The mean effect of the noise's wiggles within the pieces, as an increment of the noise.
+) -> Float[Array, "k m"]:
+    """The mean effect of the noise's wiggles within each piece, as an increment of the noise.
 
-    They have a variance v about the piecewise linear path, and add v/2 Σ [σₐ, [σₐ, f]] to the
-    drift f. This falls only like pieces^(-2H), so the bridges take it as their mean.
+    Along a piece of length h, linear noise has on average v = h^2H / 6 less variance than the
+    noise itself, which adds v/2 Σ [σₐ, [σₐ, f]] to the drift f. This falls only like h^2H, hardly
+    at all for rough noise, so the bridges take it as their mean.
     """
-    hurst = params["hurst"]
-    wiggle = 1 / ((2 * hurst + 1) * (hurst + 1)) - 1 / 6
-    variance = wiggle * (interval.length / pieces) ** (2 * hurst)
+    bends = _bends(equation, params | interval.covariates, interval, jnp.asarray(_NODES[::2]))
+    return _push(bends.mean(axis=0), params["hurst"], interval, pieces)
+
+
+class Push(NamedTuple):
+    """The `mean_push`, and the derivative of its total in the interval's last observation."""
+
+    mean: Float[Array, "*rows k m"]
+    slope: Float[Array, "*rows m m"]
+
+
+def pushes(equation: Equation, pieces: int, params: Params, intervals: Interval) -> Push:
+    """The push in each interval."""
+
+    def one(interval: Interval) -> Push:
+        def along(direction: Array) -> tuple[Array, Array]:
+            def push(after: Array) -> Array:
+                return mean_push(equation, pieces, params, interval._replace(after=after))
+
+            return jax.jvp(push, (interval.after,), (direction,))
+
+        mean, slopes = jax.vmap(along, out_axes=(None, 2))(jnp.eye(equation.dim))
+        return Push(mean, jnp.nan_to_num(slopes.sum(axis=0)))
+
+    return jax.vmap(one)(intervals)
+
+
+def added_volume(
+    jacobian: Float[Array, "*rows m m"], slope: Float[Array, "*rows m m"]
+) -> Float[Array, "*rows"]:
+    """What a push of this `slope` adds to log |det ∂end/∂z|, without which it is no density."""
+    return jnp.tanh(jnp.sum(jacobian * slope.swapaxes(-1, -2), axis=(-1, -2)))
+
+
+def coupling(equation: Equation, params: Params, series: Series) -> Coupling:
+    """How far the fields are from commuting along the data, and how fast they change."""
+
+    def measure(interval: Interval) -> Coupling:
+        known, size = params | interval.covariates, interval.length ** params["hurst"]
+        times, states = interval.chord(jnp.asarray(_NODES[::2]))
+        drift, noise, stretch = jax.vmap(partial(_sizes, equation, known))(times, states)
+        ends = jnp.stack([interval.before, interval.after])
+        # A drift with a jump has no bracket on either side of it.
+        speeds = jax.vmap(partial(_speed, equation, known, times[0]))(ends)
+        moved = jnp.linalg.norm(along_chord(equation, params, interval)) + size
+        jump = jnp.linalg.norm(speeds[1] - speeds[0]) / moved
+        rates = stiffness(equation, known, jnp.tile(times, 2), jnp.concatenate([states, ends]))
+        early, middle, late = _bends(equation, known, interval, jnp.asarray(_NODES))
+        # The chord has about a tenth of an increment's variance less than the wiggles about it.
+        bends = jnp.stack([(early + late) / 2, 0.6 * (early + late - 2 * middle)])
+        terms = jax.vmap(lambda bend: _push(bend, params["hurst"], interval, 1)[0])(bends)
+        return Coupling(
+            jnp.maximum(drift.mean(), jump) * interval.length,
+            noise.mean() * size,
+            jnp.linalg.norm(terms[0]) / size,
+            jnp.linalg.norm(terms[1]) / size,
+            rates.max() * interval.length,
+            stretch.mean() * moved,
+            0 * size if interval.grading is None else interval.grading,
+        )
+
+    every = jax.vmap(measure)(intervals_of(series))
+    return jax.tree.map(lambda leaf: jnp.where(series.grid.first, 0.0, leaf), every)
+
+
+def _bends(
+    equation: Equation, params: Params, interval: Interval, shares: Float[Array, " n"]
+) -> Float[Array, "n m"]:
+    """Σ [σₐ, [σₐ, f]] at these shares of the chord."""
 
     def twice(t: Array, y: Float[Array, " m"]) -> Float[Array, " m"]:
         fields = equation.diffusion(t, y, params)
@@ -58,41 +129,18 @@ def mean_push(
 
         return solve(fields, jax.vmap(along)(jnp.arange(equation.dim)).sum(axis=0))
 
-    push = jax.vmap(twice)(*_on_chord(interval)).mean(axis=0) * variance * interval.length / 2
+    return jax.vmap(twice)(*interval.chord(shares))
+
+
+def _push(
+    bend: Float[Array, " m"], hurst: Float[Array, ""], interval: Interval, pieces: int
+) -> Float[Array, "k m"]:
+    shares, size = interval.shares(pieces)[:, None], interval.length**hurst
+    # As H nears 1 the noise becomes linear, and terms of order h² cancel the push.
+    variance = (1 - jnp.maximum(2 * hurst - 1, 0.0) ** 2) ** 3 / 6
+    push = bend[None] * variance * (shares * interval.length) ** (2 * hurst) * interval.length / 2
     # The expansion fails where the drift is singular. The limit keeps it harmless there.
-    size = interval.length**hurst
-    return size * jnp.tanh(jnp.nan_to_num(push / size))
-
-
-def coupling(equation: Equation, params: Params, series: Series) -> Coupling:
-    """How far the fields are from commuting along the data, and how fast they change."""
-
-    def measure(interval: Interval) -> Coupling:
-        size = interval.length ** params["hurst"]
-        times, states = _on_chord(interval)
-        drift, noise, stretch = jax.vmap(partial(_sizes, equation, params))(times, states)
-        ends = jnp.stack([interval.before, interval.after])
-        # A drift with a jump has no bracket on either side of it.
-        speeds = jax.vmap(partial(_speed, equation, params, times[0]))(ends)
-        moved = jnp.linalg.norm(along_chord(equation, params, interval)) + size
-        jump = jnp.linalg.norm(speeds[1] - speeds[0]) / moved
-        rates = stiffness(equation, params, jnp.tile(times, 2), jnp.concatenate([states, ends]))
-        return Coupling(
-            jnp.maximum(drift.mean(), jump) * interval.length,
-            noise.mean() * size,
-            jnp.linalg.norm(mean_push(equation, 1, params, interval)) / size,
-            rates.max() * interval.length,
-            stretch.mean() * moved,
-        )
-
-    every = jax.vmap(measure)(intervals_of(series))
-    return jax.tree.map(lambda leaf: jnp.where(series.grid.first, 0.0, leaf), every)
-
-
-def _on_chord(interval: Interval) -> tuple[Float[Array, " 2"], Float[Array, "2 m"]]:
-    shares, change = jnp.asarray(_NODES), interval.after - interval.before
-    states = interval.before[None] + shares[:, None] * change[None]
-    return interval.start + shares * interval.length, states
+    return shares * size * jnp.tanh(jnp.nan_to_num(push / size))
 
 
 def _speed(equation: Equation, params: Params, t: Array, y: Array) -> Float[Array, " m"]:

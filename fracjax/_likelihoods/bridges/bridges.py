@@ -10,22 +10,28 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._core.errors import InputError
+from fracjax._core.faults import Fault, Phrase
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import full_precision
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Evaluation, Unpack
-from fracjax._likelihoods.bridges.brackets import mean_push
+from fracjax._likelihoods.bridges.brackets import pushes
 from fracjax._likelihoods.bridges.centre import TOLERANCE, find_centre
+from fracjax._likelihoods.bridges.intervals import intervals_of
+from fracjax._likelihoods.bridges.one_step import STEPS
 from fracjax._likelihoods.bridges.proposal import make_noise
-from fracjax._likelihoods.bridges.sampling import Estimate, estimate
-from fracjax._likelihoods.bridges.shooting import Integrator, intervals_of
+from fracjax._likelihoods.bridges.sampling import Block, estimate
+from fracjax._likelihoods.bridges.shooting import Integrator, resolved
 from fracjax._model.equation import Equation, Params
+
+FEWER = Fault(
+    "fewer",
+    "Give fewer {option} or split the series",
+    option=Phrase("substeps", "substeps (in Python)"),
+)
 
 PAIRS = 8
 """Antithetic pairs in a block. Memory follows this, and not the number of blocks."""
-
-FEWEST_STEPS = 8
-"""Steps of the scheme in an interval, however few pieces of noise it has."""
 
 
 class Sampler(NamedTuple):
@@ -49,7 +55,7 @@ class Sampler(NamedTuple):
 
 
 def make_sampler(
-    equation: Equation, scheme: str, pieces: int, draws: int, steps: int = FEWEST_STEPS
+    equation: Equation, scheme: str, pieces: int, draws: int, steps: int = STEPS
 ) -> Sampler:
     """A sampler of at least this many `draws` and integration `steps`."""
     blocks = -(-draws // (2 * PAIRS))
@@ -62,7 +68,7 @@ def make_sampler(
 def check_size(sampler: Sampler, rows: int, dim: int) -> None:
     """Refuse a block of bridges whose stored states would be too many."""
     numbers = 4 * sampler.pairs * rows * sampler.integrator.steps * dim * (dim + 1)
-    check_array(numbers, "Drawing these bridges", "Give fewer substeps or split the series")
+    check_array(numbers, "Drawing these bridges", FEWER)
 
 
 def sample(
@@ -72,28 +78,31 @@ def sample(
     key: PRNGKeyArray,
     start: Float[Array, "rows k m"] | None = None,
     tolerance: Float[ArrayLike, ""] = TOLERANCE,
-) -> tuple[Estimate, Float[Array, "rows k m"]]:
+) -> tuple[Block, Float[Array, "rows k m"]]:
     """The independent estimates of all blocks, and the centre, which is sought from `start`."""
     integrator, pieces, blocks, pairs = sampler
-    intervals, sloped = intervals_of(series), make_noise(params["hurst"], series.grid, pieces)
+    intervals, chord = jax.vmap(partial(resolved, integrator, params))(intervals_of(series))
+    sloped = make_noise(params["hurst"], series.grid, pieces)
     start = _no_path(series, pieces) if start is None else start
 
-    def mean_noise(params: Params) -> Float[Array, "rows k m"]:
-        push = jax.vmap(partial(mean_push, integrator.equation, pieces, params))(intervals)
-        return jnp.broadcast_to(push[:, None, :] / pieces, start.shape)
+    push, backward = jax.vjp(lambda at: pushes(integrator.equation, pieces, at, intervals), params)
+    centre = find_centre(
+        integrator, params, intervals, chord, sloped.noise, push.mean, start, tolerance
+    )
 
-    mean, backward = jax.vjp(mean_noise, params)
-    centre = find_centre(integrator, params, intervals, sloped.noise, mean, start, tolerance)
-
-    def block(key: PRNGKeyArray) -> Estimate:
-        found, of_mean = estimate(integrator, params, intervals, sloped, mean, centre, key, pairs)
-        rest = jax.tree.map(jnp.nan_to_num, backward(of_mean)[0])
+    def block(key: PRNGKeyArray) -> Block:
+        found, of_push = estimate(integrator, params, intervals, sloped, push, centre, key, pairs)
+        rest = jax.tree.map(jnp.nan_to_num, backward(of_push)[0])
         return found._replace(gradient=jax.tree.map(jnp.add, found.gradient, rest))
 
-    return jax.lax.map(block, jax.random.split(key, blocks)), centre.path
+    # A block's draws do not depend on how many others there are.
+    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(blocks))
+    if blocks == 1:
+        return jax.tree.map(lambda leaf: leaf[None], block(keys[0])), centre.path
+    return jax.lax.map(block, keys), centre.path
 
 
-class Carried(NamedTuple):
+class Shift(NamedTuple):
     """What `Bridges` keeps from one step to the next."""
 
     path: Float[Array, "rows k m"]
@@ -114,10 +123,10 @@ class Bridges:
     sampler: Sampler
     size: int
 
-    def start(self, series: Series) -> Carried:
+    def start(self, series: Series) -> Shift:
         """No shift, and no information."""
         information = jnp.zeros((self.size, self.size))
-        return Carried(_no_path(series, self.sampler.pieces), information, jnp.full((), TOLERANCE))
+        return Shift(_no_path(series, self.sampler.pieces), information, jnp.full((), TOLERANCE))
 
     def evaluate(
         self,
@@ -125,7 +134,7 @@ class Bridges:
         theta: Float[Array, " p"],
         unpack: Unpack,
         series: Series,
-        latent: Carried,
+        latent: Shift,
     ) -> Evaluation:
         """The estimate at `theta` from the draws of `key`."""
         params, backward = jax.vjp(unpack, theta)
@@ -135,7 +144,6 @@ class Bridges:
         return Evaluation(value, backward(gradient)[0], latent.information, carried, degenerate)
 
 
-@partial(jax.jit, static_argnames=("equation", "n_paths", "substeps", "scheme"))
 def bridge_loglik(
     equation: Equation,
     params: Params,

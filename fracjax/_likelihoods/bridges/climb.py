@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import Matrix, assess, stop_fault
 from fracjax._fitting.estimates import Estimate, by_group
@@ -18,7 +19,7 @@ from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import Thetas
 from fracjax._fitting.stochastic import Average, approximate
-from fracjax._likelihoods.bridges.bridges import Bridges, Carried, check_size, make_sampler
+from fracjax._likelihoods.bridges.bridges import Bridges, Shift, check_size, make_sampler
 from fracjax._likelihoods.bridges.centre import TOLERANCE
 from fracjax._likelihoods.bridges.resolution import TOLERATED
 from fracjax._likelihoods.bridges.weights import degeneracy
@@ -60,7 +61,7 @@ def climb(
 
     fisher = search.evaluate(problem, guide, theta).information
     path = np.zeros((rows, length, pieces, dim), fisher.dtype)
-    latent = Carried(path, fisher, np.full(rows, TOLERANCE, fisher.dtype))  # type: ignore[arg-type]
+    latent = Shift(path, fisher, np.full(rows, TOLERANCE, fisher.dtype))  # type: ignore[arg-type]
     near = search.maximise(
         problem, objective, theta, latent, iterations=12, tolerance=0.05, stage="bridges"
     )
@@ -169,9 +170,9 @@ def _estimate(
     if status != driver.CONVERGED and not (status == driver.RUNNING and average.settled[row]):
         faults += stop_fault(status, len(history))
     elif error > TOLERATED:
-        faults.append(
-            f"The Monte Carlo error is {error:.2g} standard errors. Raise n_paths or iterations."
-        )
+        template = "The Monte Carlo error is {error:.2g} standard errors. Raise {options}."
+        options = Phrase("n_paths or iterations", "n_paths or iterations (in Python)")
+        faults.append(Fault("monte_carlo_error", template, error=error, options=options))
     why, serious = degeneracy(float(np.mean(window.health)), problem.observations[row].count)
     if why:
         (faults if serious else estimate.notes).append(why)

@@ -1,15 +1,18 @@
 """From the one-step estimate of a nonlinear model to the maximum of its full likelihood."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.series import Series
+from fracjax._fitting import search
 from fracjax._fitting.estimates import Estimate, by_group
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import Thetas
+from fracjax._fitting.run import Thetas, real_type
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.bridges.brackets import Coupling, coupling
 from fracjax._likelihoods.bridges.climb import climb
@@ -25,6 +28,16 @@ from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.schemes import check_scheme
 
+SUBSTEPS = Phrase("substeps", "substeps (in Python)")
+
+ONE_STEP_TOO_COARSE = Fault(
+    "coarse_one_step",
+    "The sampling is too coarse to rely on the one-step likelihood that {one} asks for. "
+    "Leave {option} out.",
+    one=Option("substeps", 1),
+    option=SUBSTEPS,
+)
+
 
 class _Choice(NamedTuple):
     """The resolution of a fit. One piece stands for the one-step form."""
@@ -33,20 +46,20 @@ class _Choice(NamedTuple):
     steps: int
 
 
-def fit_bridges(problem: Problem, estimates: list[Estimate]) -> list[Estimate]:
-    """Take each row on from its one-step estimate, on as fine a grid as it needs."""
-    needs = _resolutions(problem, estimates)
+def fit_bridges(
+    problem: Problem, estimates: list[Estimate], needs: list[Resolution]
+) -> list[Estimate]:
+    """Take each row on from its one-step estimate, on as fine a grid as it `needs`."""
 
     def choose(need: Resolution, start: Any) -> _Choice:
-        skip = need.commutes or need.one_step_error < NEGLIGIBLE
-        pieces = problem.options.substeps or (1 if skip else need.pieces())
+        pieces = pieces_for(problem, need)
         fewest = start.objective.substeps if pieces == 1 else 1
         return _Choice(pieces, need.steps(pieces, _scheme(problem), fewest))
 
     def solve(choice: _Choice, rows: list[int]) -> list[Estimate]:
         part, starts = problem.take(rows), [estimates[row] for row in rows]
         if choice.pieces > 1:
-            return _refine(part, choice, starts, starts[0].objective)
+            return _refine(part, choice, _pushed(part, starts), starts[0].objective)
         return _one_step(part, choice.steps, starts, [needs[row] for row in rows])
 
     # Rows of one group share their one-step likelihood too, whose information scales the steps.
@@ -55,18 +68,28 @@ def fit_bridges(problem: Problem, estimates: list[Estimate]) -> list[Estimate]:
     return by_group(keys, lambda key, rows: solve(key[0], rows))
 
 
+def pieces_for(problem: Problem, need: Resolution) -> int:
+    """The pieces with which a fit begins. One stands for the one-step form."""
+    skip = need.commutes or need.one_step_error < NEGLIGIBLE
+    return problem.options.substeps or (1 if skip else need.pieces())
+
+
 def _one_step(
     problem: Problem, steps: int, starts: list[Estimate], needs: list[Resolution]
 ) -> list[Estimate]:
     """The one-step estimates, integrated finely enough, with a word on how far they hold."""
     objective = OneStep(problem.equation, steps, _scheme(problem))
-    settings = starts[0].settings
+    settings, alone = starts[0].settings, not any(start.rivals for start in starts)
     if problem.optimizer is not None or problem.options.iterations:
         # This is the last stage, so the user's choices apply to it, from the start.
         theta = starting_points(problem)
-        starts = list(maximum_likelihood(problem, objective, theta, settings, final=True))
+        starts = list(
+            maximum_likelihood(problem, objective, theta, settings, final=True, alone=alone)
+        )
     elif objective != starts[0].objective:
-        starts = list(maximum_likelihood(problem, objective, _thetas(starts), settings))
+        starts = list(
+            maximum_likelihood(problem, objective, _thetas(starts), settings, alone=alone)
+        )
     for estimate, need in zip(starts, needs, strict=True):
         estimate.settings["integration_steps"] = steps
         estimate.faults += _scheme_fault(need, _Choice(1, steps), objective.scheme)
@@ -75,11 +98,27 @@ def _one_step(
         elif need.one_step_error < UNTRUSTED:
             estimate.notes.append("The sampling is fine enough for the one-step likelihood.")
         else:
-            estimate.faults.append(
-                "The sampling is too coarse to rely on the one-step likelihood that substeps=1 "
-                "asks for. Leave substeps out."
-            )
+            estimate.faults.append(ONE_STEP_TOO_COARSE)
     return starts
+
+
+def _pushed(problem: Problem, starts: list[Estimate]) -> list[Estimate]:
+    """The one-step estimates as the noise's mean push moves them, which every grid takes in."""
+    theta, guide = _thetas(starts), starts[0].objective
+    assert guide is not None
+    ones = np.ones(len(theta), real_type())
+    gradients = search.evaluate(problem, guide, theta, ones).gradient
+
+    def moved(start: Estimate, gradient: np.ndarray) -> Estimate:
+        move = np.nan_to_num(np.where(np.isfinite(start.cov), start.cov, 0.0) @ gradient)
+        move /= max(1.0, 4 * np.max(abs(move) / problem.layout.reach()))
+        return (
+            start
+            if start.faults
+            else replace(start, theta=np.clip(start.theta + move, *problem.box))
+        )
+
+    return [moved(*each) for each in zip(starts, gradients, strict=True)]
 
 
 def _refine(
@@ -87,7 +126,7 @@ def _refine(
 ) -> list[Estimate]:
     """Fit on one grid, measure its error against the `coarser` fits, and go on if it is large."""
     estimates = climb(problem, *choice, _thetas(coarser), guide)
-    needs, scheme = _resolutions(problem, estimates), _scheme(problem)
+    needs, scheme = resolutions(problem, estimates), _scheme(problem)
     free = problem.options.substeps is None and choice.pieces < MOST_PIECES
 
     def judge(estimate: Estimate, before: Estimate, need: Resolution) -> _Choice | None:
@@ -108,10 +147,15 @@ def _refine(
             return _Choice(pieces, need.steps(pieces, scheme))
         estimate.faults += _scheme_fault(need, choice, scheme)
         if error > TOLERATED:
-            (estimate.faults if error > UNTRUSTED else estimate.notes).append(
-                f"The grid of {choice.pieces} substeps is too coarse: it may bias the estimate by "
-                f"{error:.2g} standard errors. Raise substeps."
+            why = Fault(
+                "coarse_grid",
+                "The grid of {pieces} substeps is too coarse: it may bias the estimate by "
+                "{error:.2g} standard errors. Raise {option}.",
+                pieces=choice.pieces,
+                error=error,
+                option=SUBSTEPS,
             )
+            (estimate.faults if error > UNTRUSTED else estimate.notes).append(why)
         return None
 
     def again(finer: _Choice | None, rows: list[int]) -> list[Estimate]:
@@ -135,13 +179,16 @@ def _grid_error(estimate: Estimate, coarser: Estimate, need: Resolution) -> floa
 def _scheme_fault(need: Resolution, choice: _Choice, scheme: str) -> list[str]:
     if need.scheme_error(choice.pieces, scheme, choice.steps) < UNTRUSTED:
         return []
-    remedy = "Split the series at its longest gaps." if scheme == "rk4" else "Use scheme='rk4'."
-    return [f"{choice.steps} steps of {scheme!r} are too coarse to cross an interval. {remedy}"]
+    better = Fault("use", "Use {option}.", option=Option("scheme", "rk4"))
+    remedy = "Split the series at its longest gaps." if scheme == "rk4" else better
+    template = "{steps} steps of {scheme!r} are too coarse to cross an interval. {remedy}"
+    return [Fault("coarse_scheme", template, steps=choice.steps, scheme=scheme, remedy=remedy)]
 
 
-def _resolutions(problem: Problem, estimates: list[Estimate]) -> list[Resolution]:
+def resolutions(problem: Problem, estimates: list[Estimate]) -> list[Resolution]:
+    """What each row needs at its estimate."""
     theta = _thetas(estimates)
-    found = problem.map(_coupling, (problem.equation, problem.layout), theta)
+    found = replace(problem, brief=True).map(_coupling, (problem.equation, problem.layout), theta)
     return [
         Resolution.of(take(found, row), first, float(problem.params(row, theta[row])["hurst"]))
         for row, first in enumerate(problem.series.grid.first)

@@ -1,16 +1,16 @@
 """The full likelihood of a nonlinear model, as the rest of the package calls it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
+from fracjax._core.faults import Fault, Option
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import is_concrete
 from fracjax._data.observations import Observations
@@ -22,19 +22,22 @@ from fracjax._fitting.objective import pushed
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.base import Gradient, Law, Likelihood, fitted_to, row_by_row
-from fracjax._likelihoods.bridges.bridges import bridge_loglik
+from fracjax._likelihoods.bridges.bridges import FEWER, bridge_loglik
 from fracjax._likelihoods.bridges.continuation import continue_nonlinear
-from fracjax._likelihoods.bridges.fitting import fit_bridges
-from fracjax._likelihoods.bridges.one_step import OneStep, one_step_innovations, one_step_loglik
-from fracjax._likelihoods.bridges.resolution import recovery_steps
-from fracjax._likelihoods.bridges.score import bridge_score
+from fracjax._likelihoods.bridges.maxima import from_one_step
+from fracjax._likelihoods.bridges.one_step import (
+    STEPS,
+    OneStep,
+    one_step_innovations,
+    one_step_loglik,
+)
+from fracjax._likelihoods.bridges.recovery import recovered
+from fracjax._likelihoods.bridges.resolution import resolution_at
+from fracjax._likelihoods.bridges.score import bridge_score, one_step_score
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
-from fracjax._sde.integrate import draw_paths, stiffness
-from fracjax._sde.schemes import DEFAULT_SCHEME, check_hurst, check_scheme, lowest_hurst
-
-INTEGRATION_STEPS = 8
-"""Steps across one interval in the one-step form of `loglik`."""
+from fracjax._sde.paths import Drawing, default_substeps, even_paths, resolved_paths
+from fracjax._sde.schemes import check_hurst, check_scheme, lowest_hurst
 
 BRIDGES = 64
 """Draws in `loglik` when `n_paths` is left out."""
@@ -70,8 +73,8 @@ class Nonlinear(Likelihood):
             float(observations.times[0]),
             observations.values[:8],
         )
-        check_hurst(*where)
-        return lowest_hurst(*where)
+        check_hurst(*where, adaptive=True)
+        return lowest_hurst(*where, adaptive=True)
 
     def objective(self, settings: dict[str, Any]) -> OneStep | None:
         if settings.get("likelihood") not in ("exact", "one-step"):
@@ -83,7 +86,7 @@ class Nonlinear(Likelihood):
 
         def refine(started: bool, rows: list[int]) -> list[Estimate]:
             chosen = [starts[row] for row in rows]
-            return fit_bridges(problem.take(rows), chosen) if started else chosen
+            return from_one_step(problem.take(rows), chosen) if started else chosen
 
         return by_group([start.loglik is not None for start in starts], refine)
 
@@ -91,52 +94,47 @@ class Nonlinear(Likelihood):
         """The maximum of each row's one-step likelihood."""
         found = inspect(problem, theta := starting_points(problem))
 
-        def solve(key: str | int, rows: list[int]) -> Any:
-            if isinstance(key, str):
-                return [Estimate.failed(theta[row], key, bad_input=True) for row in rows]
-            settings = {"likelihood": "one-step", "substeps": 1, "scheme": self.scheme}
-            objective = OneStep(self.equation, key, self.scheme)
+        settings = {"likelihood": "one-step", "substeps": 1, "scheme": self.scheme}
+
+        def solve(why: str | None, rows: list[int]) -> Any:
+            if why:
+                return [Estimate.failed(theta[row], why, bad_input=True) for row in rows]
+            objective = OneStep(self.equation, STEPS, self.scheme)
             return maximum_likelihood(problem.take(rows), objective, theta[rows], settings)
 
-        def integration_steps(row: int) -> int:
-            coarsest = np.nanmax(found.coarseness[row])
-            return 4 if coarsest <= 4 else 16 if coarsest <= 16 else 64
-
-        rows = range(len(problem))
-        return by_group(
-            [outside_domain(problem, found, r) or integration_steps(r) for r in rows], solve
-        )
+        return by_group([outside_domain(problem, found, row) for row in range(len(problem))], solve)
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        pieces = self.options.substeps
+        pieces, draws = self.options.substeps, self.options.n_paths or BRIDGES
         if pieces == 1 or (pieces is None and key is None):
-            return one_step_loglik(self.equation, params, series, INTEGRATION_STEPS, self.scheme)
-        if pieces is None or key is None:
+            how = program(one_step_loglik, 0, 3, 4)
+            value = how(self.equation, params, series, STEPS, self.scheme)
+        elif pieces is None or key is None:
             raise InputError(
                 "Bridges need both key and substeps. Give neither for the one-step form."
             )
-        check_array(series.values.size * pieces * 8, "loglik", "Use fewer substeps")
-        draws = self.options.n_paths or BRIDGES
-        return bridge_loglik(self.equation, params, series, key, draws, pieces, self.scheme)
+        else:
+            check_array(series.values.size * pieces * 8, "loglik", FEWER)
+            how = program(bridge_loglik, 0, 4, 5, 6)
+            value = how(self.equation, params, series, key, draws, pieces, self.scheme)
+        if is_concrete(value) and np.isfinite(value):
+            self._doubt(params, series, pieces or 1)
+        return value
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        counts = self.options.n_paths, self.options.substeps
-        *found, fault = bridge_score(
-            self.equation, params, observations.pack(), key, *counts, self.scheme
-        )
-        if fault:
-            warn(fault, ConvergenceWarning)
-        return Gradient(*found)
+        series, pieces = observations.pack(), self.options.substeps
+        if pieces is not None:
+            self._doubt(params, series, pieces)
+        if pieces == 1:
+            return one_step_score(self.equation, params, series, self.scheme)
+        counts = self.options.n_paths, pieces
+        return bridge_score(self.equation, params, series, key, *counts, self.scheme)
 
     def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
         def whitened(params: Params, series: Series) -> Any:
             if self.equation.noise_dim != self.equation.dim:
                 return np.full(series.values.shape, np.nan)
-            steps = recovery_steps(self.equation, params, series)
-            errors, variances = one_step_innovations(
-                self.equation, params, series, steps, DEFAULT_SCHEME
-            )
-            return np.where(series.observed, np.asarray(errors) / np.sqrt(variances), np.nan)
+            return recovered(self.equation, params, series).residuals
 
         return row_by_row(problem, estimates, whitened)
 
@@ -147,29 +145,32 @@ class Nonlinear(Likelihood):
     def forecast(
         self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
-        if known == 1:
-            series = whole.pack(len(whole.values))
-            drawn = self.draw(key, params, series, series.values[0], count)[0]
-            paths = np.moveaxis(np.asarray(drawn, np.float64)[1:], 2, 0)
-        else:
-            past, future = whole.rows(slice(known)), whole.times[known:]
-            paths = continue_nonlinear(key, self.equation, params, past, future, count)
+        paths = continue_nonlinear(key, self.equation, params, whole, known, count)
         return Law(paths.mean(axis=0), None, paths)
 
     def draw(
         self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
     ) -> tuple[Float[Array, "rows m count"], None]:
         rows = len(series.times)
-        steps = self.options.substeps or max(16, -(-1024 // max(rows - 1, 1)))
-        check_array(50 * rows * steps, f"A path of {rows * steps:,} steps", "Use fewer substeps")
-        paths, coarseness = _draw(key, self.equation, self.scheme, params, series, steps, count)
-        if is_concrete(coarseness) and self.options.substeps is None and 0.5 < coarseness < np.inf:
-            warn(
-                f"The integration step times the drift's rate is {coarseness:.2g}, so the paths "
-                "are biased. Raise substeps.",
-                ConvergenceWarning,
+        steps = self.options.substeps or default_substeps(rows)
+        check_array(50 * rows * steps, f"A path of {rows * steps:,} steps", FEWER)
+        drawing = Drawing(self.equation, self.scheme, steps, count)
+        series = replace(series, values=jnp.broadcast_to(y0, (rows, len(y0))))
+        if self.options.substeps is None:
+            return resolved_paths(drawing, key, params, series), None
+        return even_paths(drawing, key, params, series)[0], None
+
+    def _doubt(self, params: Params, series: Series, pieces: int) -> None:
+        """Warn if so few pieces of noise in an interval give a likelihood that is plainly wrong."""
+        need = resolution_at(self.equation, params, series)
+        if need.loses_noise(pieces):
+            template = (
+                "The model forgets its state within an interval, so the likelihood with {pieces} "
+                "piece(s) of noise in each is biased. Give a key and {option} or more."
             )
-        return paths, None
+            enough = next((k for k in (4, 16, 64, 256) if not need.loses_noise(k // 2)), 1024)
+            why = Fault("coarse_pieces", template, pieces=pieces, option=Option("substeps", enough))
+            warn(why, ConvergenceWarning)
 
 
 def _scores(
@@ -180,24 +181,8 @@ def _scores(
 
     def terms(point: Array) -> Float[Array, " rows"]:
         errors, variances = one_step_innovations(
-            equation, layout.unpack(point, fixed), series, 16, scheme
+            equation, layout.unpack(point, fixed), series, STEPS, scheme
         )
         return -jnp.sum(errors**2 / variances + jnp.log(variances), axis=1) / 2
 
     return pushed(terms, theta)[1].T
-
-
-@partial(jax.jit, static_argnames=("equation", "scheme", "substeps", "count"))
-def _draw(
-    key: PRNGKeyArray,
-    equation: Equation,
-    scheme: str,
-    params: Params,
-    series: Series,
-    substeps: int,
-    count: int,
-) -> tuple[Float[Array, "rows m count"], Float[Array, ""]]:
-    """The paths, and the drift's typical rate times the integration step."""
-    paths = draw_paths(key, equation, scheme, params, series, substeps, count)
-    rates = stiffness(equation, params, series.times, paths[..., 0])
-    return paths, jax.lax.stop_gradient(jnp.mean(rates * series.grid.steps) / substeps)

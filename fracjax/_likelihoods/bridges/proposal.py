@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 
 from fracjax._core.matrices import apply, divide, orthogonalise, product
 from fracjax._data.series import Grid
+from fracjax._likelihoods.bridges.intervals import fine_grid
 from fracjax._noise.factor import NoiseFactor, noise_factor
-from fracjax._noise.fgn import autocovariance
 
 Fine = Float[Array, "rows k *columns"]
 """Increments of the noise over the k pieces of each interval."""
 
 
-class Noise(NamedTuple):
+class Covariance(NamedTuple):
     """The covariance of the noise on the pieces, and on the intervals."""
 
     fine: NoiseFactor
@@ -49,15 +49,15 @@ class Noise(NamedTuple):
 class Sloped(NamedTuple):
     """The noise, and the derivatives in H of those of its arrays that depend on H."""
 
-    noise: Noise
+    noise: Covariance
     slopes: Any
 
-    def jvp(self, function: Callable[[Noise], Any], has_aux: bool = False) -> tuple[Any, ...]:
+    def jvp(self, function: Callable[[Covariance], Any], has_aux: bool = False) -> tuple[Any, ...]:
         """A function of the noise and its derivative in H, as from `jax.jvp`."""
 
         def of_parts(parts: Any) -> Any:
             pairs = zip(self.noise, parts, strict=True)
-            return function(Noise(*(factor._replace(**part) for factor, part in pairs)))
+            return function(Covariance(*(factor._replace(**part) for factor, part in pairs)))
 
         return jax.jvp(of_parts, (_parts(self.noise),), (self.slopes,), has_aux=has_aux)
 
@@ -65,8 +65,8 @@ class Sloped(NamedTuple):
 def make_noise(hurst: Float[Array, ""], grid: Grid, pieces: int) -> Sloped:
     """The noise on a grid whose steps are cut into `pieces`."""
 
-    def build(point: Float[Array, ""]) -> tuple[Any, Noise]:
-        noise = Noise(noise_factor(point, grid.refine(pieces)), noise_factor(point, grid))
+    def build(point: Float[Array, ""]) -> tuple[Any, Covariance]:
+        noise = Covariance(noise_factor(point, fine_grid(grid, pieces)), noise_factor(point, grid))
         return _parts(noise), noise
 
     _, slopes, noise = jax.jvp(build, (hurst,), (jnp.ones_like(hurst),), has_aux=True)
@@ -86,11 +86,13 @@ class Frame(NamedTuple):
         return pinned - jnp.sum(self.vectors * amounts[None, None, :], axis=2)
 
 
-def local_root(hurst: Float[Array, ""], pieces: int) -> Float[Array, "k k"]:
-    """The Cholesky factor of the covariance within an interval of length 1."""
-    index = jnp.arange(pieces)
-    covariance = autocovariance(index, hurst)[abs(index[:, None] - index[None, :])]
-    ridge = pieces * jnp.finfo(covariance.dtype).eps * jnp.eye(pieces, dtype=covariance.dtype)
+def local_root(hurst: Float[Array, ""], shares: Float[Array, " k"]) -> Float[Array, "k k"]:
+    """The Cholesky factor of the covariance of the pieces of an interval of length 1."""
+    # Measured from the end, where the short pieces are, so that rounding spares them.
+    knots = jnp.append(jnp.cumsum(shares[::-1])[::-1], 0.0)
+    powers = abs(knots[:, None] - knots[None, :]) ** (2 * hurst)
+    covariance = -jnp.diff(jnp.diff(powers, axis=0), axis=1) / 2
+    ridge = jnp.diag(4 * len(shares) ** 0.5 * jnp.finfo(powers.dtype).eps * powers[:-1, -1])
     return jnp.linalg.cholesky((covariance + ridge) / jnp.sum(covariance + ridge))
 
 
@@ -125,5 +127,5 @@ def _columns(array: Fine) -> Float[Array, "fine columns"]:
     return array.reshape(array.shape[0] * array.shape[1], -1)
 
 
-def _parts(noise: Noise) -> list[dict[str, Array]]:
+def _parts(noise: Covariance) -> list[dict[str, Array]]:
     return [{"variances": factor.variances, "gain": factor.gain} for factor in noise]

@@ -1,14 +1,17 @@
-"""The score by bridges at given parameters, on a grid chosen from the data."""
+"""The gradient of the log-likelihood at given parameters."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fracjax._core.compile import program
+from fracjax._core.errors import ConvergenceWarning, warn
 from fracjax._data.series import Series
+from fracjax._likelihoods.base import Gradient
 from fracjax._likelihoods.bridges.bridges import Sampler, check_size, make_sampler, sample
+from fracjax._likelihoods.bridges.one_step import STEPS, one_step_loglik
 from fracjax._likelihoods.bridges.resolution import resolution_at
 from fracjax._likelihoods.bridges.weights import degeneracy
 from fracjax._model.equation import Equation, Params
@@ -17,16 +20,7 @@ DRAWS = 256
 """Bridges when `n_paths` is left out."""
 
 FEWEST_BLOCKS = 8
-"""The error is read from the scatter of the blocks."""
-
-
-class BridgeScore(NamedTuple):
-    """A score, its Monte Carlo standard error, the settings used and a reason for doubt."""
-
-    value: Params
-    stderr: Params
-    settings: dict[str, Any]
-    fault: str | None
+"""The error is read from the scatter of the blocks, so fewer are joined by some for it alone."""
 
 
 def bridge_score(
@@ -37,26 +31,38 @@ def bridge_score(
     n_paths: int | None,
     substeps: int | None,
     scheme: str,
-) -> BridgeScore:
-    """The gradient of the log-likelihood at concrete `params`."""
-    need, draws = resolution_at(equation, params, series), n_paths or DRAWS
-    # Nothing checks the grid afterwards, so it is twice as fine as the one a fit begins with.
-    pieces = substeps or 2 * need.pieces()
-    steps = need.steps(pieces, scheme, 8)
-    sampler = make_sampler(equation, scheme, pieces, draws, steps)
-    if sampler.blocks < FEWEST_BLOCKS:
-        pairs = max(2, -(-draws // (2 * FEWEST_BLOCKS)))
-        sampler = sampler._replace(blocks=FEWEST_BLOCKS, pairs=pairs)
+) -> Gradient:
+    """The gradient at concrete `params`: with `substeps`, that of `bridge_loglik`."""
+    if substeps is None:
+        need = resolution_at(equation, params, series)
+        # Nothing checks the grid afterwards, so it is twice as fine as the one a fit begins with.
+        pieces = 2 * need.pieces()
+        steps = need.steps(pieces, scheme, STEPS)
+    else:
+        pieces, steps = substeps, STEPS
+    sampler = make_sampler(equation, scheme, pieces, n_paths or DRAWS, steps)
     check_size(sampler, *series.values.shape)
-    gradients, degenerate = program(_blocks, 0)(sampler, params, series, key)
-    gradients = jax.tree.map(np.asarray, gradients)
-    why, serious = degeneracy(float(np.mean(np.asarray(degenerate))), int(series.observed.sum()))
-    return BridgeScore(
-        jax.tree.map(lambda leaf: leaf.mean(axis=0), gradients),
+    wider = sampler._replace(blocks=max(sampler.blocks, FEWEST_BLOCKS))
+    gradients, degenerate = jax.device_get(program(_blocks, 0)(wider, params, series, key))
+    why, serious = degeneracy(float(np.mean(degenerate)), int(series.observed.sum()))
+    if why and serious:
+        warn(why, ConvergenceWarning)
+    return Gradient(
+        jax.tree.map(lambda leaf: leaf[: sampler.blocks].mean(axis=0), gradients),
         jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1) / sampler.blocks**0.5, gradients),
         sampler.settings,
-        why if serious else None,
     )
+
+
+def one_step_score(equation: Equation, params: Params, series: Series, scheme: str) -> Gradient:
+    """The gradient of `one_step_loglik`."""
+    value = program(_gradient, 0, 1)(equation, scheme, params, series)
+    settings = {"likelihood": "one-step", "substeps": 1, "integration_steps": STEPS}
+    return Gradient(value, jax.tree.map(np.zeros_like, value), {**settings, "scheme": scheme})
+
+
+def _gradient(equation: Equation, scheme: str, params: Params, series: Series) -> Params:
+    return jax.grad(one_step_loglik, 1)(equation, params, series, STEPS, scheme)
 
 
 def _blocks(sampler: Sampler, params: Params, series: Series, key: PRNGKeyArray) -> Any:

@@ -8,21 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.matrices import solve
-from fracjax._data.series import Series
+from fracjax._likelihoods.bridges.intervals import Interval, along_chord
 from fracjax._model.equation import Equation, Params
-from fracjax._sde.schemes import step
+from fracjax._sde.flow import MOST_STEPS, NOISE_REACH, Piece, cross, rates, tempo
+from fracjax._sde.loops import differentiable, perturbed
 
 MAX_TRIALS = 48
 """Evaluations of the flow in one root search."""
 
+SPARE = 12
+"""Few, since the observations foretell the need: a noise that needs far more is a wrong one."""
 
-class Interval(NamedTuple):
-    """Two consecutive observations."""
-
-    start: Float[Array, "*rows"]
-    length: Float[Array, "*rows"]
-    before: Float[Array, "*rows m"]
-    after: Float[Array, "*rows m"]
+MEAN_REACH = 0.3
+"""The most that a step may be, times the drift's mean rate between the observations."""
 
 
 class Integrator(NamedTuple):
@@ -31,89 +29,104 @@ class Integrator(NamedTuple):
     equation: Equation
     scheme: str
     steps: int
-    """Steps of the scheme in an interval: a multiple of the number of pieces of noise."""
+    """The fewest steps of the scheme in any interval. Each takes more if it needs them."""
 
 
-class Aim(NamedTuple):
-    """The family of noise increments `base + directions @ z` in which a root z is sought."""
+class Family(NamedTuple):
+    """The noise increments `base + directions @ z`, among which a root z is sought."""
 
     base: Float[Array, "k m"]
     directions: Float[Array, "k m m"]
+    tilt: tuple[Float[Array, ""], Float[Array, "k m"]] | None = None
+    """A number and a direction whose product is added: one input stands for a whole path."""
 
     def at(self, z: Float[Array, " m"]) -> Float[Array, "k m"]:
         """The increments at `z`."""
-        return self.base + jnp.sum(self.directions * z[None, None, :], axis=2)
+        base = self.base if self.tilt is None else self.base + self.tilt[0] * self.tilt[1]
+        return base + jnp.sum(self.directions * z[None, None, :], axis=2)
 
 
-def intervals_of(series: Series) -> Interval:
-    """The interval that ends at each row.
+def straight(interval: Interval, pieces: int) -> Family:
+    """The noise that moves by z at a constant speed."""
+    identity = jnp.eye(len(interval.before), dtype=interval.before.dtype)
+    directions = interval.shares(pieces)[:, None, None] * identity[None]
+    return Family(jnp.zeros_like(directions[..., 0]), directions)
 
-    A row that starts a path repeats a real interval, so that it cannot fail by itself.
-    """
-    first = jnp.asarray(series.grid.first)
-    rows = jnp.where(first, jnp.argmin(first), jnp.arange(len(first)))
-    times, values = jnp.asarray(series.times), jnp.asarray(series.values)
-    return Interval(
-        times[rows - 1], jnp.asarray(series.grid.steps)[rows], values[rows - 1], values[rows]
+
+def resolved(
+    integrator: Integrator, params: Params, interval: Interval
+) -> tuple[Interval, Float[Array, " m"]]:
+    """The interval with the steps that it needs, and a first guess of the noise's increment."""
+    equation, (known, seen) = integrator.equation, jax.lax.stop_gradient((params, interval))
+    guess, known = along_chord(equation, known, seen), known | seen.covariates
+    times, states = seen.chord(jnp.array([0.0, 0.4, 1.0]))
+    drift, noise = jax.vmap(lambda t, y: rates(equation, known, Piece(t, seen.length, guess), y))(
+        times, states
     )
-
-
-def evenly(base: Float[Array, "k m"]) -> Aim:
-    """The family that adds z to `base` at a constant speed."""
-    pieces, dim = base.shape
-    return Aim(base, jnp.broadcast_to(jnp.eye(dim, dtype=base.dtype) / pieces, (pieces, dim, dim)))
-
-
-def along_chord(equation: Equation, params: Params, interval: Interval) -> Float[Array, " m"]:
-    """The noise's total increment if the state moved straight: where a root search starts."""
-    start, length, before, after = interval
-    shares, weights = jnp.array([0.0, 0.5, 1.0]), jnp.array([1.0, 4.0, 1.0]) / 6
-    points = start + shares * length, before[None] + shares[:, None] * (after - before)[None]
-    drift = jax.vmap(equation.drift, (0, 0, None))(*points, params)
-    fields = jax.vmap(equation.diffusion, (0, 0, None))(*points, params)
-    left = after - before - length * jnp.sum(weights[:, None] * drift, axis=0)
-    return solve(jnp.sum(weights[:, None, None] * fields, axis=0), left)
+    # A long interval's guess is mostly drift, and far too large.
+    needed = drift.mean() / MEAN_REACH + noise.mean() / (1 + drift.mean()) / NOISE_REACH
+    steps = tempo(equation, known, seen.start, seen.length, states[1], integrator.steps)
+    return interval._replace(steps=jnp.maximum(steps, jnp.minimum(needed, MOST_STEPS / 4))), guess
 
 
 def flow(
-    integrator: Integrator, params: Params, interval: Interval, increments: Float[Array, "k m"]
+    integrator: Integrator,
+    params: Params,
+    interval: Interval,
+    increments: Float[Array, "k m"],
+    reversible: bool = False,
 ) -> Float[Array, " m"]:
-    """The state at the interval's end, with the noise linear on each of k equal pieces."""
-    equation, scheme, steps = integrator
-    length, repeats = interval.length / steps, steps // len(increments)
+    """The state at the interval's end, with the noise linear on each of its k pieces."""
+    equation, scheme, _ = integrator
+    known, shares = params | interval.covariates, interval.shares(len(increments))
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def advance(state: Array, index: Array, increment: Array) -> Array:
-        time = interval.start + index * length
-        return step(equation, scheme, params, time, length, state, increment / repeats)
+    def advance(y: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        done, share, increment = row
+        piece = Piece(interval.start + done * interval.length, share * interval.length, increment)
+        fewest = jnp.maximum(share * interval.steps, 1.0)
+        return cross(
+            equation, scheme, known, piece, y, fewest, SPARE, reversible * MOST_STEPS
+        ), None
 
-    indices = jnp.arange(steps, dtype=length.dtype)
+    y = interval.before + 0 * increments[0]
     if len(increments) == 1:
-        constant = increments[0]
-        return jax.lax.scan(lambda y, i: (advance(y, i, constant), None), interval.before, indices)[
-            0
-        ]
-    pushes = indices, jnp.repeat(increments, repeats, axis=0)
-    return jax.lax.scan(lambda y, push: (advance(y, *push), None), interval.before, pushes)[0]
+        return advance(y, (0 * shares[0], shares[0], increments[0]))[0]
+    before = jnp.sum(jnp.tri(len(shares), k=-1, dtype=shares.dtype) * shares[None], axis=1)
+    return jax.lax.scan(advance, y, (before, shares, increments))[0]
+
+
+def miss(
+    integrator: Integrator, params: Params, interval: Interval, aim: Family, z: Float[Array, " m"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """How far the flow ends from the observation, and the derivative of that in z."""
+    return differentiable(partial(_miss, integrator), params, interval, aim, z)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def at_root(
-    integrator: Integrator, params: Params, interval: Interval, aim: Aim, z: Float[Array, " m"]
+    integrator: Integrator, params: Params, interval: Interval, aim: Family, z: Float[Array, " m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """A root z that `search` found, and ∂end/∂z there.
 
     Both have derivatives of any order, by the implicit function theorem.
     """
-    return z, miss(integrator, params, interval, aim, z)[1]
+    return z, _miss(integrator, False, params, interval, aim, z)[1]
 
 
-@at_root.defjvp
 def _at_root_jvp(integrator: Integrator, primals: Any, tangents: Any) -> Any:
     z, _ = at_root(integrator, *primals)
-    (_, jacobian), linear = jax.linearize(partial(miss, integrator), *primals[:3], z)
-    moved = -solve(jacobian, linear(*tangents[:3], jnp.zeros_like(z))[0])
-    return (z, jacobian), (moved, linear(*tangents[:3], moved)[1])
+    chosen, dots, put = perturbed(primals[:3], tangents[:3])
+
+    def missed(leaves: list[Array], z: Array) -> tuple[Array, Array]:
+        params, interval, aim = put(primals[:3], leaves)
+        return miss(integrator, params, interval, aim, z)
+
+    (_, jacobian), linear = jax.linearize(missed, chosen, z)
+    moved = -solve(jacobian, linear(dots, jnp.zeros_like(z))[0])
+    return (z, jacobian), (moved, linear(dots, moved)[1])
+
+
+at_root.defjvp(_at_root_jvp, symbolic_zeros=True)
 
 
 class _Search(NamedTuple):
@@ -126,7 +139,12 @@ class _Search(NamedTuple):
 
 
 def search(
-    integrator: Integrator, params: Params, interval: Interval, aim: Aim, guess: Float[Array, " m"]
+    integrator: Integrator,
+    params: Params,
+    interval: Interval,
+    aim: Family,
+    guess: Float[Array, " m"],
+    trials: int = MAX_TRIALS,
 ) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
     """The z at which the flow ends on the observation, and whether it was found.
 
@@ -134,14 +152,15 @@ def search(
     """
     params, interval, aim, guess = jax.lax.stop_gradient((params, interval, aim, guess))
     eps = float(jnp.finfo(guess.dtype).eps)
-    fields = integrator.equation.diffusion(interval.start, interval.before, params)
+    known = params | interval.covariates
+    fields = integrator.equation.diffusion(interval.start, interval.before, known)
     units = jnp.sum(abs(fields), axis=1)
-    rounding = 4 * eps * integrator.steps**0.5 * (abs(interval.before) + abs(interval.after))
+    rounding = 4 * eps * interval.steps**0.5 * (abs(interval.before) + abs(interval.after))
     change = abs(interval.after - interval.before)
 
     def attempt(state: _Search) -> _Search:
         z = state.z + state.fraction * state.newton
-        gap, jacobian = miss(integrator, params, interval, aim, z)
+        gap, jacobian = _miss(integrator, False, params, interval, aim, z)
         newton, distance = -solve(jacobian, gap), jnp.sum(abs(gap) / units)
         sound = jnp.isfinite(newton).all()
         if len(z) == 1:
@@ -163,22 +182,31 @@ def search(
             state.trials + 1,
         )
 
+    def hopeful(state: _Search) -> Array:
+        moves = (state.trials == 0) | (state.newton != 0).any()
+        return ~state.found & moves & (state.trials < trials)
+
     one = jnp.ones((), guess.dtype)
     start = _Search(
         jnp.zeros_like(guess), guess, one, jnp.inf * one, jnp.array(False), jnp.array(0, jnp.int32)
     )
-    end = jax.lax.while_loop(lambda at: ~at.found & (at.trials < MAX_TRIALS), attempt, start)
+    end = jax.lax.while_loop(hopeful, attempt, start)
     return end.z + jnp.where(end.found, end.newton, 0.0), end.found
 
 
-def miss(
-    integrator: Integrator, params: Params, interval: Interval, aim: Aim, z: Float[Array, " m"]
+def _miss(
+    integrator: Integrator,
+    reversible: bool,
+    params: Params,
+    interval: Interval,
+    aim: Family,
+    z: Float[Array, " m"],
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """How far the flow ends from the observation, and the derivative of that in z."""
+    def end(point: Float[Array, " m"]) -> Float[Array, " m"]:
+        return flow(integrator, params, interval, aim.at(point), reversible)
 
-    def end(point: Float[Array, " m"]) -> tuple[Array, Array]:
-        state = flow(integrator, params, interval, aim.at(point))
-        return state, state
-
-    jacobian, state = jax.jacfwd(end, has_aux=True)(z)
+    if len(z) == 1:
+        state, slope = jax.jvp(end, (z,), (jnp.ones_like(z),))
+        return state - interval.after, slope[:, None]
+    jacobian, state = jax.jacfwd(lambda point: (end(point),) * 2, has_aux=True)(z)
     return state - interval.after, jacobian

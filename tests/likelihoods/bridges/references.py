@@ -112,7 +112,7 @@ TRACES = []
 
 
 def _forcing(t, x, p):
-    return p["push"] * jnp.cos(p["frequency"] * t) - p["rate"] * x
+    return p["push"] * (jnp.cos(p["frequency"] * t) + p["load"]) - p["rate"] * x
 
 
 def _forced_drift(t, y, p):
@@ -123,14 +123,32 @@ def _forced_drift(t, y, p):
 _FORCED = {"rate": fj.positive(0.5), "sigma": fj.positive(1.0), "push": 0.0}
 _FORCED |= {"frequency": 1.0, "unit": 1.0}
 
-FORCED_OU = fj.Model(_forcing, lambda t, x, p: p["sigma"], _FORCED)
-"""dX = (push cos(frequency t) - rate X) dt + sigma dB."""
+FORCED_OU = fj.Model(_forcing, lambda t, x, p: p["sigma"], _FORCED, covariates=["load"])
+"""dX = (push (cos(frequency t) + load) - rate X) dt + sigma dB."""
 
-FORCED = fj.Model(_forced_drift, lambda t, y, p: p["sigma"] * y, _FORCED)
+FORCED = fj.Model(_forced_drift, lambda t, y, p: p["sigma"] * y, _FORCED, covariates=["load"])
 """Y = unit exp(X) for the X of `FORCED_OU`."""
 
 
-def forced_path(seed, hurst, times):
+def forced_path(seed, hurst, times, load):
     """X at rate 1, sigma 0.4, push 0.5 and frequency 1."""
     free = linear_path(seed, -1.0, 0.4, hurst, times, pieces=8)[:, 0]
-    return free + 0.5 * (np.cos(times) + np.sin(times)) / 2
+    loaded = [0.0]
+    for step, level in zip(np.diff(times), load, strict=False):
+        loaded.append(level + (loaded[-1] - level) * np.exp(-step))
+    return free + 0.5 * (np.cos(times) + np.sin(times)) / 2 + 0.5 * np.array(loaded)
+
+
+def knotted_paths(seed, drift, start, sigma, hurst, dt, rows, count, pieces=16):
+    """Paths with additive noise, by the trapezoid rule at the knots of exact fractional noise."""
+    size, step = (rows - 1) * pieces, dt / pieces
+    lags = np.arange(size + 1.0)
+    row = (abs(lags - 1) ** (2 * hurst) + (lags + 1) ** (2 * hurst)) / 2 - lags ** (2 * hurst)
+    spectrum = np.fft.fft(np.append(row, row[-2:0:-1])).real / (2 * size)
+    normals = np.random.default_rng(seed).standard_normal((count, 2 * size, 2)) @ [1, 1j]
+    noise = sigma * step**hurst * np.fft.fft(np.sqrt(spectrum) * normals).real[:, :size]
+    path = [np.full(count, start)]
+    for change in noise.T:
+        early = step * drift(path[-1])
+        path.append(path[-1] + change + (early + step * drift(path[-1] + change + early)) / 2)
+    return np.array(path[::pieces]).T

@@ -8,7 +8,7 @@ from likelihoods.bridges import references as ref
 
 import fracjax as fj
 from fracjax._likelihoods.bridges.brackets import mean_push
-from fracjax._likelihoods.bridges.shooting import Interval
+from fracjax._likelihoods.bridges.intervals import Interval
 from fracjax._likelihoods.bridges.weights import count_degenerate, degeneracy
 
 PARAMS = {"rate": 1.0, "sigma": 0.5, "hurst": 0.7}
@@ -59,17 +59,28 @@ def test_bridges_need_both_key_and_substeps():
         fj.loglik(ref.GOMPERTZ, PARAMS, np.exp(np.sin(TIMES)), dt=0.6, substeps=4)
 
 
-def test_the_mean_push_is_that_of_the_noise_between_the_knots():
-    # With drift -y³, a wiggle of variance v in the state adds -3 y v to the mean drift.
+def test_the_mean_push_makes_up_the_variance_that_linear_noise_lacks():
+    # With drift -y³, a further variance v of the state adds -3 y v to the mean drift.
     model = fj.Model(lambda t, y, p: -(y**3), lambda t, y, p: 0.5, {})
     equation, _ = ref.packed(model, np.sin(TIMES), dt=0.6)
-    shares = np.arange(1, 201) / 200
-    wiggles = np.tri(200) - shares[:, None]
-    covariance = ref.increment_covariance(np.linspace(0, 0.1 / 4, 201), 0.7)
-    variance = 0.5**2 * np.mean(np.sum(wiggles @ covariance * wiggles, axis=1))
-    interval = Interval(0.0, 0.1, jnp.array([1.0]), jnp.array([1.4]))
-    push = jax.jit(lambda at: mean_push(equation, 4, {"hurst": 0.7}, at))(interval)
-    assert push[0] == pytest.approx(-3 * 1.2 * variance * 0.1 / 0.5, rel=0.02)
+    shares = (np.arange(200) + 0.5) / 200
+    covariance = ref.increment_covariance(np.array([0, 1, 1 + 0.1 / 4]), 0.2)
+    linear = covariance[0, 0] + 2 * shares * covariance[0, 1] + shares**2 * covariance[1, 1]
+    variance = 0.5**2 * np.mean((1 + shares * 0.1 / 4) ** 0.4 - linear)
+    interval = Interval(0.0, 0.1, jnp.array([1.0]), jnp.array([1.4]), {})
+    push = jax.jit(lambda at: mean_push(equation, 4, {"hurst": 0.2}, at))(interval)
+    assert push.sum() == pytest.approx(-3 * 1.2 * variance * 0.1 / 0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("substeps", [1, pytest.param(4, marks=pytest.mark.slow)])
+def test_the_score_is_the_gradient_of_the_traced_loglik(substeps):
+    model, params = fj.models.double_well(), {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": 0.27}
+    [y] = ref.knotted_paths(0, lambda y: y - y**3, 1.0, 0.7, 0.27, 0.2, 90, 1)
+    options = {"times": 0.2 * np.delete(np.arange(98), range(40, 48)), "substeps": substeps}
+    options |= {"key": 3, "n_paths": 24} if substeps > 1 else {}
+    found = fj.score(model, params, y, **options).value
+    expected = jax.jit(jax.grad(lambda p, y: fj.loglik(model, p, y, **options)))(params, y)
+    assert found == pytest.approx(jax.tree.map(float, expected), rel=1e-4)
 
 
 def test_degenerate_weights_are_counted_and_reported():

@@ -1,7 +1,7 @@
 """Fits of Y = g(X) against the exact likelihood of the linear X.
 
 One shape of data serves every test, so that they share their programs: paths of unequal length,
-down to two points, at uneven times with gaps, on clocks that do not start at 0.
+down to two points, at uneven times with gaps and a covariate, on clocks that do not start at 0.
 """
 
 import numpy as np
@@ -15,10 +15,12 @@ from fracjax._data import sp500
 _STEPS = np.split(np.random.default_rng(2).uniform(0.1, 0.4, 94), [50, 80, 92])
 TIMES = [start + np.cumsum(steps) for start, steps in enumerate(_STEPS)]
 KNOWN = {"frequency": 1.0, "unit": 1.0}
+LOADS = [(np.arange(len(own)) // 4 % 3 - 1.0) * (np.arange(len(own)) > 23) for own in TIMES]
+LOADED = {"covariates": {"load": LOADS}}
 
 
 def linear_paths(hurst, times=TIMES):
-    paths = [ref.forced_path(seed, hurst, own) for seed, own in enumerate(times)]
+    paths = [ref.forced_path(seed, hurst, own, LOADS[seed]) for seed, own in enumerate(times)]
     paths[0][[9, 20, 21]] = np.nan
     return paths
 
@@ -27,9 +29,9 @@ def observed(paths, unit=1.0):
     return [unit * np.exp(x) for x in paths]
 
 
-def both(paths):
-    ours = fj.fit(ref.FORCED, observed(paths), times=TIMES, fixed=KNOWN)
-    return ours, fj.fit(ref.FORCED_OU, paths, times=TIMES, fixed=KNOWN)
+def both(paths, times=TIMES):
+    ours = fj.fit(ref.FORCED, observed(paths), times=times, fixed=KNOWN, **LOADED)
+    return ours, fj.fit(ref.FORCED_OU, paths, times=times, fixed=KNOWN, **LOADED)
 
 
 def assert_agree(ours, exact):
@@ -61,11 +63,21 @@ def test_rough_noise_and_a_second_fit_traces_nothing(smooth):
     assert len(ref.TRACES) == traces > 0
 
 
+def test_a_long_gap_does_not_refine_the_other_intervals(smooth):
+    traces, times = len(ref.TRACES), [own + 30 * (own > own[0] + 8) for own in TIMES]
+    times[1] = TIMES[1]
+    ours, exact = both(linear_paths(0.7, times), times)
+    assert_agree(ours, exact)
+    assert len(ref.TRACES) == traces
+
+
 def test_units(smooth):
     paths, plain, _ = smooth
-    day, start = 86400.0, {"rate": 1e-5, "sigma": 1e-3}
+    day, start = 8640.0, {"rate": 1e-5, "sigma": 1e-3}
     known, seconds = {"frequency": 1 / day, "unit": 1e-6}, [day * own for own in TIMES]
-    other = fj.fit(ref.FORCED, observed(paths, 1e-6), times=seconds, fixed=known, init=start)
+    other = fj.fit(
+        ref.FORCED, observed(paths, 1e-6), times=seconds, fixed=known, init=start, **LOADED
+    )
     powers = {"rate": 1, "push": 1, "sigma": other.params["hurst"], "hurst": 0}
     for name, power in powers.items():
         back = other.params[name] * day**power
@@ -75,8 +87,9 @@ def test_units(smooth):
 def test_residuals_and_forecast(smooth):
     _, ours, exact = smooth
     np.testing.assert_allclose(ours.residuals, exact.residuals, atol=0.05)
-    future = TIMES[1][-1] + np.array([0.3, 1.0, 5.0])
-    found, expected = (fit.forecast(future, n_paths=2000, path=1) for fit in (ours, exact))
+    future = TIMES[1][-1] + np.array([0.3, 1.0, 5.0, 40.0])
+    options = {"n_paths": 2000, "path": 1, "covariates": {"load": [2.0, -1.0, 1.0, 9.0]}}
+    found, expected = (fit.forecast(future, **options) for fit in (ours, exact))
     # A 2.5% quantile of 2000 normals has a standard error of 0.06.
     slack = 4 * 0.06 * (expected.upper - expected.mean) / 1.96
     assert (abs(np.log(found.lower) - expected.lower) < slack).all()
@@ -87,7 +100,9 @@ def test_the_one_step_likelihood_of_coarse_data_is_flagged(smooth):
     times = [3 * own for own in TIMES]
     data = observed(linear_paths(0.7, times))
     with pytest.warns(fj.ConvergenceWarning, match="too coarse to rely on the one-step"):
-        assert not fj.fit(ref.FORCED, data, times=times, fixed=KNOWN, substeps=1).converged
+        assert not fj.fit(
+            ref.FORCED, data, times=times, fixed=KNOWN, substeps=1, **LOADED
+        ).converged
 
 
 @pytest.mark.slow
@@ -96,6 +111,7 @@ def test_a_batch_in_float32_with_a_users_optimizer_and_a_bad_row(smooth):
     # The second row's model has no unit, so its drift is not finite.
     known = {"frequency": 1.0, "unit": np.array([1.0, 0.0])}
     options = {"fixed": known, "dtype": "float32", "optimizer": optax.adam(0.02)}
+    options["covariates"] = {"load": [LOADS] * 2}
     with pytest.warns(fj.ConvergenceWarning, match="outside the model's domain"):
         batch = fj.fit_batch(ref.FORCED, [observed(paths)] * 2, times=[TIMES] * 2, **options)
     assert batch.converged.tolist() == [True, False]

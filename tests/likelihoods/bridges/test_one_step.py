@@ -14,6 +14,8 @@ from fracjax._likelihoods.bridges.one_step import (
     one_step_loglik,
 )
 
+loglik = jax.jit(one_step_loglik, static_argnums=(0, 3, 4))
+
 PARAMS = {"rate": 1.0, "sigma": 0.8, "hurst": 0.7}
 EVEN = 0.4 * np.arange(31)
 UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.8, 31))
@@ -31,7 +33,9 @@ def test_value_and_gradient_on_uneven_paths_with_a_gap():
             for y, s in zip(paths, seen, strict=True)
         )
 
-    value, gradient = jax.value_and_grad(one_step_loglik, 1)(equation, PARAMS, series, 32, "rk4")
+    value, gradient = jax.jit(
+        jax.value_and_grad(lambda p: one_step_loglik(equation, p, series, 32, "rk4"))
+    )(PARAMS)
     assert value == pytest.approx(dense(PARAMS), abs=1e-3)
     assert gradient == pytest.approx(ref.slopes(dense, PARAMS), abs=5e-3)
 
@@ -40,7 +44,7 @@ def test_two_dimensions():
     params = {**PARAMS, "hurst": 0.3}
     y = ref.bent_path(3, params, EVEN)
     equation, series = ref.packed(ref.BENT, y, dt=0.4)
-    value = one_step_loglik(equation, params, series, 16, "rk4")
+    value = loglik(equation, params, series, 16, "rk4")
     assert value == pytest.approx(ref.bent_loglik(params, EVEN, y, 1), abs=1e-3)
 
 
@@ -73,7 +77,7 @@ def test_time_dependent_growth_is_exact_in_any_units(x64, tolerance):
         expected = multivariate_normal(cov=covariance).logpdf(noise) - np.log(0.6 * y[1:]).sum()
         equation, series = ref.packed(model, y, times=times)
         with jax.enable_x64(x64):
-            value = one_step_loglik(equation, params, series, 16, "rk4")
+            value = loglik(equation, params, series, 16, "rk4")
             assert value.dtype == (np.float64 if x64 else np.float32)
         assert float(value) == pytest.approx(expected, abs=tolerance)
 
@@ -83,7 +87,9 @@ def test_far_roots_are_found_and_unreachable_ones_give_nan():
     model = fj.Model(lambda t, y, p: 0.0, lambda t, y, p: 1 - y**2, {})
     x = np.array([0.0, 4.0, -3.0, 3.5, 3.0])
     equation, series = ref.packed(model, np.append(np.tanh(x), 1.5), dt=1.0)
-    z = one_step_increments(equation, {"hurst": 0.5}, series, 128, "rk4")[:, 0]
+    z = jax.jit(one_step_increments, static_argnums=(0, 3, 4))(
+        equation, {"hurst": 0.5}, series, 128, "rk4"
+    )[:, 0]
     np.testing.assert_allclose(z[1:5], np.diff(x), atol=1e-4)
     assert np.isnan(z[5])
     assert (z[6:] == 0).all()
@@ -94,7 +100,9 @@ def test_innovations_have_the_variance_of_the_state():
     model = fj.Model(lambda t, y, p: 0 * y, lambda t, y, p: mixing, {}, dim=2)
     y = np.random.default_rng(6).standard_normal((8, 2))
     equation, series = ref.packed(model, y, dt=1.0)
-    errors, variances = one_step_innovations(equation, {"hurst": 0.5}, series, 1, "euler")
+    errors, variances = jax.jit(one_step_innovations, static_argnums=(0, 3, 4))(
+        equation, {"hurst": 0.5}, series, 1, "euler"
+    )
     root = np.linalg.cholesky(mixing @ mixing.T)
     np.testing.assert_allclose(variances[1], np.diag(root) ** 2)
     expected = np.linalg.solve(root, np.diff(y, axis=0).T).T

@@ -1,0 +1,209 @@
+"""Drawing paths of any equation, with each interval cut as finely as it needs.
+
+A piece takes half its drift, then the whole flow of its noise, then the other half (Strang). The
+drift so meets the noise at the knots, where its law is exact. Between them, linear noise would
+have too little variance, by an amount that hardly falls with the piece when the noise is rough.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from fracjax._core.compile import program
+from fracjax._core.errors import ConvergenceWarning, warn
+from fracjax._core.limits import check_array
+from fracjax._core.runtime import is_concrete
+from fracjax._data.series import Grid, Series, make_grid
+from fracjax._model.equation import Equation, Params
+from fracjax._noise.factor import noise_factor
+from fracjax._sde.flow import NOISE_REACH, Piece, cross, rates, tempo
+from fracjax._sde.integrate import BLOCK
+from fracjax._sde.loops import differentiable
+from fracjax._sde.schemes import step
+
+FINE = 0.25
+"""A piece's length times the drift's rate, at which the noise loses a hundredth of its variance."""
+
+COARSE = 1.0
+"""The same at which it loses a sixth, and a path is given up."""
+
+SCOUTS = 16
+"""The paths that find what each interval needs, where all of them would take long."""
+
+
+class Past(NamedTuple):
+    """The noise before the first row, which the noise after it remembers."""
+
+    steps: Float[np.ndarray, " known"]
+    increments: Float[np.ndarray, "known d"]
+    """Over each step. The first row starts the path, and has none."""
+
+
+class Drawing(NamedTuple):
+    """How paths are drawn. Static under `jit`."""
+
+    equation: Equation
+    scheme: str
+    substeps: int
+    paths: int
+
+
+def default_substeps(rows: int) -> int:
+    """Pieces in each interval: at least 16, and at least 1024 in all."""
+    return max(16, -(-1024 // max(rows - 1, 1)))
+
+
+def resolved_paths(
+    drawing: Drawing, key: PRNGKeyArray, params: Params, series: Series, past: Past | None = None
+) -> Float[Array, "rows m count"]:
+    """Paths from the first row of `series`, with intervals that are too coarse cut into several.
+
+    A traced call cannot cut them, and gives NaN from the first one that is far too coarse.
+    """
+    needs = None
+    if is_concrete(key, params, series):
+        work = len(series.times) * drawing.substeps * drawing.paths
+        scouts = drawing._replace(paths=min(drawing.paths, SCOUTS)) if work > BLOCK else drawing
+        # To judge by the paths that are returned would weed out the extreme ones.
+        needs = even_paths(scouts, jax.random.fold_in(key, 1), params, series, past)[1]
+    if needs is None or not is_concrete(needs):
+        paths, coarseness = even_paths(drawing, key, params, series, past)
+        return paths * jnp.where(jnp.cumsum(coarseness > COARSE) > 0, jnp.nan, 1.0)[:, None, None]
+    cuts = _cuts(np.asarray(needs))
+    if cuts.max() > 1:
+        width = 50 * drawing.substeps + drawing.paths * drawing.equation.dim
+        check_array(cuts.sum() * width, "Following the drift's rate", "Ask for a shorter time")
+        series = cut(series, cuts)
+    paths, coarseness = even_paths(drawing, key, params, series, past)
+    if (worst := np.nan_to_num(coarseness).max()) > 2 * FINE and np.isfinite(paths).all():
+        why = f"The integration step times the drift's rate is {worst:.2g}: the paths are biased."
+        warn(why, ConvergenceWarning)
+    return paths if cuts.max() == 1 else jnp.asarray(np.asarray(paths)[np.cumsum(cuts) - 1])
+
+
+def even_paths(
+    drawing: Drawing, key: PRNGKeyArray, params: Params, series: Series, past: Past | None = None
+) -> tuple[Float[Array, "rows m count"], Float[Array, " rows"]]:
+    """Paths with the same number of pieces in each interval, and how coarse those are in each."""
+    if past is None:
+        return program(_draw, 0, brief=True)(drawing, key, params, series)
+    pieces = np.asarray(series.grid.steps)[1:] / drawing.substeps
+    steps = np.append(past.steps, np.repeat(pieces, drawing.substeps))
+    joined = make_grid(steps, np.arange(len(steps)) == 0), past.increments
+    return program(_draw, 0, brief=True)(drawing, key, params, series, joined)
+
+
+def cut(series: Series, cuts: Int[np.ndarray, " rows"]) -> Series:
+    """One path's rows, with the step to each cut into so many equal ones. The first has one."""
+    owner = np.repeat(np.arange(len(cuts)), cuts)
+    left = np.cumsum(cuts)[owner] - 1 - np.arange(len(owner))
+    steps = (np.asarray(series.grid.lengths)[np.asarray(series.grid.which)] / cuts)[owner]
+    held = {name: np.asarray(own)[owner - (left > 0)] for name, own in series.covariates.items()}
+    times: Any = np.asarray(series.times)[owner] - left * steps
+    values: Any = np.asarray(series.values)[owner]
+    return Series(values, times, make_grid(steps, owner == 0), True, held)
+
+
+def _cuts(needs: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Powers of two, and all alike where that costs little, so that calls share their programs."""
+    needs = np.clip(np.nan_to_num(needs), FINE / 2, 2.0**14)
+    cuts = 2 ** np.ceil(np.log2(2 * needs / FINE)).astype(int)
+    if needs.max() <= FINE:
+        return np.ones(len(needs), int)
+    alike = cuts.max() * (len(cuts) - 1) <= 4 * cuts[1:].sum()
+    return np.append(1, np.where(alike, cuts.max(), cuts[1:]))
+
+
+def _draw(
+    drawing: Drawing,
+    key: PRNGKeyArray,
+    params: Params,
+    series: Series,
+    joined: tuple[Grid, Float[Array, "known d"]] | None = None,
+) -> tuple[Float[Array, "rows m count"], Float[Array, " rows"]]:
+    """`joined` is the grid of the past steps and the pieces, and the past increments."""
+    equation, scheme, substeps, count = drawing
+    rows, width = len(series.times) - 1, equation.noise_dim
+    grid, known = joined or (series.grid.refine(substeps), jnp.zeros((substeps, width)))
+    factor, mean = noise_factor(params["hurst"], grid), jnp.zeros((rows * substeps, width))
+    if joined is not None:
+        normals = factor.errors(jnp.concatenate([known, mean])) / factor.variances[:, None] ** 0.5
+        mean = factor.colour(normals.at[len(known) :].set(0.0))[len(known) :]
+    factor = jax.tree.map(lambda leaf: leaf[len(known) :], factor)
+    blocks = -(-count // max(1, BLOCK // max(rows * substeps * width, 1)))
+    size, lengths = -(-count // blocks), series.grid.steps[1:] / substeps
+
+    def interval(y: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        start, length, covariates, noise = row
+
+        def substep(y: Array, part: tuple[Array, Array]) -> tuple[Array, Array]:
+            def one(y: Array, increment: Array) -> tuple[Array, Array]:
+                piece, own = Piece(start + part[0] * length, length, increment), params | covariates
+                y = differentiable(partial(_advance, equation, scheme), own, piece, y)
+                return y, _coarseness(equation, own, piece, y)
+
+            y, coarseness = jax.vmap(one, 1, (1, 0))(y, part[1])
+            return y, coarseness.mean()
+
+        y, coarseness = jax.lax.scan(substep, y, (jnp.arange(substeps, dtype=y.dtype), noise))
+        return y, (y, coarseness.mean())
+
+    def block(key: PRNGKeyArray) -> tuple[Array, Array]:
+        # The first row has no noise, but takes its turn of the key's normals.
+        normals = jax.random.normal(key, ((rows + 1) * substeps, width * size))[substeps:]
+        noise = factor.colour(normals).reshape(rows * substeps, width, size) + mean[:, :, None]
+        start, before = jax.tree.map(lambda leaf: leaf[:-1], (series.times, series.covariates))
+        inputs = start, lengths, before, noise.reshape(rows, substeps, width, size)
+        return jax.lax.scan(interval, jnp.tile(series.values[0, :, None], (1, size)), inputs)[1]
+
+    paths, own = jax.lax.map(block, jax.random.split(key, blocks))
+    paths = jnp.moveaxis(paths, 0, 2).reshape(rows, equation.dim, blocks * size)[..., :count]
+    first = jnp.broadcast_to(series.values[:1, :, None], (1, equation.dim, count))
+    # A path's passing excursion counts for less than the rate that is usual along it.
+    own, lengths = own.mean(axis=0), jax.lax.stop_gradient(lengths)
+    usual = jnp.mean(jnp.nan_to_num(own / lengths, posinf=0.0)) * lengths
+    return jnp.concatenate([first, paths]), jnp.pad(jnp.maximum(own / 4, usual), (1, 0))
+
+
+def _advance(
+    equation: Equation, scheme: str, reversible: bool, params: Params, piece: Piece, y: Array
+) -> Float[Array, " m"]:
+    """The state after one piece. The schemes of lower order take their one plain step."""
+    start, length, increment = piece
+    if scheme != "rk4":
+        return step(equation, scheme, params, start, length, y, increment)
+    steps = tempo(equation, params, start, length, y) / 2
+
+    def phase(y: Array, shares: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        part = Piece(start + shares[0] * length, shares[1] * length, shares[2] * increment)
+        fewest = jnp.maximum(2 * shares[1] * steps, 1.0)
+        if equation.additive:
+            y += jnp.sum(equation.diffusion(part.start, y, params) * part.increment[None], axis=1)
+            part = part._replace(increment=jnp.zeros_like(increment))
+        else:
+            # The noise's rate can vanish at the start and not on the way.
+            push = jnp.sum(equation.diffusion(part.start, y, params) * part.increment[None], axis=1)
+            stretch = jax.vmap(partial(rates, equation, params, part))(jnp.stack([y, y + push]))[1]
+            fewest = jnp.maximum(fewest, jnp.minimum(stretch.max() / NOISE_REACH, 32))
+        return cross(equation, scheme, params, part, y, fewest, 48, 256 * reversible), None
+
+    # When each phase begins, how long it lasts and how much of the noise it takes.
+    phases = [(0, 0.5, 0), (0.5, 0, 1), (0.5, 0.5, 0)]
+    phases = [(0, 0.5, 0), (0.5, 0.5, 1)] if equation.additive else phases
+    return jax.lax.scan(phase, y, tuple(np.array(phases, y.dtype).T))[0]
+
+
+def _coarseness(equation: Equation, params: Params, piece: Piece, y: Array) -> Float[Array, ""]:
+    """How far the noise's effect on the state changes within a piece."""
+    params, piece, y = jax.lax.stop_gradient((params, piece, y))
+    rate = rates(equation, params, piece, y)[0]
+    if equation.autonomous:
+        return rate
+    times = piece.start + piece.length * jnp.array([0.2, 0.5, 0.9])
+    fields = jax.vmap(equation.diffusion, (0, None, None))(times, y, params)
+    change = jnp.nanmax(jnp.ptp(fields, axis=0).sum(axis=1) / abs(fields).max(axis=0).sum(axis=1))
+    return jnp.fmax(rate, jnp.fmax(change, 0.0))

@@ -1,0 +1,43 @@
+"""Scalar noise at H = 0.1, against the coordinates in which it is additive."""
+
+import numpy as np
+import pytest
+from likelihoods.bridges import references as ref
+from scipy.stats import multivariate_normal
+
+import fracjax as fj
+
+CIR = {"rate": 1.0, "mean": 1.0, "sigma": 0.4, "hurst": 0.1}
+DT, ROWS, COUNT = 0.1, 2001, 60
+
+
+@pytest.fixture(scope="module")
+def variances():
+    """Twice the square root of `cir()` has additive noise."""
+    return ref.knotted_paths(0, lambda x: 2 / x - x / 2, 2.0, 0.4, 0.1, DT, ROWS, COUNT, 8) ** 2 / 4
+
+
+def test_geometric_is_exact():
+    times, params = np.arange(40.0), {"sigma": 0.8, "hurst": 0.1}
+    y = fj.simulate(0, fj.models.geometric(), {**params, "mu": 0.1}, 1.0, times)
+    x = fj.simulate(0, fj.models.fbm(), {**params, "velocity": 0.1}, 0.0, times, scheme="rk4")
+    np.testing.assert_allclose(np.log(y), x, atol=1e-4)
+    law = multivariate_normal(np.full(39, 0.1), 0.64 * ref.increment_covariance(times, 0.1))
+    expected = law.logpdf(np.diff(np.log(y))) - np.log(y[1:]).sum()
+    found = fj.loglik(fj.models.geometric(), {**params, "mu": 0.1}, y, dt=1.0)
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_simulated_cir_has_the_right_level(variances):
+    paths = np.asarray(fj.simulate(0, fj.models.cir(), CIR, 1.0, DT * np.arange(ROWS), COUNT, 2))
+    # A rough path's first value shifts all its later ones, until the drift has undone that.
+    ours, expected = (each[:, 100:].mean(axis=1) for each in (paths, variances))
+    error = np.sqrt((ours.var() + expected.var()) / COUNT)
+    assert abs(ours.mean() - expected.mean()) < 4 * error
+    # Linear noise would be off by 0.004.
+    assert error < 0.001
+
+
+def test_the_one_step_form_of_cir_has_the_right_level(variances):
+    scores = [fj.score(fj.models.cir(), CIR, y, dt=DT, substeps=1).value["mean"] for y in variances]
+    assert abs(np.mean(scores)) < 3.5 * np.std(scores) / COUNT**0.5
