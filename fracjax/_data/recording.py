@@ -218,7 +218,10 @@ def _in_order(path: Path, tell: Tell) -> Path:
         order = np.argsort(axis.asi8, kind="stable")
         return Path(path.values[order], path.index[order], path.rows[order])
     if pd.api.types.is_numeric_dtype(axis.dtype):
-        tell("The index does not increase, and dt= takes the rows as they come. Sort them if due.")
+        template = (
+            "The index does not increase, and {dt} takes the rows as they come. Sort them if due."
+        )
+        tell(Fault("unsorted_index", template, dt=Option("dt")))
     return path
 
 

@@ -18,7 +18,7 @@ from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.stochastic import Average, approximate
-from fracjax._likelihoods.pseudo.faults import OVERFLOW, Tally, doubt
+from fracjax._likelihoods.pseudo.faults import OVERFLOW, Tally, advice, doubt
 from fracjax._likelihoods.pseudo.objective import Effort, Pseudo
 from fracjax._likelihoods.pseudo.plan import (
     REFINEMENTS,
@@ -137,8 +137,10 @@ def _after_overflow(problem: Problem, options: PseudoOptions, row: _Row) -> bool
     for row.refinement in finer:
         if _replan(problem, options, row):
             return True
-    why = (
-        f"The objective is not finite at the starting values. {OVERFLOW} Or give others with init."
+    why = advice(
+        "overflow",
+        "The objective is not finite at the starting values. {why} Or give others with {init}.",
+        why=OVERFLOW,
     )
     row.estimate = Estimate.failed(row.theta, why)
     return False
@@ -211,8 +213,11 @@ def _converge(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> lis
         final = bool(errors.faults) and len(row.history) > 1
         if _replan(problem, options, row) and not final:
             estimate.faults.append(
-                "The steps and the window that the estimate needs did not settle. Set substeps "
-                "and window, or give better starting values with init."
+                advice(
+                    "unsettled",
+                    "The steps and the window that the estimate needs did not settle. Set "
+                    "{substeps} and {window}, or give better starting values with {init}.",
+                )
             )
             far = True
         far |= _add_paths(options, row, 2 * float(np.median(average.window[place].health)))
@@ -281,10 +286,13 @@ def _estimate(
     elif not faults and (far or len(window.value) < 8 or not (noisy or average.settled[place])):
         faults += stop_fault(driver.RUNNING, len(average.history[place]))
     elif not faults and noisy:
-        remedy = "leave variance_reduction out" if row.plan.printed else "iterations"
+        remedy = "leave variance_reduction out" if row.plan.printed else "{iterations}"
         faults.append(
-            f"The score is too noisy: the Monte Carlo error is {_noise(found):.2g} times the "
-            f"statistical one. Raise n_paths, or {remedy}."
+            advice(
+                "noisy_score",
+                f"The score is too noisy: the Monte Carlo error is {_noise(found):.2g} times the "
+                f"statistical one. Raise {{n_paths}}, or {remedy}.",
+            )
         )
     if why := doubt(take(average.at.latent.tally, place), row.plan):
         faults.append(why)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from fracjax._core.errors import InputError
-from fracjax._core.faults import Fault, Option
+from fracjax._core.faults import Fault, Option, joined
 from fracjax._data.observations import Observations
 from fracjax._fitting.estimates import Estimate, Estimates, by_group, merged
 from fracjax._fitting.inspection import inspect, outside_domain
@@ -115,7 +115,7 @@ def _joined(first: Estimate, found: Estimate, moved: Estimate, step: float, inde
         variance * np.outer(slope, slope) if np.isfinite(variance) else np.diag(slope + np.inf)
     )
     source = f"the model's {first.settings['likelihood']} likelihood"
-    faults = [f"hurst comes from {source}, which failed. {why}" for why in first.faults]
+    faults = [joined([f"hurst comes from {source}, which failed.", why]) for why in first.faults]
     history = found.history if found.history is None else np.insert(found.history, index, hurst, 1)
     return replace(
         found,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fracjax._core.errors import InputError, check_count
+from fracjax._core.faults import Fault, Option
 from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
 from fracjax._fitting.options import Options
@@ -207,8 +208,12 @@ def make_plan(
         substeps, total = options.substeps, options.substeps * intervals
     elif need * len(lengths) > MOST_STEPS:
         raise InputError(
-            f"The equation is too stiff at these parameters: it needs {need:.3g} steps in each "
-            "interval. Check the parameters and the unit of time, or set substeps."
+            Fault(
+                "too_stiff",
+                f"The equation is too stiff at these parameters: it needs {need:.3g} steps in each "
+                "interval. Check the parameters and the unit of time, or set {substeps}.",
+                substeps=Option("substeps"),
+            )
         )
     elif options.printed:
         substeps = math.ceil(max(need, fewest / intervals))

@@ -22,7 +22,7 @@ from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import Thetas, epsilon
 from fracjax._likelihoods.pseudo.averages import Densities
 from fracjax._likelihoods.pseudo.estimate import estimate
-from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW
+from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW, advice
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
@@ -107,9 +107,10 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
     """The covariance of one row's θ, and the faults that its moments show."""
     bread, middle, scatter = (np.asarray(matrix, dtype=np.float64) for matrix in moments[:3])
     if not (moments.usable >= 0.8 * moments.drawn and np.isfinite(bread + middle).all()):
-        why = (
+        why = advice(
+            "overflow",
             "Data simulated from the fitted model overflow or leave its domain, so there are no "
-            "standard errors. Check the model, or raise substeps."
+            "standard errors. Check the model, or raise {substeps}.",
         )
         return Sandwich(np.diag(np.full(len(theta), np.inf)), np.zeros_like(bread), [why])
     logarithmic = problem.layout.logarithmic
@@ -123,7 +124,9 @@ def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> 
         cov = inverse @ (middle + scatter) @ inverse
     unknown |= ~(np.diag(cov) > 0)
     if unknown.any() and not faults:
-        faults = ["The paths are too few to give standard errors. Raise n_paths."]
+        faults = [
+            advice("few_paths", "The paths are too few to give standard errors. Raise {n_paths}.")
+        ]
     if has_code(faults, "unidentified"):
         faults.append(
             Fault(
@@ -146,8 +149,12 @@ def remarks(problem: Problem, row: int, errors: Sandwich) -> list[str]:
     worth = terms / max(errors.dependence, 1.0)
     if worth < FEWEST_INDEPENDENT:
         notes.append(
-            f"The {terms} terms of this objective are worth about {worth:.1f} independent ones, so "
-            "the estimate is rough and its errors are often too small. Prefer method='full'."
+            Fault(
+                "few_terms",
+                f"The {terms} terms of this objective are worth about {worth:.1f} independent "
+                "ones, so the estimate is rough and its errors are often too small. Prefer {full}.",
+                full=Option("method", "full"),
+            )
         )
     return notes
 
