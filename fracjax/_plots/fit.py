@@ -1,6 +1,7 @@
 """The picture of a fit: data and band, the optimiser's trace, and two views of the residuals."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import stats
 
 from fracjax._core.errors import InputError
 from fracjax._data.observations import Observations
+from fracjax._plots.displacement import Curves, draw_displacement
 from fracjax._plots.drawing import (
     LITERAL,
     coordinate,
@@ -47,6 +49,10 @@ class FitPicture:
     correlation: Float[np.ndarray, " lags"]
     pairs: Float[np.ndarray, " lags"]
     """How many products stand behind the residuals' correlation at each lag."""
+    displacement: Curves | None = None
+    """The mean squared displacement, if the data are tracks."""
+    rivals: Sequence[np.ndarray] = ()
+    """The H of each other maximum that the data cannot reject."""
 
 
 def figure_size(dim: int) -> tuple[float, float]:
@@ -67,18 +73,21 @@ def plot_fit(fit: FitPicture, figure: Figure | None = None) -> Figure:
     shown = min(dim, MOST_COORDINATES)
     heights = [1.2 if shown == 1 else 0.7] * shown
     grid = figure.add_gridspec(shown + 1, 3, height_ratios=[*heights, 1])
+    wide = slice(3 if fit.displacement is None else 2)
     panels: list[Axes] = []
     for axis in range(shown):
-        panels.append(figure.add_subplot(grid[axis, :], sharex=panels[0] if panels else None))
+        panels.append(figure.add_subplot(grid[axis, wide], sharex=panels[0] if panels else None))
         _draw_data(panels[-1], fit, axis)
     _label_data(panels, fit)
     for place, draw in enumerate((_draw_trace, _draw_quantiles, _draw_correlation)):
         draw(figure.add_subplot(grid[-1, place]), fit)
-    if fit.fault is None:
-        figure.suptitle(fit.title, **LITERAL)
+    if fit.displacement is not None:
+        draw_displacement(figure.add_subplot(grid[:-1, 2]), fit.displacement, fit.data.dated)
+    if doubts := _doubts(fit):
+        lines = [fit.title, *(textwrap.fill(doubt, 120, max_lines=3) for doubt in doubts)]
+        figure.suptitle("\n".join(lines), color="firebrick", fontsize="medium", **LITERAL)
     else:
-        reason = textwrap.fill(f"NOT CONVERGED. {fit.fault}", 120, max_lines=3)
-        figure.suptitle(f"{fit.title}\n{reason}", color="firebrick", fontsize="medium", **LITERAL)
+        figure.suptitle(fit.title, **LITERAL)
     return figure
 
 
@@ -90,6 +99,17 @@ def name_axes(figure: Figure, names: list[str], time: str | None = None) -> None
         ax.set_ylabel(ax.get_ylabel().replace(coordinate(axis, len(names)), name), **LITERAL)
     if time is not None:
         panels[-1].set_xlabel(time, **LITERAL)
+
+
+def _doubts(fit: FitPicture) -> list[str]:
+    doubts = [] if fit.fault is None else [f"NOT CONVERGED. {fit.fault}"]
+    if fit.rivals:
+        places = " or ".join(", ".join(f"{h:.3f}" for h in np.ravel(at)) for at in fit.rivals)
+        doubts.append(
+            f"RIVAL MAXIMUM. The data cannot tell this fit from one with H = {places}, which is "
+            "not drawn."
+        )
+    return doubts
 
 
 def _draw_data(ax: Axes, fit: FitPicture, axis: int) -> None:
@@ -121,8 +141,8 @@ def _draw_data(ax: Axes, fit: FitPicture, axis: int) -> None:
     name = coordinate(axis, data.values.shape[1])
     ax.set_ylabel(name if len(paths) == 1 else f"change in {name}")
     if axis == 0:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        legend(ax, entries, ncols=3, frameon=False, **place)
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        legend(ax, entries, ncols=3, frameon=False, columnspacing=1, handlelength=1.2, **above)
 
 
 def _label_data(panels: list[Axes], fit: FitPicture) -> None:
@@ -136,7 +156,7 @@ def _label_data(panels: list[Axes], fit: FitPicture) -> None:
     if dim > len(panels):
         parts.append(f"{len(panels)} of {dim} coordinates")
     if not len(fit.elapsed):
-        parts.append("no band: the fitted model overflows")
+        parts.append("no band from the fitted model")
     panels[0].set_title(", ".join(parts), loc="left")
     for ax in panels[:-1]:
         ax.tick_params(labelbottom=False)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import as_key
@@ -14,7 +14,10 @@ from fracjax._likelihoods.base import Law, Likelihood
 from fracjax._results.forecast import band
 
 POINTS = 257
-"""The most times at which it is found, unless covariates change at more."""
+"""The evenly spread times at which it is found, unless covariates change at more."""
+
+BURSTS = 16
+"""How many of them are followed by closer times, which show the short lags."""
 
 DRAWS = 2048
 
@@ -30,24 +33,28 @@ class Outlook(NamedTuple):
     band: Float[np.ndarray, "3 points k"]
     """The 2.5%, 50% and 97.5% points."""
     draws: Float[np.ndarray, "draws points k"]
+    """As they would be measured, with the known errors too."""
 
 
 def outlook(likelihood: Likelihood, params: dict[str, Any], data: Observations) -> Outlook:
     """The forecast of the longest path from its first observations, and from others' too."""
-    longest = max(data.paths(), key=lambda rows: data.elapsed[rows][-1] - data.elapsed[rows][0])
-    path, known = data.rows(longest), max(-(-data.absorbed // data.values.shape[1]), 1)
-    rows = len(path.values)
-    if rows > POINTS and not data.covariates:
-        path = path.rows(np.unique([*range(known), *np.linspace(0, rows - 1, POINTS).astype(int)]))
+    path, known = data.rows(longest(data)), max(-(-data.absorbed // data.values.shape[1]), 1)
+    if not data.covariates:
+        path = path.rows(np.union1d(np.arange(known), thinned(len(path.values))))
+    if data.errors is not None and len(path.values) < len(data.values):
+        # One path stands for all rows, so it takes their mean error variance.
+        typical = np.sqrt(np.sum(data.errors**2, axis=0) / np.isfinite(data.values).sum(axis=0))
+        path = replace(path, errors=np.broadcast_to(typical, path.values.shape))
     starts = data.values[data.first & ~np.isnan(data.values).any(axis=1)]
     if known > 1 or not len(starts):
         starts = path.values[:1]
-    starts = starts[np.linspace(0, len(starts) - 1, min(len(starts), STARTS)).astype(int)]
+    starts = _typical(starts)
     laws: list[Law] = []
     try:
         for key, start in zip(jax.random.split(as_key(0), len(starts)), starts, strict=True):
             begun = replace(path, values=np.vstack([start, path.values[1:]]))
-            laws.append(likelihood.forecast(params, begun, known, DRAWS // len(starts), key))
+            law = likelihood.forecast(params, begun, known, DRAWS // len(starts), key)
+            laws.append(law if path.errors is None else _measured(law, path.errors[known:], key))
     except InputError:
         return Outlook(np.empty(0), *(np.empty((size, 0, starts.shape[1])) for size in (3, 0)))
     draws = np.concatenate([law.paths - start for law, start in zip(laws, starts, strict=True)])
@@ -63,3 +70,31 @@ def outlook(likelihood: Likelihood, params: dict[str, Any], data: Observations) 
     count = np.cumprod((abs(points) < 1e150).all(axis=(0, 2))).sum()
     count = count if count > known else 0
     return Outlook((path.elapsed - path.elapsed[0])[:count], points[:, :count], draws[:, :count])
+
+
+def longest(data: Observations) -> slice:
+    """The rows of the path that lasts longest."""
+    return max(data.paths(), key=lambda rows: data.elapsed[rows][-1] - data.elapsed[rows][0])
+
+
+def thinned(rows: int) -> Int[np.ndarray, " points"]:
+    """All of a few rows. Of many, a few hundred that have pairs at every scale of distance."""
+    if rows <= 2 * POINTS:
+        return np.arange(rows)
+    even = np.linspace(0, rows - 1, POINTS).astype(int)
+    close = 2 ** np.arange(int(even[1]).bit_length())
+    return np.union1d(even, even[: -1 : POINTS // BURSTS, None] + close)
+
+
+def _typical(starts: Float[np.ndarray, "paths k"]) -> Float[np.ndarray, "few k"]:
+    """A few that have the spread of all: evenly chosen by their distance from the centre."""
+    order = np.argsort(np.sum((starts - starts.mean(axis=0)) ** 2, axis=1))
+    count = min(len(starts), STARTS)
+    return starts[order[((np.arange(count) + 0.5) * len(starts) / count).astype(int)]]
+
+
+def _measured(law: Law, errors: Float[np.ndarray, "rows k"], key: PRNGKeyArray) -> Law:
+    """With the known errors, which a forecast leaves out."""
+    random = np.random.default_rng([*np.asarray(jax.random.key_data(key)), 1])
+    paths = law.paths + errors * random.standard_normal(np.shape(np.asarray(law.paths)))
+    return Law(law.mean, None if law.std is None else np.hypot(law.std, errors), paths)

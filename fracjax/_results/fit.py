@@ -15,6 +15,7 @@ from fracjax._inference.intervals import intervals, is_profiled
 from fracjax._inference.residual_tests import Test, autocorrelation, residual_tests
 from fracjax._results import fields, storage, summary
 from fracjax._results.band import outlook
+from fracjax._results.displacement import displacement
 from fracjax._results.forecast import Forecast, forecast, squeezed
 from fracjax._results.report import Report, jsonable
 from fracjax._results.smoothed import Smoothed, smooth
@@ -155,6 +156,8 @@ class Fit:
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the data with the model's band, the optimiser's trace and the residuals.
 
+        Tracks also show their mean squared displacement against the fitted one.
+
         Args:
             figure: An empty matplotlib figure to draw on, by default a new one.
         """
@@ -176,6 +179,8 @@ class Fit:
             np.sqrt(np.diag(self.cov)),
             self._whitened,
             *autocorrelation(self._whitened, data.first, min(20, max(1, data.count // 4))),
+            displacement(request.equation, data, expected),
+            [rival["params"]["hurst"] for rival in self.rivals],
         )
         return plot_fit(picture, figure)
 

@@ -13,10 +13,13 @@ from scipy import stats
 import fracjax as fj
 from fracjax._data import sp500
 from fracjax._data.measurement import Measurement
+from fracjax._data.recording import record
+from fracjax._data.screening import usable
 from fracjax._likelihoods.select import select
 from fracjax._model.model import equation_of
 from fracjax._plots import FitPicture, name_axes, plot_fit
 from fracjax._results.band import DRAWS, outlook
+from fracjax._results.displacement import displacement
 from fracjax._results.report import Report
 
 RANDOM = np.random.default_rng(0).standard_normal((100_000, 2))
@@ -68,6 +71,41 @@ def test_the_band_of_a_linear_model_is_exact():
     elapsed, band, _ = outlook(likelihood, params, observed(RANDOM[:20, 0]))
     assert elapsed[-1] == 19
     np.testing.assert_allclose(band[..., 0], 0.5 * elapsed + 2 * np.outer(Z, elapsed**0.3), 1e-4)
+
+
+def blurred_msd(lags, hurst, exposure):
+    power = 2 * hurst + 2
+    terms = (lags + exposure) ** power + abs(lags - exposure) ** power - 2 * lags**power
+    return (terms - 2 * exposure**power) / (exposure**2 * power * (power - 1))
+
+
+@pytest.mark.parametrize("lengths", [[30, 20, 20, 12, 5], [2000, 9]])
+def test_the_mean_squared_displacements_are_the_direct_and_the_closed_one(lengths):
+    model, tracks = fj.models.fbm(2), np.split(RANDOM.cumsum(axis=0), np.cumsum(lengths))[:-1]
+    tracks[0][3] = np.nan
+    errors = [np.full((len(y), 2), 0.1 + 0.4 * number) for number, y in enumerate(tracks)]
+    how = Measurement.of(equation := equation_of(model), exposure=0.8, errors=errors, noise=True)
+    data = usable(equation, record(equation, tracks, 1.0, None, how), partial=True)
+    params = {"velocity": np.array([0.1, 0]), "sigma": 1.0, "hurst": 0.3, "noise": 0.2}
+    expected = outlook(select(equation, "full", how, {}), params, data)
+    figure = plot_fit(picture(data, displacement=displacement(equation, data, expected)))
+    (lags, found), (others, fitted) = (line.get_data() for line in figure.axes[-1].lines)
+    assert figure.axes[-1].get_xscale() == figure.axes[-1].get_yscale() == "log"
+    for lag in (1, 2, 3):
+        squares = np.concatenate([np.sum((y[lag:] - y[:-lag]) ** 2, axis=1) for y in tracks])
+        assert (lags[lag - 1], found[lag - 1]) == pytest.approx((lag, np.nanmean(squares)))
+    closed = 2 * blurred_msd(others, 0.3, 0.8) + (0.1 * others) ** 2
+    closed += 4 * (0.2**2 + np.mean(data.errors**2))
+    assert others[0] == 1
+    assert others[-1] > 0.8 * lags[-1] > 10
+    # One pair of times in two coordinates would have a relative standard error of 1 / √DRAWS.
+    np.testing.assert_allclose(fitted, closed, rtol=2 / np.sqrt(DRAWS))
+
+
+def test_a_rival_maximum_is_named():
+    figure = plot_fit(picture(observed(RANDOM[:9, 0]), rivals=[np.array(0.263)]))
+    assert "RIVAL MAXIMUM" in figure.get_suptitle()
+    assert "H = 0.263" in figure.get_suptitle()
 
 
 def test_dates_stay_dates_and_a_gap_breaks_the_line():
