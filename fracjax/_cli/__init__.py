@@ -1,7 +1,7 @@
 """The `fracjax` command.
 
-`parser` and `values` read the arguments, `data` and `models` what they name. `fit`, `hurst`,
-`simulate` and `demo` are the commands. `messages` and `output` serve them all.
+`parser` and `values` read the arguments, `data`, `measurement` and `models` what they name. `fit`,
+`hurst`, `simulate` and `demo` are the commands. `messages` and `output` serve them all.
 """
 
 import sys

@@ -4,9 +4,9 @@ import re
 import sys
 import textwrap
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -17,6 +17,7 @@ from fracjax._cli.messages import as_flags, note
 from fracjax._cli.output import WIDTH, say
 from fracjax._core.errors import InputError, warn
 from fracjax._reader import read_series
+from fracjax._reader.columns import Accompanied
 
 LABEL = 11
 """The width of the labels in the account of what was read."""
@@ -28,6 +29,8 @@ class Table:
 
     values: pd.DataFrame
     facts: dict[str, Any]
+    beside: dict[str, pd.Series] = field(default_factory=dict)
+    """The columns of errors and covariates, by the words that named them."""
 
     @property
     def times(self) -> pd.Index:
@@ -35,22 +38,28 @@ class Table:
         return self.values.index.get_level_values(-1)
 
 
-def read(args: Namespace) -> Table:
-    """Read `args.file` with the reader's flags."""
+def read(args: Namespace, errors: Sequence[str] = (), covariates: Sequence[str] = ()) -> Table:
+    """Read `args.file` with the reader's flags, and these columns beside the values."""
     piped = args.file == "-"
     if piped and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("FILE is -, but nothing is piped in. Name a file, or pipe one.")
-    names = ("value", "time", "id", "date_order", "decimal", "missing", "repeated", "sheet")
+    names = ("time", "id", "date_order", "decimal", "missing", "repeated", "sheet")
     source = getattr(sys.stdin, "buffer", sys.stdin) if piped else args.file
-    found = read_series(source, lines=args.lines, **{name: getattr(args, name) for name in names})
-    values = found.to_frame() if isinstance(found, pd.Series) else found
+    others: Any = dict.fromkeys(errors, "errors") | dict.fromkeys(covariates, "covariates")
+    value: Any = Accompanied(args.value, others) if others else args.value
+    options = {name: getattr(args, name) for name in names}
+    found = read_series(source, value=value, lines=args.lines, **options)
+    columns = found.to_frame() if isinstance(found, pd.Series) else found
+    width = columns.shape[1] - len(others)
     if args.skip_weekends:
-        values = _without_weekends(values)
+        columns = _without_weekends(columns, width)
+    values = columns.iloc[:, :width]
     times = values.index.get_level_values(-1)[values.notna().any(axis=1)]
     timed = found.attrs["time"] is not None
     facts = {
         "file": args.file,
         **found.attrs,
+        "value": found.attrs["value"][:width],
         "rows": len(values),
         "missing": int(values.isna().any(axis=1).sum()),
         "weekend_rows": len(found) - len(values),
@@ -58,7 +67,8 @@ def read(args: Namespace) -> Table:
         "span": stamps(times[[times.argmin(), times.argmax()]]) if timed else None,
         "log": args.log,
     }
-    return Table(_logarithm(values) if args.log else values, facts)
+    beside = {key: columns.iloc[:, width + place] for place, key in enumerate(others)}
+    return Table(_logarithm(values) if args.log else values, facts, beside)
 
 
 def stamps(times: pd.Index) -> list[Any]:
@@ -113,17 +123,22 @@ def rows_as_times(table: Table) -> Iterator[None]:
     """Inside the block, an error that points at a row of the sorted values names its time."""
 
     def place(match: re.Match[str]) -> str:
-        return f"at time {stamps(table.times[[int(match[1])]])[0]}"
+        index, row = table.values.index, int(match[1])
+        if table.facts["id"] is None:
+            return f"at time {stamps(index[[row]])[0]}"
+        ids = index.get_level_values(0)
+        row += int(np.argmax(ids == ids.unique()[int(match[2] or 0)]))
+        return f"at time {stamps(table.times[[row]])[0]} of {table.facts['id']} {ids[row]}"
 
     try:
         yield
     except InputError as error:
-        if table.facts["time"] is not None and table.facts["id"] is None:
-            error.args = (re.sub(r"\bat row (\d+)", place, as_flags(error)),)
+        if table.facts["time"] is not None:
+            error.args = (re.sub(r"\bat row (\d+)(?: of path (\d+))?", place, as_flags(error)),)
         raise
 
 
-def announce(table: Table, clock: dict[str, str], *, aside: bool) -> None:
+def announce(table: Table, more: dict[str, str], *, aside: bool) -> None:
     """Say what was read: above a report, or `aside` on standard error if a program reads it."""
     facts = table.facts
     file = "standard input" if facts["file"] == "-" else facts["file"]
@@ -148,7 +163,7 @@ def announce(table: Table, clock: dict[str, str], *, aside: bool) -> None:
         "Values": "the logarithm of " * facts["log"] + columns,
         "Rows": "; ".join(rows),
         "Times": times,
-        **clock,
+        **more,
     }
     wrapper = textwrap.TextWrapper(WIDTH - LABEL, break_long_words=False, break_on_hyphens=False)
     text = "\n".join(
@@ -219,11 +234,11 @@ def _has_empty_weekends(table: Table) -> bool:
     return bool(weekend.mean() > 0.2 and table.values[weekend].isna().to_numpy().all())
 
 
-def _without_weekends(values: pd.DataFrame) -> pd.DataFrame:
+def _without_weekends(values: pd.DataFrame, width: int) -> pd.DataFrame:
     dates = values.index.get_level_values(-1)
     if not isinstance(dates, pd.DatetimeIndex):
         raise InputError("--skip-weekends needs dates. Name their column with --time, or omit it.")
-    if len(used := dates[_weekend(dates) & values.notna().to_numpy().any(axis=1)]):
+    if len(used := dates[_weekend(dates) & values.notna().to_numpy()[:, :width].any(axis=1)]):
         raise InputError(
             f"--skip-weekends leaves out empty rows only, but {len(used)} weekend row(s) have "
             f"values, the first on {stamps(used[:1])[0]}. Omit it."

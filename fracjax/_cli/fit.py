@@ -1,18 +1,20 @@
 """`fracjax fit`."""
 
+import os
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 from pathlib import PurePath
 
 from fracjax._api.fit import fit
-from fracjax._cli import data
+from fracjax._cli import data, measurement
 from fracjax._cli.messages import in_shell
 from fracjax._cli.models import using_model
 from fracjax._cli.output import say, say_json
 from fracjax._cli.values import by_name
 from fracjax._core.errors import InputError
 from fracjax._core.files import check_writable, whole_file
+from fracjax._model.model import equation_of
 from fracjax._results.fit import Fit
 
 PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -22,17 +24,22 @@ def run(args: Namespace) -> int:
     """Fit, report and plot. The status is 1 if the fit did not converge."""
     fixed, init = by_name("--fix", args.fix), by_name("--init", args.init)
     kind = None if args.plot is None else _picture_kind(args.plot)
-    table = data.read(args)
+    if args.save is not None:
+        _check_target(args.save, args.file)
+    table = data.read(args, args.errors, [column for _, column in args.covariate])
     unit, width = data.time_unit(table, args.dt), table.values.shape[1]
     dt = None if args.dt is None else float(args.dt)
     with using_model(args.model, args.dim or width) as model, data.rows_as_times(table):
         if args.dim not in (None, model.dim):
             raise InputError(f"The model {args.model} has {model.dim} coordinate(s): omit --dim.")
-        if model.dim != width:
+        equation = equation_of(model)
+        if (seen := equation.observed_dim) != width:
+            has = "has" if equation.sees == "state" else "observes"
             raise InputError(
-                f"The model {args.model} has {model.dim} coordinate(s), but {width} column(s) were "
+                f"The model {args.model} {has} {seen} coordinate(s), but {width} column(s) were "
                 "read. Give --value once for each coordinate."
             )
+        keywords, columns = measurement.keywords(args, table, equation.covariates)
         result = fit(
             model,
             table.values,
@@ -41,19 +48,30 @@ def run(args: Namespace) -> int:
             fixed=fixed,
             init=init,
             key=args.seed,
-            measurement_noise=args.measurement_noise,
+            cov_type="robust" if args.robust else "model",
+            **keywords,
         )
         intervals, summary = result.conf_int(), None if args.json else result._report(full=True)
+        if args.save is not None:
+            result.save(args.save)
     advice = data.time_advice(table, args.dt)
-    data.announce(table, {"Time unit": unit + advice}, aside=args.json)
+    data.announce(
+        table, {"Time unit": unit + advice, **measurement.account(columns)}, aside=args.json
+    )
     if summary is None:
-        facts = {**table.facts, "dt": dt, "time_unit": unit}
+        facts = {**table.facts, **columns, "dt": dt, "time_unit": unit}
         say_json({**result.to_dict(), "conf_int": intervals, "model": args.model, "input": facts})
     else:
         say(summary.text(in_shell))
     if kind is not None:
         _save_plot(result, table, args, kind)
     return 0 if result.converged else 1
+
+
+def _check_target(name: str, source: str) -> None:
+    check_writable(name)
+    if os.path.realpath(os.path.expanduser(name)) == os.path.realpath(os.path.expanduser(source)):
+        raise InputError(f"--save would replace the data in {source!r}. Name another file.")
 
 
 def _picture_kind(name: str) -> str:

@@ -16,6 +16,7 @@ _SWITCHES = {
     Option("kind", "increments"): "--increments",
     Option("measurement_noise", True): "--measurement-noise",
     Option("start", "stationary"): "--stationary",
+    Option("start", "first"): "--no-stationary",
     Option("cov_type", "robust"): "--robust",
 }
 _FLAGS = {"fixed": "--fix", "covariates": "--covariate", "key": "--seed"} | {

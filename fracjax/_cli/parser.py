@@ -38,7 +38,7 @@ examples:
   fracjax fit vix.csv --log --dt 1/252 --model ou --plot fit.png
   fracjax fit prices.csv --value Close --dt 1/252 --model geometric --fix hurst=0.6
   fracjax fit spots.csv --value POSITION_X --value POSITION_Y --id TRACK_ID \\
-      --model fbm --measurement-noise"""
+      --model fbm --measurement-noise --exposure 0.03"""
 
 _HURST = """\
 examples:
@@ -105,12 +105,33 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--init", metavar="NAME=VALUE", help="start a parameter at a value; repeatable", **pairs)
     text = "full, the joint likelihood (default); or the paper's malliavin, conditional, pairwise"
     add("--method", type=_fit_method, default="full", metavar="M", help=text)
-    text = "also estimate noise, the size of independent errors on the values (linear models)"
-    add("--measurement-noise", action="store_true", help=text)
+    text = "errors and intervals that survive clustered volatility and heavy tails"
+    add("--robust", action="store_true", help=text)
     _add_seed(parser)
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--plot", metavar="OUT.png", help="save a picture of the fit: .png, .pdf, .svg or .jpg")
+    add("--save", metavar="FILE", help="save the fit with its data, as JSON for fracjax.load")
+    _add_measurement(parser)
     _add_reader(parser)
+
+
+def _add_measurement(parser: argparse.ArgumentParser) -> None:
+    text = "These need --method full, and all but --covariate a linear model."
+    group = parser.add_argument_group("how the data were measured", text)
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    text = "the process has run for ever (the default for a model with observe)"
+    either("--stationary", dest="start", action="store_const", const="stationary", help=text)
+    text = "the noise starts at each path's first time (the default for other models)"
+    either("--no-stationary", dest="start", action="store_const", const="first", help=text)
+    text = "each value is the mean over the time T that ends at its row, as behind a shutter"
+    add("--exposure", type=values.fraction, metavar="T", help=text)
+    text = "also estimate noise, the size of independent errors on the values"
+    add("--measurement-noise", action="store_true", help=text)
+    columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COL"}
+    text = "the known standard deviations of the values; once for all, or once for each --value"
+    add("--errors", help=text, **columns)
+    text = "a known input of the model; NAME=COL if its column has another name; repeatable"
+    add("--covariate", type=values.named_column, help=text, **columns)
 
 
 def _add_hurst(parser: argparse.ArgumentParser) -> None:

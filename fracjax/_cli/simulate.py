@@ -34,6 +34,8 @@ def run(args: Namespace) -> int:
                 raise InputError(
                     f"The model {args.model} has {model.dim} coordinate(s): omit --dim."
                 )
+            if model.covariates:
+                raise InputError("A model with covariates is simulated in Python only.")
             y0 = args.y0.squeeze()
             if y0.shape not in ((), (model.dim,)):
                 raise InputError(

@@ -77,6 +77,12 @@ def assignment(text: str) -> tuple[str, np.ndarray]:
     return name.strip(), array(value)
 
 
+def named_column(text: str) -> tuple[str | None, str]:
+    """`name=column`, or a column alone."""
+    name, equals, column = text.partition("=")
+    return (name, column) if equals and name.isidentifier() else (None, text)
+
+
 def by_name(flag: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
     """The assignments of a repeated flag."""
     names = [name for name, _ in pairs]

@@ -82,9 +82,9 @@ def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray)
                     "maybe_stationary",
                     "There are many short paths of a model that reverts to its mean, and each is "
                     "taken to start from rest. If they were already in equilibrium, the rate and H "
-                    "are biased: use {stationary}.{otherwise}",
+                    "are biased: use {stationary}. If not, {first} silences this.",
                     stationary=Option("start", "stationary"),
-                    otherwise=Phrase(" If not, start='first' silences this.", ""),
+                    first=Option("start", "first"),
                 ),
             )
 

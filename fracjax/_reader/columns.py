@@ -23,6 +23,15 @@ Key = str | int
 
 
 @dataclass(frozen=True)
+class Accompanied:
+    """In place of `value`: the values, named or evident, and then these other columns."""
+
+    value: Sequence[Key] | None
+    others: dict[Key, str]
+    """The option that names each."""
+
+
+@dataclass(frozen=True)
 class Roles:
     """The positions of the columns in use."""
 
@@ -47,7 +56,7 @@ class Roles:
 def assign_roles(
     layout: TableLayout,
     notation: Notation,
-    value: Key | Sequence[Key] | None,
+    value: Key | Sequence[Key] | Accompanied | None,
     time: Key | Sequence[Key] | None,
     id: Key | None,
     monthly: bool,
@@ -56,6 +65,9 @@ def assign_roles(
 
     The file may have declared that it is `monthly`, with a year in each row.
     """
+    others = []
+    if isinstance(value, Accompanied):
+        value, others = value.value, [_find(layout, *named) for named in value.others.items()]
     values = [_find(layout, key, "value") for key in listed(value)]
     times = [] if time is False else [_find(layout, key, "time") for key in listed(time)]
     for role, given, found in (("value", value, values), ("time", time, times)):
@@ -65,13 +77,12 @@ def assign_roles(
     ids = None if id is None or id is False else _find(layout, id, "id")
     if id is None and [plain(name) for name in layout.names[:2]] == ["path", "time"]:
         ids = None if 0 in (*values, *times) else 0
-    taken = [column for column in (*values, *times, ids) if column is not None]
+    taken = [column for column in (*values, *others, *times, ids) if column is not None]
     for column in taken:
         if taken.count(column) > 1:
             raise refusal(
                 "two_roles",
-                "Column {label} is named twice in {value}, {time} and {id}. Give each column one "
-                "role.",
+                "Column {label} is named twice. Give each column one role.",
                 label=layout.label(column),
             )
     free = [
@@ -79,7 +90,8 @@ def assign_roles(
         for column, kind in enumerate(layout.kinds)
         if column not in taken and (kind != "missing" or layout.names[column])
     ]
-    if not values and time is not False and (wide := find_periods(layout, times, free, monthly)):
+    unnamed = not (values or others) and time is not False
+    if unnamed and (wide := find_periods(layout, times, free, monthly)):
         year, periods = wide
         return Roles(periods, year, None, ids, as_frame=False, periods=True)
     parts = (
@@ -97,7 +109,8 @@ def assign_roles(
     if not values:
         values = guess_values(layout, free, parts.get("year"))
         as_frame = len(values) > 1
-    return Roles(values, times[0] if times else None, clock, ids, as_frame, parts)
+    as_frame |= bool(others)
+    return Roles(values + others, times[0] if times else None, clock, ids, as_frame, parts)
 
 
 def listed(items: Any) -> list[Any]:

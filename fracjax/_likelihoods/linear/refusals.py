@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from fracjax._core.faults import Fault, Option, Phrase
+from fracjax._core.faults import Fault, Option
 from fracjax._data.series import Series
 from fracjax._likelihoods.linear.system import System
 from fracjax._model.equation import Equation
 
-_FIRST = Phrase("Use start='first'", "Leave out --stationary, or in Python use start='first'")
+_FIRST = Option("start", "first")
 
 NOT_STEADY = Fault(
     "no_stationary_law",
     "The model has no stationary law, since its rate or its diffusion changes with time or with a "
-    "covariate. {first}.",
+    "covariate. Use {first}.",
     first=_FIRST,
 )
 
 NO_REVERSION = Fault(
     "no_stationary_law",
     "The model has no stationary law at these parameters: its drift must pull every part of the "
-    "state back. {first}.",
+    "state back. Use {first}.",
     first=_FIRST,
 )
 
