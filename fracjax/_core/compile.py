@@ -18,6 +18,9 @@ XlaOptions = tuple[tuple[str, Any], ...]
 LeafType = tuple[tuple[int, ...], Any, bool, Any]
 """An argument's shape, dtype and weakness, and its sharding if it is tied to devices."""
 
+MOMENTARY = 2
+"""For `brief`: it compiles in under half the time, and runs about five times as long."""
+
 log = logging.getLogger("fracjax")
 
 # The settings by which `jax.jit` tells its traces apart. The public way is ten times slower.
@@ -30,15 +33,16 @@ with jax.core.eval_context():
 
 @cache
 def program(
-    function: Callable[..., Any], *static: int, brief: bool = False, fused: bool = False
+    function: Callable[..., Any], *static: int, brief: int = False, fused: bool = False
 ) -> "Program":
     """`jax.jit` with these static positions, whose executables are kept on disk.
 
     A likelihood is hundreds of tiny kernels, which XLA's plain CPU emitters compile in half the
     time of its fusion emitters. A `brief` program runs for far less time than it takes to compile,
-    and is optimised less. A `fused` one is a single kernel on a CPU, where it can be.
+    and is optimised less, or if it is `MOMENTARY` not at all.
+    A `fused` one is a single kernel on a CPU, where it can be.
     """
-    level = (("xla_backend_optimization_level", 1),) if brief else ()
+    level = (("xla_backend_optimization_level", int(brief != MOMENTARY)),) if brief else ()
     return Program(function, static, (("xla_cpu_use_fusion_emitters", False), *level), fused)
 
 

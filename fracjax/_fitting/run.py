@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fracjax._core.compile import program
+from fracjax._core.compile import MOMENTARY, program
 from fracjax._data.observations import resized
 from fracjax._fitting import driver
 from fracjax._fitting.driver import Controls, Custom, State
@@ -114,6 +114,8 @@ class Run:
         """Run the chosen rows for `budget` iterations, `CHUNK` at most."""
         problem, before = self.problem, self._state.iteration.copy()
         left = np.minimum(np.broadcast_to(budget, which.shape), CHUNK)
+        small = problem.width == 1 and self.size <= 16
+        step = program(mapped, 0, 1, brief=MOMENTARY if small else True, fused=True)
         every = problem.series, problem.fixed, self.controls, self._state, self.latent
         for rows, live in problem.blocks(np.flatnonzero(which)):
             series, fixed, controls, state, latent = take(every, rows)
@@ -129,7 +131,7 @@ class Run:
                 )
                 data = (series, fixed, latent) if self.custom else None
                 inputs = going, controls, state, new._replace(latent=None), data
-                state, accepted = program(mapped, 0, 1, brief=True, fused=True)(
+                state, accepted = step(
                     driver.step, self.custom, live, inputs
                 )
                 kept = np.asarray(accepted)

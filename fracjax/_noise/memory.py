@@ -9,7 +9,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from fracjax._data.series import Grid, finest
@@ -22,6 +21,12 @@ FASTEST = 100.0
 
 SLOWEST = 0.15
 """The slowest positive rate times the span. Anything slower is a polynomial over the data."""
+
+_INVERSE_GAMMA = (
+    np.polynomial.Chebyshev.interpolate(np.vectorize(lambda h: 1 / math.gamma(3 - 2 * h)), 14, [0, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
 
 
 def rates(octaves: int) -> Float[np.ndarray, " k"]:
@@ -54,10 +59,16 @@ def past_weights(
     return rates[-2] * ratios, own, _array(shares)[None] * further[:, None, :]
 
 
+def inverse_gamma(hurst: Float[Array, "*h"]) -> Float[Array, "*h"]:
+    """1 / Γ(3 - 2H), to 1e-12. XLA's gamma function and its derivative take long to compile."""
+    powers = jnp.exp(jnp.log(hurst)[..., None] * _orders(len(_INVERSE_GAMMA), hurst))
+    return jnp.sum(powers * _array(_INVERSE_GAMMA).reshape(*(1,) * hurst.ndim, -1), axis=-1)
+
+
 def _own_weights(hurst: Float[Array, "*h 1"], rates: np.ndarray) -> tuple[Array, Array]:
     """The weights without the tail below the slowest positive rate, and that rate's own."""
     power = 2 - 2 * hurst
-    constant = SPACING * hurst * (2 * hurst - 1) * power * jnp.exp(-gammaln(power + 1))
+    constant = SPACING * hurst * (2 * hurst - 1) * power * inverse_gamma(hurst)
     logs = _array(np.log(rates[:-1])).reshape(*(1,) * (hurst.ndim - 1), -1)
     plain = constant * jnp.exp(power * logs)
     # Above the fastest rate the integrand is s⁻² times a polynomial in 1/s.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fracjax._core.compile import program
+from fracjax._core.compile import MOMENTARY, program
 from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import is_concrete
 from fracjax._data.observations import Observations, resized
@@ -128,7 +128,7 @@ class Linear(Likelihood):
         # The draw from zero normals is the mean.
         normals = np.pad(normals, [(0, bucket(rows - known) - rows + known), (0, 0), (1, 0)])
         found = _run(
-            prediction.onward, self.cells, system, series, np.int32(known), np.int32(rows), normals
+            prediction.onward, self.cells, system, series, np.int32(known), np.int32(rows), normals, once=True
         )
         signals, variances = (
             np.asarray(a, np.float64)[: rows - known] for a in (found[0].signals, found[1])
@@ -140,7 +140,7 @@ class Linear(Likelihood):
     def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
         series = replace(observations.pack(), complete=False)
         system = _arrays(system_of, self.equation, params, series)
-        lanes = _run(smoothing.smooth_lanes, self.cells, system, series)
+        lanes = _run(smoothing.smooth_lanes, self.cells, system, series, once=len(series.times) <= 2048)
         mean, variance = smoothing.under_flat_prior(lanes, observations.first)
         level = np.asarray(system.level, np.float64) if system.direct else 0.0
         return Law(
@@ -198,11 +198,13 @@ def _arrays(function: Any, equation: Equation, params: Any, series: Series) -> S
     first = jax.tree.map(lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, bare)
     convert = np.asarray if is_concrete(params) else jnp.asarray
     values = {name: convert(value, real_type()) for name, value in params.items()}
-    return program(function, 0, brief=True, fused=True)(equation, values, first)
+    return program(function, 0, brief=MOMENTARY, fused=True)(equation, values, first)
 
 
-def _run(function: Any, cells: int, *arrays: Any) -> Any:
-    return program(function, 0, brief=True, fused=True)(cells, *arrays)
+def _run(function: Any, cells: int, *arrays: Any, once: bool = False) -> Any:
+    """A kernel's result. One that usually runs `once` is not optimised for small data."""
+    small = once and sum(map(np.size, jax.tree.leaves(arrays))) < 2**17
+    return program(function, 0, brief=MOMENTARY if small else True, fused=True)(cells, *arrays)
 
 
 def _score(equation: Equation, cells: int, params: Params, series: Series) -> Params:

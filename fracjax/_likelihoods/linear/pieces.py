@@ -158,20 +158,19 @@ def _noise_moments(hurst: Float[Array, ""]) -> Float[Array, "q q"]:
 def _exponential_moments(z: Float[Array, " k"]) -> tuple[Float[Array, "q k"], Float[Array, "q k"]]:
     """The integrals of xʲ/j! against exp(-z (1 - x)) and exp(-z x) over the unit interval.
 
-    Their recurrences in j are stable downward for z < 1 and upward above.
+    Their recurrences in j are stable downward for z < 1 and upward above. As loops they compile
+    far sooner than written out.
     """
-    small, large = jnp.minimum(z, 1.0), jnp.maximum(z, 1.0)
-    decay = jnp.exp(-z)
-    early = late = jnp.zeros_like(z)
-    down = []
-    for j in range(16, 0, -1):
-        share = 1 / math.factorial(j)
-        early, late = share - small * early, share * decay + small * late
-        down.append((early, late))
-    early, late, up = decay, jnp.ones_like(z), []
-    for j in range(TERMS):
-        share = 1 / math.factorial(j)
-        early, late = (share - early) / large, (late - share * decay) / large
-        up.append((early, late))
-    both = jnp.where(z < 1, jnp.asarray(down[: -TERMS - 1 : -1]), jnp.asarray(up))
-    return both[:, 0], both[:, 1]
+    small, inverse, decay = jnp.minimum(z, 1.0), 1 / jnp.maximum(z, 1.0), jnp.exp(-z)
+    shares = jnp.asarray([1 / math.factorial(j) for j in range(17)], dtype=z.dtype)
+
+    def down(last: tuple[Array, Array], share: Array) -> tuple[tuple, tuple]:
+        return (both := (share - small * last[0], share * decay + small * last[1])), both
+
+    def up(last: tuple[Array, Array], share: Array) -> tuple[tuple, tuple]:
+        return (both := ((share - last[0]) * inverse, (last[1] - share * decay) * inverse)), both
+
+    below = jax.lax.scan(down, (jnp.zeros_like(z),) * 2, shares[1:], reverse=True)[1]
+    above = jax.lax.scan(up, (decay, jnp.ones_like(z)), shares[:TERMS])[1]
+    early, late = (jnp.where(z[None] < 1, a[:TERMS], b) for a, b in zip(below, above, strict=True))
+    return early, late

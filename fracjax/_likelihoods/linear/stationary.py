@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from fracjax._core.matrices import decorrelate, inner, pivoted_solve, product
@@ -46,7 +45,7 @@ def equilibrium(
     power, ends = 2 - 2 * hurst[None, :], jnp.arange(len(nodes))[:, None]
     tails = jnp.where(ends == 0, power, jnp.where(ends == len(nodes) - 1, 2 - power, 1e3))
     weights = memory.SPACING * nodes[:, None] ** power / -jnp.expm1(-memory.SPACING * tails)
-    weights *= hurst[None, :] * jnp.exp(-gammaln(power))
+    weights *= hurst[None, :] * power * memory.inverse_gamma(hurst)[None, :]
     pushed = product(pull, jnp.sum(weights[:, None] * resolved(nodes, responses(nodes)), axis=0))
     source = inner(pushed, sigma)
 
