@@ -29,7 +29,8 @@ def check_array(numbers: float, request: str, remedy: str) -> None:
         raise InputError(f"FRACJAX_MAX_ARRAY_GB must be a number, not {setting!r}.") from None
     size = 8 * numbers / 1e9
     if size > limit:
+        shown = f"{size:,.1f}" if size >= 1 else f"{size:.2g}"
         raise InputError(
-            f"{request} needs an array of {size:,.1f} GB, past the limit of {limit:g} GB. "
+            f"{request} needs an array of {shown} GB, past the limit of {limit:g} GB. "
             f"{remedy}, or raise the limit with the environment variable FRACJAX_MAX_ARRAY_GB."
         )

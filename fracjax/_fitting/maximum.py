@@ -16,7 +16,7 @@ from fracjax._fitting.run import Run, Thetas
 from fracjax._fitting.search import Maximum
 from fracjax._fitting.start import starting_points
 
-APART = 0.05
+APART = 0.1
 """The least difference in H between two maxima. Nearer points lie on one ridge."""
 
 
@@ -95,7 +95,9 @@ def _challenge(
         state = run.state
         promise = np.sum(state.at.gradient * state.newton, axis=1)
         hopeless = state.at.value + 3 * promise + 2 < top.value - RIVAL_FALL
-        dropped = (joined(state.theta + state.newton) | hopeless) & found
+        near = (abs(state.candidate - top.theta)[:, hursts] < APART).all(axis=1)
+        arrived = joined(state.theta + state.newton) | (near & (state.at.value < top.value))
+        dropped = (arrived | hopeless) & found
         alive &= run.running & (state.iteration < iterations) & ~dropped
     rival = search.maximum_of(run)
     settled = rival.status == driver.CONVERGED

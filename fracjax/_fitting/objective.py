@@ -56,10 +56,12 @@ class Staged(ABC):
     def arrays(self, params: Params, series: Any) -> Any:
         """All that the kernel needs of the model, as a tree of floating arrays."""
 
-    @property
     @abstractmethod
-    def kernel(self) -> tuple[Callable[..., tuple[Evaluation, Any]], Hashable]:
-        """`function` and `static`, for `function(static, series, arrays, tangents)`."""
+    def kernel(self, details: bool) -> tuple[Callable[..., tuple[Evaluation, Any]], Hashable]:
+        """`function` and `static`, for `function(static, series, arrays, tangents)`.
+
+        With `details` it returns what each row of the data contributes, beside the evaluation.
+        """
 
     def start(self, series: Any) -> None:  # noqa: B027
         """Nothing is carried between steps."""
@@ -73,7 +75,7 @@ class Staged(ABC):
         latent: None,
     ) -> Evaluation:
         """Both stages in one trace."""
-        function, static = self.kernel
+        function, static = self.kernel(False)
         return function(static, series, *pushed(lambda at: self.arrays(unpack(at), series), theta))[
             0
         ]

@@ -99,9 +99,13 @@ def take(tree: Any, rows: Rows | int) -> Any:
 
 
 def mapped(
-    function: Callable[..., Any], static: Any, live: Bool[Array, " rows"], inputs: tuple
+    function: Callable[..., Any],
+    static: Any,
+    live: Bool[Array, " rows"],
+    inputs: tuple,
+    loops: bool = True,
 ) -> Any:
-    """The program that `Problem.call` compiles."""
+    """The program that `Problem.call` compiles. A function without long `loops` is vmapped."""
 
     def one(row: tuple) -> Any:
         # A weak type in a result would ask for another compilation when it is fed back.
@@ -111,7 +115,7 @@ def mapped(
     first = jax.tree.map(lambda leaf: leaf[0], inputs)
     if len(live) == 1:
         return gather(jax.tree.map(lambda leaf: leaf[None], one(first)))
-    if not on_one_cpu():
+    if not (loops and on_one_cpu()):
         return gather(jax.vmap(one)(jax.tree.map(partial(spread, axis=0, name="rows"), inputs)))
     # On a CPU the rows run one after another, so none waits for another's loops.
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one := jax.jit(one), first))

@@ -103,7 +103,8 @@ class Run:
         """The `State` of every row, as views without the padding and with the latent."""
         state, size = self._state, self.size
         at = cropped(state.at, size)._replace(latent=self.latent)
-        return state._replace(theta=state.theta[:, :size], newton=state.newton[:, :size], at=at)
+        vectors = {n: getattr(state, n)[:, :size] for n in ("theta", "candidate", "newton")}
+        return state._replace(**vectors, at=at)
 
     @property
     def running(self) -> Bool[np.ndarray, " rows"]:
@@ -115,12 +116,11 @@ class Run:
         problem, before = self.problem, self._state.iteration.copy()
         left = np.minimum(np.broadcast_to(budget, which.shape), CHUNK)
         small = problem.width == 1 and self.size <= 16
-        step = program(mapped, 0, 1, brief=MOMENTARY if small else True, fused=True)
+        step = program(mapped, 0, 1, 4, brief=MOMENTARY if small else True, fused=True)
         every = problem.series, problem.fixed, self.controls, self._state, self.latent
         for rows, live in problem.blocks(np.flatnonzero(which)):
             series, fixed, controls, state, latent = take(every, rows)
-            if left[rows].max() > 1 and jax.default_backend() != "cpu":
-                series = jax.device_put(series)
+            series = resident(problem, series)
             for turn in range(left[rows].max()):
                 going = live & (turn < left[rows]) & (np.asarray(state.status) == driver.RUNNING)
                 if not going.any():
@@ -131,9 +131,7 @@ class Run:
                 )
                 data = (series, fixed, latent) if self.custom else None
                 inputs = going, controls, state, new._replace(latent=None), data
-                state, accepted = step(
-                    driver.step, self.custom, live, inputs
-                )
+                state, accepted = step(driver.step, self.custom, live, inputs, bool(self.custom))
                 kept = np.asarray(accepted)
                 if latent is not None:
                     latent = program(_either)(kept, new.latent, latent)
@@ -203,11 +201,23 @@ def evaluate_block(
 
 
 def staged_block(
-    problem: Problem, objective: Staged, live: Any, series: Any, fixed: Params, theta: Any
+    problem: Problem,
+    objective: Staged,
+    live: Any,
+    series: Any,
+    fixed: Params,
+    theta: Any,
+    details: bool = False,
 ) -> tuple[Evaluation, Any]:
-    """The model's small program, and then the large one that all models share."""
+    """The model's small program, and then the large one that all models share, with `details`."""
     arrays = problem.call(_arrays, (objective, problem.layout), live, series, fixed, theta)
-    return problem.call(*objective.kernel, live, series, *arrays)
+    # A single row always takes them along, which spares it a compilation.
+    return problem.call(*objective.kernel(details or len(live) == 1), live, series, *arrays)
+
+
+def resident(problem: Problem, series: Any) -> Any:
+    """A block's data on the device, so that its programs do not each copy them there."""
+    return series if problem.width == 1 or jax.device_count() > 1 else jax.device_put(series)
 
 
 def cropped(at: Any, size: int) -> Any:

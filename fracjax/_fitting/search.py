@@ -20,6 +20,7 @@ from fracjax._fitting.run import (
     epsilon,
     evaluate_block,
     real_type,
+    resident,
     starting_latent,
 )
 
@@ -59,6 +60,7 @@ def evaluate(
     for places, live in problem.blocks(np.arange(len(rows))):
         draws = np.tile(words, (len(live), 1)), np.ones_like(live), np.zeros(len(live), np.int32)
         series, fixed, carried = take((problem.series, problem.fixed, latent), rows[places])
+        series = resident(problem, series)
         found = evaluate_block(
             problem, objective, live, series, fixed, theta[places], draws, carried
         )

@@ -3,7 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Phrase
+from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
 from fracjax._fitting.problem import Problem
 from fracjax._model.guesses import Moves
@@ -31,6 +33,15 @@ def unusable(observations: Observations, free: int, dtype: str) -> dict[int, str
         faults.setdefault(
             row, f"{which} constant, so it says nothing about the noise. Check the column."
         )
+    for length in np.unique(observations.length):
+        try:
+            check_array(
+                4 * length * width * (free + 1), "This fit", "Fix some parameters or thin the data"
+            )
+        except InputError as error:
+            faults |= dict.fromkeys(
+                np.flatnonzero(observations.length == length).tolist(), str(error)
+            )
     blurred = Fault(
         "blurred_by_precision",
         "The data's changes are too small against their level for {dtype}. Subtract a constant "

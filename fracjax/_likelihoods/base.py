@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from fracjax._core.errors import InputError
-from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations, resized
 from fracjax._data.series import FEW_KINDS, Series, bucket, distinct_steps
 from fracjax._fitting.estimates import Estimate, Estimates, merged
@@ -148,11 +147,6 @@ class Likelihood:
             part = problem.take(rows := np.flatnonzero(labels == label))
             series = self.pack(part)
             values = jax.tree.leaves(series)[0][0].size
-            check_array(
-                4 * values * (part.layout.size + 1),
-                "This fit",
-                "Fix some parameters or thin the data",
-            )
             width = self.width(
                 part.batch,
                 part.memory_gb,

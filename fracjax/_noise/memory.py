@@ -23,7 +23,9 @@ SLOWEST = 0.15
 """The slowest positive rate times the span. Anything slower is a polynomial over the data."""
 
 _INVERSE_GAMMA = (
-    np.polynomial.Chebyshev.interpolate(np.vectorize(lambda h: 1 / math.gamma(3 - 2 * h)), 14, [0, 1])
+    np.polynomial.Chebyshev.interpolate(
+        np.vectorize(lambda h: 1 / math.gamma(3 - 2 * h)), 14, [0, 1]
+    )
     .convert(kind=np.polynomial.Polynomial)
     .coef
 )

@@ -79,7 +79,7 @@ def test_the_objective_of_each_method(monkeypatch, objective, model, data, argum
 
 
 def test_the_step_of_the_driver(monkeypatch):
-    def intercept(function, static, live, inputs):
+    def intercept(function, static, live, inputs, loops):
         raise Caught(
             partial(problem.mapped, function, static, np.ones(2, bool)),
             problem.take(inputs, [0, 0]),

@@ -167,7 +167,7 @@ def test_a_forced_model_is_fitted_on_the_observation_clock():
 
 
 def test_the_stored_form_keeps_every_key_of_format_1():
-    stored = json.loads((Path(__file__).parent / "format-1.json").read_text())
+    stored = json.loads((Path(__file__).parents[1] / "results" / "format-1.json").read_text())
     current = json.loads(json.dumps(fitted().to_dict(), allow_nan=False))
     assert current["format"] == 1
     for key, value in stored.items():

@@ -154,12 +154,14 @@ def loglik(cells: int, blocks: System, series: Series) -> Float[Array, ""]:
 
 
 def evaluate(
-    cells: int, bundles: Bundles, blocks: System, tangents: System
-) -> tuple[Evaluation, Rowwise]:
+    static: tuple[int, bool], bundles: Bundles, blocks: System, tangents: System
+) -> tuple[Evaluation, Rowwise | None]:
     """The log-likelihood, with its score and Fisher information along the `tangents`.
 
-    The loops stop at the last row in use, so data of many lengths share a program.
+    The loops stop at the last row in use, so data of many lengths share a program. `static`
+    is the fewest cells in a step, and whether each row's contribution is wanted.
     """
+    cells, details = static
 
     def of_block(system: System, tangent: System, series: Series) -> tuple[Evaluation, Rowwise]:
         chosen = filter_for(system, series)
@@ -182,13 +184,14 @@ def evaluate(
                 at[0],
                 moved[0],
                 jax.tree.map(jnp.add, sums, terms),
-                put(rowwise, row, own),
+                put(rowwise, row, own) if details else rowwise,
                 undetermined,
             )
 
-        (rows, _, lanes), size = series.values.shape, len(tangent.hurst)
+        (rows, seen, lanes), size = series.values.shape, len(tangent.hurst)
+        rows *= details
         sums = jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))
-        rowwise = Rowwise(jnp.zeros(series.values.shape), jnp.zeros((rows, size, lanes)))
+        rowwise = Rowwise(jnp.zeros((rows, seen, lanes)), jnp.zeros((rows, size, lanes)))
         state = start, start_slopes, sums, rowwise, jnp.array(True)
         *_, sums, rowwise, undetermined = jax.lax.fori_loop(0, bundles.used, body, state)
         return Evaluation(
@@ -197,8 +200,11 @@ def evaluate(
 
     tangents = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tangents)
     found, (whitened, scores) = _each_block(of_block, bundles.series, blocks, tangents)
+    found = jax.tree.map(lambda leaf: leaf.sum(axis=0), found)
+    if not details:
+        return found, None
     whitened = whitened.swapaxes(0, 1).reshape(bundles.series.values.shape)
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), found), Rowwise(whitened, scores.sum(axis=0))
+    return found, Rowwise(whitened, scores.sum(axis=0))
 
 
 def _terms(

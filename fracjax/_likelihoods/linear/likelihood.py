@@ -42,10 +42,9 @@ class Exact(Staged):
         """The model's independent systems."""
         return blocks_of(self.equation, params, bundles.series)
 
-    @property
-    def kernel(self) -> tuple[Any, int]:
+    def kernel(self, details: bool) -> tuple[Any, tuple[int, bool]]:
         """The filter."""
-        return filtering.evaluate, self.cells
+        return filtering.evaluate, (self.cells, details)
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,14 @@ class Linear(Likelihood):
         # The draw from zero normals is the mean.
         normals = np.pad(normals, [(0, bucket(rows - known) - rows + known), (0, 0), (1, 0)])
         found = _run(
-            prediction.onward, self.cells, system, series, np.int32(known), np.int32(rows), normals, once=True
+            prediction.onward,
+            self.cells,
+            system,
+            series,
+            np.int32(known),
+            np.int32(rows),
+            normals,
+            once=True,
         )
         signals, variances = (
             np.asarray(a, np.float64)[: rows - known] for a in (found[0].signals, found[1])
@@ -140,7 +146,9 @@ class Linear(Likelihood):
     def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
         series = replace(observations.pack(), complete=False)
         system = _arrays(system_of, self.equation, params, series)
-        lanes = _run(smoothing.smooth_lanes, self.cells, system, series, once=len(series.times) <= 2048)
+        lanes = _run(
+            smoothing.smooth_lanes, self.cells, system, series, once=len(series.times) <= 2048
+        )
         mean, variance = smoothing.under_flat_prior(lanes, observations.first)
         level = np.asarray(system.level, np.float64) if system.direct else 0.0
         return Law(
@@ -176,9 +184,9 @@ class Linear(Likelihood):
         theta, objective, parts = estimates.column("theta"), self.objective({}), []
         theta = resized(theta, max(theta.shape[1], FEWEST_SLOTS), 1, 0.0).astype(real_type())
         for rows, live in problem.blocks(np.arange(len(problem))):
-            inputs = take((problem.series, problem.fixed, theta), rows)
-            own: Rowwise = staged_block(problem, objective, live, *inputs)[1]
-            parts.append(np.asarray(getattr(own, name), np.float64)[live])
+            series, fixed, own = take((problem.series, problem.fixed, theta), rows)
+            rowwise: Rowwise = staged_block(problem, objective, live, series, fixed, own, True)[1]
+            parts.append(np.asarray(getattr(rowwise, name), np.float64)[live])
         source = problem.observations.source
         found = unbundle(problem.series, np.concatenate(parts), source.shape[1])
         return np.where(source[..., None] < 0, np.nan, found)
