@@ -18,7 +18,7 @@ from fracjax._sde.loops import repeat
 from fracjax._sde.schemes import step
 
 REACH = 0.5
-"""The most that a step may be, times the drift's local rate. The noise's rate counts twice."""
+"""The step times the drift's rate at which "rk4" is right to a thousandth."""
 
 NOISE_REACH = 0.1
 """The step times the noise's rate at which "rk4" is right to a millionth."""
@@ -40,6 +40,15 @@ class Piece(NamedTuple):
     increment: Float[Array, " d"]
 
 
+class Pace(NamedTuple):
+    """How the steps follow the state."""
+
+    reach: float
+    """The most that a step may be, times the drift's local rate."""
+    spare: int
+    """The steps that may be taken beyond four times the fewest."""
+
+
 def cross(
     equation: Equation,
     scheme: str,
@@ -47,27 +56,26 @@ def cross(
     piece: Piece,
     y: Float[Array, " m"],
     fewest: Float[ArrayLike, ""],
-    spare: int,
+    pace: Pace,
     most: int = 0,
 ) -> Float[Array, " m"]:
     """The state at the piece's end, after `fewest` steps or more, which need not be whole.
 
-    It is NaN if four times as many and `spare` more do not suffice. With a bound `most` on the
-    steps, it can be reversed.
+    It is NaN if it needs too many. With a bound `most` on the steps, it can be reversed.
     """
     start, length, increment = piece
-    budget = jnp.minimum(4 * fewest + spare, most or MOST_STEPS)
+    budget = jnp.minimum(4 * fewest + pace.spare, most or MOST_STEPS)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         y, left, taken = state
         time = start + (1 - left) * length
         drift, noise = rates(equation, params, Piece(time, length, increment), y)
-        wanted = 1 / jnp.maximum(fewest, (drift + 2 * noise) / REACH)
+        wanted = 1 / jnp.maximum(fewest, drift / pace.reach + 2 * noise / REACH)
         # Steps that shrink without end, as at the edge of a square root, are made to pass it.
         least = jnp.exp2((taken + 1 - budget) / 4)
         share = jnp.maximum(wanted, least)
         share = jnp.where(left < 1.001 * share, left, share)
-        share = jnp.where((share > 4 * wanted) & (share > 1 / 16), jnp.nan, share)
+        share = jnp.where((share > 2.5 * wanted) & (share > 1 / 16), jnp.nan, share)
         y = step(equation, scheme, params, time, share * length, y, share * increment, rolled=True)
         return y, left - share, taken + 1
 

@@ -20,7 +20,7 @@ from fracjax._core.runtime import is_concrete
 from fracjax._data.series import Grid, Series, make_grid
 from fracjax._model.equation import Equation, Params
 from fracjax._noise.factor import noise_factor
-from fracjax._sde.flow import NOISE_REACH, Piece, cross, rates, tempo
+from fracjax._sde.flow import NOISE_REACH, REACH, Pace, Piece, cross, rates, tempo
 from fracjax._sde.integrate import BLOCK
 from fracjax._sde.loops import differentiable
 from fracjax._sde.schemes import step
@@ -30,6 +30,11 @@ FINE = 0.25
 
 COARSE = 1.0
 """The same at which it loses a sixth, and a path is given up."""
+
+PACE = Pace(REACH / 2, 96)
+
+REVERSIBLE = 256
+"""The most steps in a piece, under reverse mode in many parameters."""
 
 SCOUTS = 16
 """The paths that find what each interval needs, where all of them would take long."""
@@ -189,7 +194,7 @@ def _advance(
             push = jnp.sum(equation.diffusion(part.start, y, params) * part.increment[None], axis=1)
             stretch = jax.vmap(partial(rates, equation, params, part))(jnp.stack([y, y + push]))[1]
             fewest = jnp.maximum(fewest, jnp.minimum(stretch.max() / NOISE_REACH, 32))
-        return cross(equation, scheme, params, part, y, fewest, 48, 256 * reversible), None
+        return cross(equation, scheme, params, part, y, fewest, PACE, REVERSIBLE * reversible), None
 
     # When each phase begins, how long it lasts and how much of the noise it takes.
     phases = [(0, 0.5, 0), (0.5, 0, 1), (0.5, 0.5, 0)]

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from fracjax._core.compile import program
 from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import Matrix, assess, stop_fault
@@ -134,13 +135,17 @@ def _observed(
     problem: Problem, objective: Bridges, theta: Thetas, latent: Any, turn: int
 ) -> Matrices:
     """The observed information, on the draws of this `turn`."""
-    key = jax.random.fold_in(problem.key, 2**31 - 1 - turn)
+    key = program(_key_of_turn)(problem.key, np.int32(turn))
     # A centre that lagged behind the parameters would make the differences far noisier.
     tolerance = (DIFFERENCE / 30) ** 2 / np.sum(~problem.series.grid.first, axis=1)
     latent = latent._replace(tolerance=tolerance.astype(latent.tolerance.dtype))
     at = search.evaluate(problem, objective, theta, latent, key=key)
     size = DIFFERENCE * (-1) ** turn
     return search.curvature(problem, objective, theta, at, at.latent, size=size, key=key)
+
+
+def _key_of_turn(key: PRNGKeyArray, turn: Int[Array, ""]) -> PRNGKeyArray:
+    return jax.random.fold_in(key, 2**31 - 1 - turn)
 
 
 def _estimate(

@@ -188,7 +188,7 @@ def _scheme_fault(need: Resolution, choice: _Choice, scheme: str) -> list[str]:
 def resolutions(problem: Problem, estimates: list[Estimate]) -> list[Resolution]:
     """What each row needs at its estimate."""
     theta = _thetas(estimates)
-    found = replace(problem, brief=True).map(_coupling, (problem.equation, problem.layout), theta)
+    found = problem.map(_coupling, (problem.equation, problem.layout), theta)
     return [
         Resolution.of(take(found, row), first, float(problem.params(row, theta[row])["hurst"]))
         for row, first in enumerate(problem.series.grid.first)

@@ -82,6 +82,8 @@ class Nonlinear(Likelihood):
         return OneStep(self.equation, settings["integration_steps"], self.scheme)
 
     def maximise(self, problem: Problem) -> Sequence[Estimate]:
+        # Full optimisation takes far longer, and these programs run no faster for it.
+        problem = replace(problem, brief=True)
         starts = self.first_stage(problem)
 
         def refine(started: bool, rows: list[int]) -> list[Estimate]:

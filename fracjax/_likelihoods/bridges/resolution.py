@@ -16,8 +16,8 @@ from fracjax._core.compile import program
 from fracjax._data.series import Series
 from fracjax._likelihoods.bridges.brackets import Coupling, coupling
 from fracjax._likelihoods.bridges.one_step import share_of_push
-from fracjax._likelihoods.bridges.shooting import MEAN_REACH
 from fracjax._model.equation import Equation, Params
+from fracjax._sde.flow import REACH
 from fracjax._sde.schemes import ORDERS
 
 FEWEST_PIECES, MOST_PIECES = 4, 64
@@ -114,7 +114,7 @@ class Resolution(NamedTuple):
         stretch = np.asarray(self.coupling.stretch) * pieces ** (1 - self.hurst)
         order, change = ORDERS[scheme], np.asarray(self.coupling.stiffness) + stretch
         # A step's error is forgotten at the rate that causes it.
-        relative = np.minimum(change / steps, MEAN_REACH) ** order * np.minimum(change, 1)
+        relative = np.minimum(change / steps, REACH) ** order * np.minimum(change, 1)
         return float(np.sum(relative) / math.factorial(order + 1) / math.sqrt(len(relative)))
 
     def _excess(self, pieces: int) -> Float[np.ndarray, " n"]:

@@ -10,17 +10,14 @@ from jaxtyping import Array, Bool, Float
 from fracjax._core.matrices import solve
 from fracjax._likelihoods.bridges.intervals import Interval, along_chord
 from fracjax._model.equation import Equation, Params
-from fracjax._sde.flow import MOST_STEPS, NOISE_REACH, Piece, cross, rates, tempo
+from fracjax._sde.flow import MOST_STEPS, NOISE_REACH, REACH, Pace, Piece, cross, rates, tempo
 from fracjax._sde.loops import differentiable, perturbed
 
 MAX_TRIALS = 48
 """Evaluations of the flow in one root search."""
 
-SPARE = 12
-"""Few, since the observations foretell the need: a noise that needs far more is a wrong one."""
-
-MEAN_REACH = 0.3
-"""The most that a step may be, times the drift's mean rate between the observations."""
+PACE = Pace(2 * REACH, 12)
+"""The observations foretell the need. A noise that needs far more is a wrong one, and fails."""
 
 
 class Integrator(NamedTuple):
@@ -64,7 +61,7 @@ def resolved(
         times, states
     )
     # A long interval's guess is mostly drift, and far too large.
-    needed = drift.mean() / MEAN_REACH + noise.mean() / (1 + drift.mean()) / NOISE_REACH
+    needed = drift.mean() / REACH + noise.mean() / (1 + drift.mean()) / NOISE_REACH
     steps = tempo(equation, known, seen.start, seen.length, states[1], integrator.steps)
     return interval._replace(steps=jnp.maximum(steps, jnp.minimum(needed, MOST_STEPS / 4))), guess
 
@@ -84,9 +81,7 @@ def flow(
         done, share, increment = row
         piece = Piece(interval.start + done * interval.length, share * interval.length, increment)
         fewest = jnp.maximum(share * interval.steps, 1.0)
-        return cross(
-            equation, scheme, known, piece, y, fewest, SPARE, reversible * MOST_STEPS
-        ), None
+        return cross(equation, scheme, known, piece, y, fewest, PACE, reversible * MOST_STEPS), None
 
     y = interval.before + 0 * increments[0]
     if len(increments) == 1:
