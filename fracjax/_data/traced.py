@@ -172,7 +172,9 @@ def _stand_in(tree: Any) -> tuple[Any, Callable[[np.ndarray], Array] | None]:
 
     def positions(leaf: Any, end: int) -> Any:
         own = np.arange(end - np.size(leaf), end, dtype=np.float64).reshape(np.shape(leaf))
-        return type(leaf)(own, *leaf.axes) if isinstance(leaf, pd.Series | pd.DataFrame) else own
+        return (
+            type(leaf)(own, *leaf.axes) if isinstance(leaf, pd.Series | pd.DataFrame) else own[()]
+        )
 
     def lookup(places: np.ndarray) -> Array:
         return flat[np.nan_to_num(places, nan=-1).astype(int)]

@@ -1,4 +1,4 @@
-"""A row of a batch is the fit of that row, whatever the others hold and however they are labelled."""
+"""Each row of a batch is the fit of that row alone, whatever the others hold."""
 
 import warnings
 
@@ -68,7 +68,7 @@ def test_a_wide_array_with_times_for_each_row():
 
 def test_values_for_each_row_follow_their_labels():
     ids = pd.Categorical(np.repeat(["b", "a", None, "c"], 40), categories=[*"abcz"])
-    tracks = pd.Series(WALKS[:4].ravel(), [ids, np.tile(TIMES, 4)])
+    tracks = pd.Series(WALKS[:4].ravel(), pd.MultiIndex.from_arrays([ids, np.tile(TIMES, 4)]))
     hurst = pd.Series({"a": 0.3, "c": np.nan, "b": 0.6})
     batch = fj.fit_batch(FBM, tracks, fixed={"hurst": hurst})
     assert batch.to_frame().index.fillna("z").tolist() == [*"bazc"]

@@ -1,5 +1,6 @@
 """Coefficients that depend on time are followed over steps of any length."""
 
+import itertools
 from functools import cache
 
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ def transition(y, start, end, params):
 @cache
 def path():
     values, random = [0.0], np.random.default_rng(0)
-    for start, end in zip(TIMES, TIMES[1:], strict=False):
+    for start, end in itertools.pairwise(TIMES):
         values.append(transition(values[-1], start, end, PARAMS).rvs(random_state=random))
     return np.array(values)
 
