@@ -15,6 +15,7 @@ from fracjax._fitting.estimates import Estimate, Estimates, merged
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem
+from fracjax._likelihoods.draws import Bound, Thetas, by_function
 from fracjax._model.equation import Equation, Params
 
 UNDEFINED = (
@@ -93,6 +94,17 @@ class Likelihood:
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
         """The log-likelihood, or NaN. Everything may be traced."""
         raise NotImplementedError
+
+    def as_fitted(self, settings: dict[str, Any]) -> Bound:
+        """`loglik` at the resolution of a fit with these settings."""
+        chosen = {name: settings[name] for name in ("n_paths", "substeps") if settings.get(name)}
+        return Bound(type(self).loglik, replace(self, options=replace(self.options, **chosen)))
+
+    def logliks(
+        self, problem: Problem, settings: dict[str, Any], theta: Thetas
+    ) -> Float[np.ndarray, "rows draws"]:
+        """The same at many θ for each of some rows that are `packed`."""
+        return by_function(problem, self.as_fitted(settings), theta)
 
     def why_undefined(self, params: Params, observations: Observations) -> str:
         """Why the likelihood came out as NaN or infinite."""

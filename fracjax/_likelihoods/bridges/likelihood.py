@@ -22,7 +22,7 @@ from fracjax._fitting.objective import pushed
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.base import Gradient, Law, Likelihood, fitted_to, row_by_row
-from fracjax._likelihoods.bridges.bridges import FEWER, bridge_loglik
+from fracjax._likelihoods.bridges.bridges import FEWER, Sampler, bridge_loglik, make_sampler, sample
 from fracjax._likelihoods.bridges.continuation import continue_nonlinear
 from fracjax._likelihoods.bridges.maxima import from_one_step
 from fracjax._likelihoods.bridges.one_step import (
@@ -34,6 +34,7 @@ from fracjax._likelihoods.bridges.one_step import (
 from fracjax._likelihoods.bridges.recovery import recovered
 from fracjax._likelihoods.bridges.resolution import resolution_at
 from fracjax._likelihoods.bridges.score import bridge_score, one_step_score
+from fracjax._likelihoods.draws import Bound
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.paths import Drawing, default_substeps, even_paths, resolved_paths
@@ -123,6 +124,12 @@ class Nonlinear(Likelihood):
             self._doubt(params, series, pieces or 1)
         return value
 
+    def as_fitted(self, settings: dict[str, Any]) -> Bound:
+        if (objective := self.objective(settings)) is not None:
+            return Bound(_one_step, objective)
+        counts = (settings[name] for name in ("substeps", "n_paths", "integration_steps"))
+        return Bound(_bridged, make_sampler(self.equation, self.scheme, *counts))
+
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
         series, pieces = observations.pack(), self.options.substeps
         if pieces is not None:
@@ -173,6 +180,14 @@ class Nonlinear(Likelihood):
             enough = next((k for k in (4, 16, 64, 256) if not need.loses_noise(k // 2)), 1024)
             why = Fault("coarse_pieces", template, pieces=pieces, option=Option("substeps", enough))
             warn(why, ConvergenceWarning)
+
+
+def _one_step(form: OneStep, params: Params, series: Series, key: PRNGKeyArray) -> Array:
+    return one_step_loglik(form.equation, params, series, form.substeps, form.scheme)
+
+
+def _bridged(sampler: Sampler, params: Params, series: Series, key: PRNGKeyArray) -> Array:
+    return sample(sampler, params, series, key)[0].value.mean()
 
 
 def _scores(

@@ -22,7 +22,8 @@ from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import FEWEST_SLOTS, real_type, staged_block
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.base import UNDEFINED, Gradient, Law, Likelihood
-from fracjax._likelihoods.linear import filtering, prediction, smoothing
+from fracjax._likelihoods.draws import Thetas, in_blocks
+from fracjax._likelihoods.linear import filtering, prediction, smoothing, values
 from fracjax._likelihoods.linear.bundles import Bundles, bundle, capacity, compact, unbundle
 from fracjax._likelihoods.linear.filtering import Rowwise
 from fracjax._likelihoods.linear.refusals import decays, refusal
@@ -91,6 +92,14 @@ class Linear(Likelihood):
         return _run(
             filtering.loglik, self.cells, _arrays(blocks_of, self.equation, params, series), series
         )
+
+    def logliks(self, problem: Problem, settings: dict[str, Any], theta: Thetas) -> np.ndarray:
+        def evaluate(problem: Problem, live: Any, series: Any, fixed: Any, *block: Any) -> Any:
+            model, kernel = (self.equation, problem.layout), (self.cells, self.equation.free)
+            systems = problem.call(values.systems, model, live, series, fixed, block[0])
+            return replace(problem, brief=False).call(values.logliks, kernel, live, series, systems)
+
+        return in_blocks(problem, theta, values.BLOCK, evaluate)
 
     def why_undefined(self, params: Params, observations: Observations) -> str:
         return self._refusal(params, observations, False) or UNDEFINED
