@@ -22,6 +22,9 @@ NEWEST_TRIED = (0, 12)
 OPTIONS = (("xla_disable_hlo_passes", "dot-library-rewriter,cpu-parallel-task-assigner"),)
 """Such a kernel can call neither a library nor the thread pool."""
 
+LARGE = 1000
+"""Numbers in a constant past which XLA may not embed it in a kernel."""
+
 _NATIVE = frozenset(
     """
     abs add add_any and argmax argmin asin atan atan2 acos broadcast_in_dim cbrt ceil checkpoint
@@ -73,6 +76,11 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, b
 
     if not _native(closed.jaxpr):
         return jax.tree.unflatten(structure, run(inputs)), False
+    # A large constant is an argument too, and would be folded in and left unread.
+    inputs = [
+        jax.lax.optimization_barrier(a) if place < len(closed.consts) and a.size > LARGE else a
+        for place, a in enumerate(inputs)
+    ]
     filled = [array for array in inputs if array.size]
     # Traced beforehand, so that only the outermost call takes the marks.
     call = jax.make_jaxpr(jax.jit(witnessed))(*filled)
