@@ -16,7 +16,16 @@ from fracjax._model.constraints import positive
 from fracjax._model.equation import Guess
 from fracjax._model.model import Model
 
-__all__ = ["cir", "coupled_ou", "double_well", "fbm", "geometric", "linear_growth", "ou"]
+__all__ = [
+    "cir",
+    "coupled_ou",
+    "double_well",
+    "fbm",
+    "geometric",
+    "linear_growth",
+    "ou",
+    "rough_volatility",
+]
 
 
 def ou(dim: int = 1) -> Model:
@@ -90,6 +99,18 @@ def double_well() -> Model:
 
 
 @cache
+def rough_volatility() -> Model:
+    """Returns that are normal with mean 0 and standard deviation exp(X), for a hidden X.
+
+    The log-volatility follows dX = rate (mean - X) dt + sigma dB. The data are returns, such as
+    the differences of log prices, in any unit.
+    """
+    params = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
+    model = Model(_reversion, _sigma, params, observe=_return)
+    return _built_in(model, guesses.rough_volatility, rough_volatility, signed=True)
+
+
+@cache
 def _ou(dim: int) -> Model:
     if dim == 1:
         scalars = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
@@ -115,11 +136,15 @@ def _sigma(t: Any, y: Any, p: Any) -> Any:
     return p["sigma"]
 
 
+def _return(t: Any, y: Any, p: Any) -> Any:
+    from numpyro import distributions
+
+    return distributions.Normal(0.0, jnp.exp(y))
+
+
 def _built_in(
-    model: Model, guess: Guess, constructor: Any, *arguments: int, positive_state: bool = False
+    model: Model, guess: Guess, constructor: Any, *arguments: int, **domain: Any
 ) -> Model:
     model._built_in = constructor, arguments
-    model._equation = dataclasses.replace(
-        model._equation, guess=guess, positive_state=positive_state
-    )
+    model._equation = dataclasses.replace(model._equation, guess=guess, **domain)
     return model

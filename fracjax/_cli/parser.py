@@ -29,6 +29,8 @@ models (each also has the parameter hurst):
   cir            dY = rate (mean - Y) dt + sigma sqrt(Y) dB
   double_well    dY = (a Y - b Y^3) dt + sigma dB
   coupled_ou     dY1 = -alpha Y2 dt + beta dB1,  dY2 = -beta Y1 dt + beta dB2
+  rough_volatility
+                 returns of standard deviation exp(X), for a hidden X that follows ou
   file.py:name   your own fracjax.Model, or a function that returns one
 
 A VALUE is a number (0.5, 1/252), a vector (1,2) or a matrix ('[[1,0],[0,1]]')."""

@@ -133,6 +133,16 @@ def _value_checks(equation: Equation, recording: Recording, some: Mask) -> Itera
                 "Use a model such as ou that allows them."
             ),
         )
+    if equation.signed:
+        # Thirty returns in a row have one sign once in a billion times.
+        prices = ((values > 0).sum(axis=(1, 2)) >= 30) & ~(values < 0).any(axis=(1, 2))
+        yield (
+            prices[:, None],
+            lambda *_: (
+                "The model describes returns, but no value is negative. If these are prices, take "
+                "the differences of their logarithms."
+            ),
+        )
     if errors is not None:
         yield (
             (~np.isnan(values) & ~((errors >= 0) & (errors < np.inf))).any(axis=2),

@@ -28,12 +28,14 @@ def maximum_likelihood(
     *,
     exact: bool = False,
     final: bool = False,
+    spacing: float | None = None,
     alone: bool = False,
 ) -> Estimates:
     """Estimates at the maximum of a deterministic likelihood, with the observed information.
 
     The user's optimizer and `iterations` apply if this is the `final` stage of a fit. Left
-    `alone`, the search from `theta` has no rival.
+    `alone`, the search from `theta` has no rival. A gradient that is less than exact needs a wider
+    `spacing` of its differences, in standard errors.
     """
     custom = problem.optimizer is not None and final
     iterations = (problem.options.iterations if final else None) or (2000 if custom else 200)
@@ -48,7 +50,7 @@ def maximum_likelihood(
     converged, observed = top.status == driver.CONVERGED, np.zeros(top.at.information.shape)
     if len(rows := np.flatnonzero(converged)):
         part = problem.take(rows), objective, top.point[rows], take(top.at, rows)
-        observed[rows] = search.curvature(*part)
+        observed[rows] = search.curvature(*part, take(top.at.latent, rows), spacing)
     cov, causes = assess_all(problem, top.theta, top.at.information, observed, converged)
     alike = Estimate(theta[0], cov[0], settings=settings, exact=exact, objective=objective)
     estimates = Estimates(top.theta, cov, top.value, top.history, np.full(len(problem), alike))

@@ -9,6 +9,7 @@ from fracjax._data.measurement import Measurement
 from fracjax._fitting.options import Options
 from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.bridges.likelihood import Nonlinear
+from fracjax._likelihoods.hidden.linear_state.likelihood import LinearState
 from fracjax._likelihoods.linear.likelihood import Linear
 from fracjax._likelihoods.pseudo.likelihood import PseudoLikelihood
 from fracjax._likelihoods.pseudo.plan import METHODS as PSEUDO_METHODS
@@ -34,6 +35,7 @@ def select(
     if kind is not joint:
         likelihood = PseudoLikelihood(equation, method, options, likelihood)
     check_measurement(likelihood, measurement)
+    _check_noise(equation, measurement)
     likelihood.check()
     if unused := likelihood.unused:
         warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
@@ -69,7 +71,7 @@ def check_measurement(likelihood: Likelihood, measurement: Measurement) -> None:
                 "linear model describes them, or leave it out."
                 if likelihood.method == "full"
                 else "{feature} needs {full}."
-                if name == "covariates"
+                if name in ("covariates", "observe")
                 else "{feature} needs a linear model and {full}."
             )
             raise InputError(Fault("not_honoured", template, feature=feature, full=full))
@@ -77,4 +79,24 @@ def check_measurement(likelihood: Likelihood, measurement: Measurement) -> None:
 
 def _joint(equation: Equation, measurement: Measurement) -> type[Likelihood]:
     """The kind of a model's full likelihood."""
-    return Linear if equation.linear and equation.sees in ("state", "affine") else Nonlinear
+    if equation.linear:
+        return Linear if equation.sees in ("state", "affine") else LinearState
+    return Nonlinear
+
+
+def _check_noise(equation: Equation, measurement: Measurement) -> None:
+    """Refuse an observation with no density given the state, or with two."""
+    noisy = measurement.noise or measurement.errors is not None
+    options = {"noise": Option("measurement_noise", True), "errors": Option("errors")}
+    if equation.sees == "law" and noisy:
+        template = (
+            "The law that observe returns is the whole noise. Leave out {noise} and {errors}."
+        )
+        raise InputError(Fault("not_honoured", template, **options))
+    gaussian = equation.linear and equation.sees == "affine"
+    if equation.sees in ("affine", "curved") and not (noisy or gaussian):
+        template = (
+            "Unless the state is linear and observe is affine, what observe returns needs an "
+            "error: give {noise} or {errors}, or return a law."
+        )
+        raise InputError(Fault("needs_noise", template, **options))

@@ -64,6 +64,8 @@ class Equation:
     """Gives the `Model` of this equation, through which it is pickled."""
     guess: Guess | None = None
     positive_state: bool = False
+    signed: bool = False
+    """Whether the data are returns, which take either sign."""
 
     def __post_init__(self) -> None:
         remember(self)
@@ -79,6 +81,7 @@ class Equation:
             "observed_dim": self.dim,
             "sees": "state",
             "steadily_seen": True,
+            "signed": False,
         }
         return self if self.sees == "state" else replace(self, **seen)
 

@@ -90,3 +90,28 @@ def double_well(moves: Moves, hurst: Hurst) -> dict[str, Any]:
     """Wells at the data's root mean square, with the reversion that their spread shows."""
     a, sigma = ou(moves.of(abs), hurst)["rate"] / 4, moves.scale(moves.after - moves.before, hurst)
     return {"a": a, "b": a / moves.mean(moves.after**2), "sigma": sigma}
+
+
+def rough_volatility(moves: Moves, hurst: Hurst) -> dict[str, Any]:
+    """The logarithm of a return's size is the state plus white noise, which has no covariances.
+
+    Their fall with the lag is fitted by a stand-in for the state's, over a range of time scales.
+    """
+    sizes, count = abs(moves.after), moves.real.sum(axis=1, keepdims=True)
+    logs = np.log(np.maximum(sizes, 0.02 * moves.mean(sizes)))
+    centred = np.where(moves.real, logs - moves.mean(logs), 0.0)
+    lags = np.unique(np.geomspace(1, 256, 40).astype(int))
+    found = np.stack([np.sum(centred[:, lag:] * centred[:, :-lag], axis=1) for lag in lags], axis=1)
+    scales = np.geomspace(1, 512, 19)
+    falls = (lags[:, None] / scales) ** (2 * hurst)
+    share = np.minimum(2 * hurst, 1.0)
+    shapes = share * np.exp(-falls) + (1 - share) * np.maximum(1 - falls, 0.0)
+    products, squares = np.sum(shapes * found / count, axis=1), np.sum(shapes**2, axis=1)
+    best = np.arange(len(logs)), np.argmax(products / np.sqrt(squares), axis=1)
+    variance = np.clip((products / squares)[best], 0.02, 2.0)[:, None, None]
+    time = scales[best[1], None, None] * moves.mean(moves.steps)
+    return {
+        "rate": gamma(2 * hurst + 1) ** (0.5 / hurst) / time,
+        "mean": moves.mean(logs) + (np.euler_gamma + np.log(2)) / 2,
+        "sigma": np.sqrt(2 * variance) / time**hurst,
+    }
