@@ -1,7 +1,8 @@
 """Cold and warm times and peak memory, as ratios to peers in the same run.
 
 Every case runs in a fresh process with no compilation cache. A peer that is not installed is left
-out. A quick run checks only the results, since its times would be too short to judge.
+out. With --release, first and second processes are also timed beside the first release. A quick
+run checks only the results, since its times would be too short to judge.
 """
 
 import json
@@ -12,18 +13,18 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import _against_release
 import _common
 import _timed
 import jax
 import numpy as np
+from _against_release import OU, WELL
 from _exact_marginals import ou_score
 from matplotlib.figure import Figure
 
 import fracjax as fj
 
-HURST = 0.7
-OU = {"rate": 1.0, "mean": 0.0, "sigma": 0.5, "hurst": HURST}
-WELL = {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": HURST}
+HURST = OU["hurst"]
 PLANE = {"a": 1.0, "turn": 1.0, "sigma": 0.5, "hurst": HURST}
 PEERS = {"pymle", "whittlehurst", "stochastic_rs", "stochastic"}
 MEMORY_GB = 2.0
@@ -42,13 +43,13 @@ class Race(NamedTuple):
 
 RACES = {
     "score": Race("malliavin score: error² × time", "score", "numpy_score", 1e-3, 50),
-    "fit": Race("fOU fit, n = 2000", "fit_ou", "pymle", 2, 2000),
+    "fit": Race("fOU fit, n = 2000", "fit_ou", "pymle", 0.6, 2000),
     "whittle": Race("Whittle H, n = 16,384", "whittle", "whittlehurst", 1, 16_384),
     "fgn": Race("fgn, 4096 × 512", "fgn", "stochastic_rs", 3, 0),
     "fgn-python": Race("fgn, 4096 × 512", "fgn", "stochastic", None, 0),
     "batch": Race("1000 fOU fits, n = 500", "batch", "loop", 1 / 3, 500),
     "long": Race("fOU fit, n = 100,000", "fit_ou", "fit_ou", 15, 100_000, 10_000),
-    "well": Race("double well, n = 10,000", "fit_double_well", "fit_double_well", 15, 10_000, 1000),
+    "long-well": Race("double well, n = 10,000", "fit_double_well", "fit_double_well", 15, 10_000, 1000),
     "plane": Race("nonlinear 2-D fit, n = 500", "fit_plane", None, None, 500),
 }
 QUICK = ["score", "fit", "whittle", "fgn"]
@@ -121,23 +122,33 @@ def run(race: Race, args: Any) -> tuple[list[dict[str, Any]], float | None, dict
 
 
 def main() -> None:
-    flags = _common.parser(__doc__)
-    flags.add_argument("--only", choices=RACES, action="append", help="run only these")
+    flags, waits = _common.parser(__doc__), _against_release.CASES
+    flags.add_argument("--only", choices=[*RACES, *waits], action="append", help="only these")
     flags.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
+    flags.add_argument("--release", help="a Python that has commit 77339c8 installed")
+    flags.add_argument("--repeats", type=int, default=3, help="runs beside the release")
     args = flags.parse_args()
+    names = args.only or (QUICK if args.quick else [*RACES, *(waits if args.release else ())])
+    if set(names) & set(waits) and not args.release:
+        flags.error(f"{', '.join(waits)} need --release")
     # The data are drawn on the CPU, which leaves an accelerator to the timed processes.
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     times, ratios, checks = [], [], {}
-    for name in args.only or (QUICK if args.quick else RACES):
+    for name in [name for name in names if name in waits]:
+        rows, passed = _against_release.compare(name, args.release, args.repeats)
+        _common.table("Beside the release (estimates in standard errors)", rows)
+        checks |= passed
+    for name in [name for name in names if name in RACES]:
         rows, ratio, passed = run(race := RACES[name], args)
         times += rows
         checks |= passed
         if ratio is not None:
             against = rows[1]["by"]
             ratios.append({"work": race.work, "against": against, "ratio": ratio, "bar": race.bar})
-    _common.table("Times and memory", times)
-    _common.table("Warm cost over that of the rival", ratios)
+    if times:
+        _common.table("Times and memory", times)
+        _common.table("Warm cost over that of the rival", ratios)
     figure = Figure(figsize=(8, 3.5), layout="constrained")
     axes = figure.subplots()
     axes.barh([f"{r['work']} / {r['against']}" for r in ratios], [r["ratio"] for r in ratios])

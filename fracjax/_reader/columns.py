@@ -67,7 +67,8 @@ def assign_roles(
     """
     others = []
     if isinstance(value, Accompanied):
-        value, others = value.value, [_find(layout, *named) for named in value.others.items()]
+        others = [_find(layout, *named) for named in value.others.items()]
+        value = value.value
     values = [_find(layout, key, "value") for key in listed(value)]
     times = [] if time is False else [_find(layout, key, "time") for key in listed(time)]
     for role, given, found in (("value", value, values), ("time", time, times)):
