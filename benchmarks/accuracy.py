@@ -58,10 +58,12 @@ def batch_rows(
     """A row for each estimated parameter. Fits that are flagged count like the others."""
     ends, rows = batch.conf_int(), []
     for name in (name for name in bound if name in batch.free):
-        covered = np.mean((ends[name][0] <= truth[name]) & (truth[name] <= ends[name][1]))
+        covered = (ends[name][0] <= truth[name]) & (truth[name] <= ends[name][1])
         found = measures(batch.params[name] - truth[name], bound[name])
         flagged = int(np.sum(~batch.converged))
-        rows.append({"method": label, "of": name, **found, "coverage": covered, "flagged": flagged})
+        row = {"method": label, "of": name, **found, "coverage": np.mean(covered)}
+        far = abs(batch.params[name] - truth[name]) > 6 * batch.stderr[name]
+        rows.append({**row, "flagged": flagged, "far misses": int(np.sum(far & ~covered))})
     return rows
 
 
@@ -95,6 +97,7 @@ def full_study(key: int, sets: int, n: int, quick: bool, axes: Any) -> Checks:
         brownian = fj.fit_batch(model, paths, dt=dt, fixed={"hurst": 0.5})
         rows += batch_rows("Brownian", brownian, truth, bound)
     _common.table(f"fOU, {where}, n = {n}, {sets} data sets", ours + rows)
+    print(f"{full.to_frame()['rivals'].astype(bool).sum()} fits have a rival maximum.")
     forecasts = forecast_rows(full, future[:, AHEAD - 1], dt * (n + AHEAD))
     _common.table("95% forecast bands out of sample", forecasts)
     for label, values in (("moments", moments["hurst"]), ("full", full.params["hurst"])):
@@ -111,6 +114,7 @@ def full_study(key: int, sets: int, n: int, quick: bool, axes: Any) -> Checks:
             row["median/bound"] <= limit for row in ours
         ),
         f"{where}: intervals cover": covers(ours, sets, quick),
+        f"{where}: none misses by 6 standard errors": not any(row["far misses"] for row in ours),
         f"{where}: forecast bands cover": covers(forecasts, sets, quick),
     }
 

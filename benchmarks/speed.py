@@ -49,7 +49,9 @@ RACES = {
     "fgn-python": Race("fgn, 4096 × 512", "fgn", "stochastic", None, 0),
     "batch": Race("1000 fOU fits, n = 500", "batch", "loop", 1 / 3, 500),
     "long": Race("fOU fit, n = 100,000", "fit_ou", "fit_ou", 15, 100_000, 10_000),
-    "long-well": Race("double well, n = 10,000", "fit_double_well", "fit_double_well", 15, 10_000, 1000),
+    "long-well": Race(
+        "double well, n = 10,000", "fit_double_well", "fit_double_well", 15, 10_000, 1000
+    ),
     "plane": Race("nonlinear 2-D fit, n = 500", "fit_plane", None, None, 500),
 }
 QUICK = ["score", "fit", "whittle", "fgn"]

@@ -40,6 +40,15 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
     Returns:
         A `Fit` or a `BatchFit`. The JSON of `fracjax hurst` gives a `HurstEstimate`, or a
         DataFrame for rolling windows.
+
+    Example:
+        >>> import numpy as np
+        >>> import fracjax as fj
+        >>> walk = np.random.default_rng(0).normal(size=500).cumsum()
+        >>> result = fj.fit(fj.models.fbm(), walk, dt=0.1)
+        >>> result.save("walk.json")
+        >>> fj.load("walk.json").params == result.params
+        True
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")

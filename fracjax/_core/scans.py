@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
 from fracjax._core.kernels import on_one_cpu
+from fracjax._core.runtime import full_precision
 
 
 def lean_scan(
@@ -87,12 +88,11 @@ def forward_only(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _through_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    @full_precision
     def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
         both = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)
         jacobian, value = _through_jacobian(both)(*primals)
-        return value, jax.tree.map(
-            lambda leaf: jnp.tensordot(leaf, tangents[0], 1, precision="highest"), jacobian
-        )
+        return value, jax.tree.map(lambda leaf: jnp.tensordot(leaf, tangents[0], 1), jacobian)
 
     wrapped = jax.custom_jvp(function)
     wrapped.defjvp(rule)

@@ -15,6 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from fracjax._core.runtime import full_precision
+
 FORWARD = 32
 """The most inputs in which a Jacobian is taken forward."""
 
@@ -80,6 +82,7 @@ def differentiable(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(False, *arguments)
 
 
+@full_precision
 def _differentiable_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     chosen, dots, put = perturbed(primals, tangents)
     if sum(jnp.size(leaf) for leaf in chosen) > FORWARD:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.matrices import solve
+from fracjax._core.runtime import full_precision
 from fracjax._likelihoods.bridges.intervals import Interval, along_chord
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.flow import MOST_STEPS, NOISE_REACH, REACH, Pace, Piece, cross, rates, tempo
@@ -108,6 +109,7 @@ def at_root(
     return z, _miss(integrator, False, params, interval, aim, z)[1]
 
 
+@full_precision
 def _at_root_jvp(integrator: Integrator, primals: Any, tangents: Any) -> Any:
     z, _ = at_root(integrator, *primals)
     chosen, dots, put = perturbed(primals[:3], tangents[:3])

@@ -180,6 +180,7 @@ def test_simulated_observations_and_states_have_the_dense_law():
     assert abs(white.var() - 1) < 4 * np.sqrt(2 / white.size)
 
 
+@pytest.mark.slow
 def test_everything_traced_has_the_concrete_value_and_gradient():
     case, (params, values, *_) = CASES["everything"], answer("everything", 0.1)
 
@@ -189,7 +190,7 @@ def test_everything_traced_has_the_concrete_value_and_gradient():
     keywords = {name: value for name, value in case.keywords.items() if name != "start"}
     data = values, case.times, keywords
     value, gradient = jax.jit(jax.value_and_grad(loglik))(params, *data)
-    assert value == pytest.approx(loglik(params, *data), abs=1e-4)
+    assert value == pytest.approx(float(loglik(params, *data)), abs=1e-4)
     for name, direction in {
         "gain": 1.0,
         "hurst": np.array([1.0, -2.0]),
@@ -198,7 +199,9 @@ def test_everything_traced_has_the_concrete_value_and_gradient():
         up, down = (
             loglik(params | {name: params[name] + h * direction}, *data) for h in (1e-5, -1e-5)
         )
-        assert np.sum(gradient[name] * direction) == pytest.approx((up - down) / 2e-5, abs=2e-3)
+        assert np.sum(gradient[name] * direction) == pytest.approx(
+            float(up - down) / 2e-5, abs=2e-3
+        )
 
 
 def test_a_slow_stationary_start_remembers_more_than_the_span():
