@@ -153,15 +153,15 @@ def additive(seed: int, drift: Map, x0: float, truth: Any, dt: float, sets: int)
     return np.array(path[::64]).T
 
 
-def rough_study(sets: int) -> Checks:
+def rough_study(designs: dict[float, int]) -> Checks:
     """`cir()` at H = 0.1. Twice its square root has additive noise."""
     truth, rows = {**TRUTHS["cir"], "hurst": 0.1}, []
-    for dt in (0.01, 0.1):
+    for dt, sets in designs.items():
         paths = additive(300, lambda x: 2 / x - x / 2, 2.0, truth, dt, sets) ** 2 / 4
         fits = [fj.fit(fj.models.cir(), y, dt=dt) for y in paths]
         used = "/".join(sorted({fit.settings["likelihood"] for fit in fits}))
-        rows += bias_rows(f"{used}, dt = {dt}", fits, truth)
-    _common.table(f"cir, H = 0.1, n = {N}, {sets} data sets", rows)
+        rows += bias_rows(f"{used}, dt = {dt}, {sets} sets", fits, truth)
+    _common.table(f"cir, H = 0.1, n = {N}", rows)
     return {"rough cir: coverage 90% or more": all(row["coverage"] >= 0.9 for row in rows)}
 
 
@@ -214,7 +214,7 @@ def main() -> None:
         if study == "exact":
             checks |= exact_study([1, 2], [0.1, 0.5], 500, 2)
         elif study == "rough":
-            checks |= rough_study(100)
+            checks |= rough_study({0.01: 200, 0.1: 40})
         elif study == "residuals":
             checks |= residual_study(400)
         elif study == "units":

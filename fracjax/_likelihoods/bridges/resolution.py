@@ -32,8 +32,8 @@ TOLERATED = 0.2
 UNTRUSTED = 0.5
 """The error past which a fit has not converged."""
 
-FORGOTTEN = 8.0
-"""The drift's rate times the step past which nothing of the state is left to estimate it from."""
+FORGOTTEN = 4.0
+"""The drift's rate times the step past which under 2% of the state is left to estimate it from."""
 
 
 class Resolution(NamedTuple):
