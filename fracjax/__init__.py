@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fracjax import malliavin as malliavin
     from fracjax import models as models
     from fracjax._api.batch import fit_batch as fit_batch
+    from fracjax._api.compare import compare as compare
     from fracjax._api.density import Density as Density
     from fracjax._api.density import density as density
     from fracjax._api.fit import fit as fit
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from fracjax._results.batch import BatchFit as BatchFit
     from fracjax._results.fit import Fit as Fit
     from fracjax._results.forecast import Forecast as Forecast
+    from fracjax._results.posterior import Posterior as Posterior
     from fracjax._results.smoothed import Smoothed as Smoothed
 else:
     _MODULES = {
@@ -46,9 +48,11 @@ else:
         "HurstEstimate": "_hurst",
         "InputError": "_core.errors",
         "Model": "_model.model",
+        "Posterior": "_results.posterior",
         "Score": "_api.score",
         "Smoothed": "_results.smoothed",
         "between": "_model.constraints",
+        "compare": "_api.compare",
         "density": "_api.density",
         "estimate_hurst": "_hurst",
         "explicit": "explicit",

@@ -16,12 +16,15 @@ from fracjax._core.errors import InputError
 from fracjax._core.files import check_writable, whole_file
 from fracjax._model.model import equation_of
 from fracjax._results.fit import Fit
+from fracjax._results.sampling import check_method
 
 PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 
 
 def run(args: Namespace) -> int:
-    """Fit, report and plot. The status is 1 if the fit did not converge."""
+    """Fit, report and plot. The status is 1 if the fit or its posterior did not converge."""
+    if args.posterior:
+        check_method(args.method)
     fixed, init = by_name("--fix", args.fix), by_name("--init", args.init)
     kind = None if args.plot is None else _picture_kind(args.plot)
     if args.save is not None:
@@ -54,18 +57,22 @@ def run(args: Namespace) -> int:
         intervals, summary = result.conf_int(), None if args.json else result._report(full=True)
         if args.save is not None:
             result.save(args.save)
+        posterior = result.posterior(key=args.seed) if args.posterior else None
     advice = data.time_advice(table, args.dt)
     data.announce(
         table, {"Time unit": unit + advice, **measurement.account(columns)}, aside=args.json
     )
     if summary is None:
         facts = {**table.facts, **columns, "dt": dt, "time_unit": unit}
-        say_json({**result.to_dict(), "conf_int": intervals, "model": args.model, "input": facts})
+        found = {**result.to_dict(), "conf_int": intervals, "model": args.model, "input": facts}
+        say_json(found if posterior is None else {**found, "posterior": posterior._facts()})
     else:
         say(summary.text(in_shell))
+        if posterior is not None:
+            say("\n" + posterior._report().text(in_shell))
     if kind is not None:
         _save_plot(result, table, args, kind)
-    return 0 if result.converged else 1
+    return 0 if result.converged and (posterior is None or posterior.converged) else 1
 
 
 def _check_target(name: str, source: str) -> None:

@@ -109,6 +109,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--method", type=_fit_method, default="full", metavar="M", help=text)
     text = "errors and intervals that survive clustered volatility and heavy tails"
     add("--robust", action="store_true", help=text)
+    text = "also give the posterior under weak priors, the better answer for a short series"
+    add("--posterior", action="store_true", help=text)
     _add_seed(parser)
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--plot", metavar="OUT.png", help="save a picture of the fit: .png, .pdf, .svg or .jpg")

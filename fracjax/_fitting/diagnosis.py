@@ -57,9 +57,12 @@ def assess_all(
     for row in np.flatnonzero(edge.any(axis=1)).tolist():
         pairs = zip(labels[edge[row]].tolist(), natural[row, edge[row]].tolist(), strict=True)
         faults[row].append(
-            f"The estimate is on a boundary of the parameter space "
-            f"({', '.join(f'{a} = {b:.3g}' for a, b in pairs)}), where standard errors do not "
-            "hold. Fix that parameter, or try another model."
+            Fault(
+                "boundary",
+                "The estimate is on a boundary of the parameter space ({values}), where standard "
+                "errors do not hold. Fix that parameter, or try another model.",
+                values=", ".join(f"{a} = {b:.3g}" for a, b in pairs),
+            )
         )
     for row in np.flatnonzero(flat.any(axis=1)).tolist():
         faults[row].append(

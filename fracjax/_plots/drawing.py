@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from fracjax._core.errors import InputError
 from fracjax._data.clock import SECONDS_PER_YEAR
@@ -26,6 +26,18 @@ def new_figure() -> Figure:
     from matplotlib import pyplot
 
     return pyplot.figure(layout="constrained")
+
+
+def figure_or_new(figure: Figure | None, size: tuple[float, float]) -> Figure:
+    """The user's figure, or a new one of this size in inches."""
+    if figure is None:
+        figure = new_figure()
+        figure.set_size_inches(size)
+    elif not isinstance(figure, FigureBase):
+        raise InputError(f"figure must be a matplotlib Figure, not a {type(figure).__name__}.")
+    elif isinstance(figure, Figure) and figure.get_layout_engine() is None:
+        figure.set_layout_engine("constrained")
+    return figure
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -7,20 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from fracjax._core.errors import InputError
 from fracjax._data.observations import Observations
 from fracjax._plots.displacement import Curves, draw_displacement
 from fracjax._plots.drawing import (
     LITERAL,
     coordinate,
     draw_series,
+    figure_or_new,
     label_time,
     legend,
-    new_figure,
     on_axis,
 )
 
@@ -63,13 +62,7 @@ def figure_size(dim: int) -> tuple[float, float]:
 def plot_fit(fit: FitPicture, figure: Figure | None = None) -> Figure:
     """Draw on an empty `figure`, by default a new one."""
     dim = fit.data.values.shape[1]
-    if figure is None:
-        figure = new_figure()
-        figure.set_size_inches(figure_size(dim))
-    elif not isinstance(figure, FigureBase):
-        raise InputError(f"figure must be a matplotlib Figure, not a {type(figure).__name__}.")
-    elif isinstance(figure, Figure) and figure.get_layout_engine() is None:
-        figure.set_layout_engine("constrained")
+    figure = figure_or_new(figure, figure_size(dim))
     shown = min(dim, MOST_COORDINATES)
     heights = [1.2 if shown == 1 else 0.7] * shown
     grid = figure.add_gridspec(shown + 1, 3, height_ratios=[*heights, 1])

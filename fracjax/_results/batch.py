@@ -9,13 +9,14 @@ import pandas as pd
 
 from fracjax._core.devices import over_devices
 from fracjax._core.errors import InputError
-from fracjax._core.runtime import precision
+from fracjax._core.runtime import Key, precision
 from fracjax._fitting.estimates import Estimates
 from fracjax._inference.intervals import intervals, normal_quantile
 from fracjax._model.layout import labels
 from fracjax._results import fields, storage
 from fracjax._results.fit import Fit
 from fracjax._results.forecast import squeezed
+from fracjax._results.posterior import Posterior
 from fracjax._results.report import FORMAT, jsonable, plain
 from fracjax._results.source import Lacking, Many, require
 
@@ -110,6 +111,13 @@ class BatchFit:
             )
             self._intervals[level] = {name: (low[name], high[name]) for name in low}
         return dict(self._intervals[level])
+
+    def posterior(self, prior: Any = None, *, draws: int = 4000, key: Key = 0) -> Posterior:
+        """Each row's `Fit.posterior` under one prior, with a leading axis over the rows."""
+        from fracjax._results.sampling import posterior
+
+        source = require(self._source, "posterior")
+        return posterior(source, self.message, self._index, prior, draws, key)
 
     def to_frame(self) -> pd.DataFrame:
         """A table with one line per row: each estimate, its `_stderr`, and how the fit ended."""

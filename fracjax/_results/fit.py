@@ -17,6 +17,7 @@ from fracjax._results import fields, storage, summary
 from fracjax._results.band import outlook
 from fracjax._results.displacement import displacement
 from fracjax._results.forecast import Forecast, forecast, squeezed
+from fracjax._results.posterior import Posterior
 from fracjax._results.report import Report, jsonable
 from fracjax._results.smoothed import Smoothed, smooth
 from fracjax._results.source import Lacking, Single, require
@@ -152,6 +153,21 @@ class Fit:
         number = None if path is None else check_count("path", path, 0)
         with precision(request.dtype):
             return smooth(request.likelihood, self.params, data, level, number)
+
+    def posterior(self, prior: Any = None, *, draws: int = 4000, key: Key = 0) -> Posterior:
+        """The law of the free parameters given the data, and the evidence for the model.
+
+        Args:
+            prior: numpyro distributions on the parameters' own scale, by name or by the label of
+                one entry. One left out gets a weak default that follows the units of the data:
+                uniform between two bounds, as for H, half-Cauchy with one and Cauchy with none.
+            draws: How many equally weighted draws to return.
+            key: A JAX key or an integer.
+        """
+        from fracjax._results.sampling import posterior
+
+        source = require(self._source, "posterior")
+        return posterior(source, [self._facts["message"]], None, prior, draws, key)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the data with the model's band, the optimiser's trace and the residuals.

@@ -38,6 +38,9 @@ def test_a_start_ten_times_off(seed, factor, options):
     assert abs(found.params["rate"] - maximum(y)) < 0.05 * found.stderr["rate"]
     assert 0 < found.mc_stderr["rate"] < 0.05 * found.stderr["rate"]
     assert found.loglik is None
+    for needs_a_density in (found.posterior, lambda: fj.compare({"paper": found})):
+        with pytest.raises(fj.InputError, match="pseudo-likelihood"):
+            needs_a_density()
 
 
 def test_the_errors_are_the_exact_sandwich_and_the_spread_over_keys():
