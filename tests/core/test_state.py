@@ -7,9 +7,11 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
+import scipy.signal
 import threadpoolctl
 
 import fracjax as fj
+from fracjax._core.compile import Program
 
 OU = {"rate": 1.0, "mean": 0.0, "sigma": 0.5, "hurst": 0.7}
 KNOWN = {"mean": 0.0, "sigma": 0.5, "hurst": 0.7}
@@ -81,3 +83,22 @@ def test_the_listener_sees_a_new_program():
     with traces() as seen:
         jax.jit(lambda x: x + 1)(1.0)
     assert seen
+
+
+def test_one_filter_serves_other_lengths_fixed_parameters_and_models(monkeypatch):
+    ou, y = fj.models.ou(), np.random.default_rng(0).normal(size=3000)
+    y = scipy.signal.lfilter([1], [1, -0.9], y)
+    first, prepare, prepared = fj.fit(ou, y[:1000], dt=0.1), Program._prepare, []
+
+    def counted(self, signature, *rest):
+        prepared.append(signature.static[0].__name__)
+        return prepare(self, signature, *rest)
+
+    monkeypatch.setattr(Program, "_prepare", counted)
+    first.summary()
+    fj.fit(ou, y, dt=0.1)
+    assert prepared == []
+    fj.fit(ou, y[:1000], dt=0.1, fixed={"hurst": 0.7})
+    own = fj.Model(lambda t, y, p: -p["a"] * y, lambda t, y, p: p["b"] ** 2, {"a": 1.0, "b": 1.0})
+    fj.fit(own, y[:1000], dt=0.1)
+    assert prepared in (["_arrays"], ["_arrays"] * 2)
