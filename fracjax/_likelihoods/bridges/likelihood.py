@@ -58,12 +58,13 @@ class Nonlinear(Likelihood):
     def check(self) -> None:
         equation = self.equation
         if equation.noise_dim != equation.dim:
-            raise InputError(
-                f"The likelihood of a nonlinear model needs an invertible diffusion, but this one "
-                f"has shape ({equation.dim}, {equation.noise_dim}) and is singular or not square."
-                + " Fix hurst and use method='conditional'."
-                * (equation.noise_dim > equation.dim)
+            template = (
+                "The likelihood of a nonlinear model needs an invertible diffusion, but this one "
+                "has shape {shape} and is singular or not square."
+                + " Fix hurst and use {method}." * (equation.noise_dim > equation.dim)
             )
+            shape, method = (equation.dim, equation.noise_dim), Option("method", "conditional")
+            raise InputError(Fault("not_square", template, shape=shape, method=method))
 
     def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
         held = {name: values[0] for name, values in observations.covariates.items()}
