@@ -150,11 +150,11 @@ def measure(call: Call, seconds: float) -> dict[str, Any]:
         results.append(float(call(len(times))))
         times.append(time.perf_counter() - start)
     device = sys.modules["jax"].devices()[0].device_kind if "jax" in sys.modules else "cpu"
-    found = {"cold": times[0], "warm": np.median(times[1:]), "GB": _peak()}
+    found = {"cold": times[0], "warm": np.median(times[1:]), "GB": peak_gb()}
     return {**found, "device": device, "results": results}
 
 
-def _peak() -> float:
+def peak_gb() -> float:
     """The most memory that this process has held. On Linux, rusage would count its parent's."""
     with contextlib.suppress(OSError), open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024e-9

@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import dense
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -70,6 +71,26 @@ def test_a_single_fit_says_so_and_a_start_in_hurst_chooses_the_maximum():
     with pytest.warns(fj.DataWarning, match="higher by only"):
         other = fj.fit(OU, path(row), dt=0.25, init=fit.rivals[0]["params"])
     assert other.rivals[0]["loglik"] == pytest.approx(fit.loglik, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fracjax.ConvergenceWarning")
+def test_a_nonlinear_fit_has_the_rivals_of_its_logarithm():
+    model = fj.Model(
+        lambda t, y, p: p["rate"] * (p["mean"] - jnp.log(y)) * y,
+        lambda t, y, p: p["sigma"] * y,
+        {"rate": fj.positive(1.0), "mean": 0.0, "sigma": fj.positive(0.5)},
+    )
+    row = rows_with_rivals()[0]
+    with pytest.warns(fj.DataWarning, match="second maximum"):
+        ours = fj.fit(model, np.exp(path(row)), dt=0.25, substeps=4)
+    found, exact = (
+        sorted([fit.params["hurst"], fit.rivals[0]["params"]["hurst"]])
+        for fit in (ours, batch()[row])
+    )
+    assert found == pytest.approx(exact, abs=0.05)
+    low, high = ours.conf_int()["hurst"]
+    assert low < found[0] < found[1] < high
 
 
 def test_zero_noise_is_an_answer_whose_intervals_allow_for_more():

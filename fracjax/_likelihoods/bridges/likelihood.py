@@ -61,7 +61,8 @@ class Nonlinear(Likelihood):
             template = (
                 "The likelihood of a nonlinear model needs an invertible diffusion, but this one "
                 "has shape {shape} and is singular or not square."
-                + " Fix hurst and use {method}." * (equation.noise_dim > equation.dim)
+                + " Fix hurst and use {method}."
+                * (equation.noise_dim > equation.dim)
             )
             shape, method = (equation.dim, equation.noise_dim), Option("method", "conditional")
             raise InputError(Fault("not_square", template, shape=shape, method=method))

@@ -135,3 +135,12 @@ def test_geometric_model_on_the_sp500(group, mu, sigma, loglik):
     for name, (value, error) in {"mu": mu, "sigma": sigma}.items():
         assert result.params[name] == pytest.approx(value, abs=0.01 * error)
         assert result.stderr[name] == pytest.approx(error, rel=0.01)
+
+
+def test_iterations_and_robust_errors_without_bridges():
+    closes, options = sp500.groups()[0], {"dt": sp500.DT, "fixed": {"hurst": 0.59}}
+    with pytest.warns(fj.ConvergenceWarning, match="in 1 iterations"):
+        fj.fit(fj.models.geometric(), closes, iterations=1, init={"sigma": 2.0}, **options)
+    ours = fj.fit(fj.models.geometric(), closes, cov_type="robust", **options)
+    exact = fj.fit(fj.models.fbm(), np.log(closes), cov_type="robust", **options)
+    np.testing.assert_allclose(ours.cov, exact.cov, rtol=0.02)

@@ -41,3 +41,12 @@ def test_simulated_cir_has_the_right_level(variances):
 def test_the_one_step_form_of_cir_has_the_right_level(variances):
     scores = [fj.score(fj.models.cir(), CIR, y, dt=DT, substeps=1).value["mean"] for y in variances]
     assert abs(np.mean(scores)) < 3.5 * np.std(scores) / COUNT**0.5
+
+
+@pytest.mark.slow
+def test_lognormal_variances_do_not_drive_cir_to_a_rate_that_forgets_them():
+    rough = {"rate": 2.0, "mean": -2.2, "sigma": 0.6, "hurst": 0.1}
+    y = np.exp(2 * np.asarray(fj.simulate(0, fj.models.ou(), rough, -2.2, np.arange(1000) / 252)))
+    with pytest.warns(fj.DataWarning, match="forgets its state"):
+        fit = fj.fit(fj.models.cir(), y, dt=1 / 252)
+    assert fit.converged and fit.params["hurst"] == pytest.approx(0.1, abs=0.05)
