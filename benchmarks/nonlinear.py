@@ -160,8 +160,8 @@ def rough_study(designs: dict[float, int]) -> Checks:
         paths = additive(300, lambda x: 2 / x - x / 2, 2.0, truth, dt, sets) ** 2 / 4
         fits = [fj.fit(fj.models.cir(), y, dt=dt) for y in paths]
         used = "/".join(sorted({fit.settings["likelihood"] for fit in fits}))
-        rows += bias_rows(f"{used}, dt = {dt}, {sets} sets", fits, truth)
-    _common.table(f"cir, H = 0.1, n = {N}", rows)
+        rows += (own := bias_rows(used, fits, truth))
+        _common.table(f"cir, H = 0.1, dt = {dt}, n = {N}, {sets} data sets", own)
     return {"rough cir: coverage 90% or more": all(row["coverage"] >= 0.9 for row in rows)}
 
 
@@ -206,7 +206,7 @@ def main() -> None:
     flags.add_argument("--only", choices=STUDIES, nargs="+", help="run these studies")
     args = flags.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", fj.ConvergenceWarning)  # The tables count the flagged fits.
+    warnings.simplefilter("ignore")  # The tables count the flagged fits.
     if args.quick:
         _common.finish(exact_study([1], [0.5], 200, 1))
     checks: Checks = {}

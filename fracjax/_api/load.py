@@ -144,7 +144,9 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
         equation = equation_of(getattr(models, name)(*saved["model"]["arguments"]))
     _check_model(equation, saved["probe"])
     settings, rows = saved["settings"], len(saved["estimates"])
-    how = settings["start"], settings["exposure"], None, None, settings["measurement_noise"]
+    # The errors' values are with the data. Only that there are some chooses the likelihood.
+    errors = any(group["errors"] is not None for group in saved["groups"]) or None
+    how = settings["start"], settings["exposure"], errors, None, settings["measurement_noise"]
     fixed = {
         label: floats(values)[(slice(None), *at)]
         for name, values in saved["fixed"].items()
@@ -186,6 +188,10 @@ def _check_model(equation: Equation, saved: dict[str, Any]) -> None:
     if list(shapes.items()) != [(name, value.shape) for name, value in params.items()]:
         raise InputError(
             f"It has the parameters {list(params)}, and the model has others, or other shapes."
+        )
+    if other := [n for n, own in storage.ranges(equation).items() if own != saved["ranges"][n]]:
+        raise InputError(
+            f"The model is not the one that was fitted: {other[0]!r} has another range."
         )
     found = storage.probe(equation, params)
     if found.shape != wanted.shape or not np.allclose(found, wanted, 1e-5, 1e-12, equal_nan=True):

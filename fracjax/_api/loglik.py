@@ -101,7 +101,7 @@ def noise_in(equation: Equation, params: Params, claimed: bool | str | None) -> 
     """What `measurement_noise` is, by the `"noise"` in `params`. It must be what was `claimed`."""
     noise = equation.measurement_noise(params)
     found: bool | str = noise is not None and ("each" if noise.ndim else True)
-    if claimed is not None and Measurement.of(equation, noise=claimed).noise != found:
+    if claimed is not None and (claimed := Measurement.of(equation, noise=claimed).noise) != found:
         wanted = {
             False: "no 'noise'",
             True: "one number as 'noise'",

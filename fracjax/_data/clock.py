@@ -149,10 +149,15 @@ def clock(times: Any) -> Float[np.ndarray, " rows"]:
     return shared.elapsed(axis) + shared.offset
 
 
+def is_duration(value: Any) -> bool:
+    """Whether a length of time has a unit of its own, unlike a number."""
+    return isinstance(value, np.timedelta64) or hasattr(value, "total_seconds")
+
+
 def duration(name: str, value: Any, *, zero: bool = False) -> float:
     """One positive length of time as a float. A timedelta counts in years."""
     years = _calendar_years(value, value)
-    if years is None and (isinstance(value, np.timedelta64) or hasattr(value, "total_seconds")):
+    if years is None and is_duration(value):
         years = Clock().elapsed(pd.TimedeltaIndex([value]))[0]
     length = as_numbers(name, value if years is None else years)
     if length.shape or not (0 < length < np.inf or (zero and length == 0)):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._core.errors import InputError, unknown
+from fracjax._core.errors import InputError, unknown, warn
 from fracjax._core.faults import Option
 from fracjax._core.runtime import is_concrete
-from fracjax._data.clock import duration
+from fracjax._data.clock import duration, is_duration
 from fracjax._model.equation import Equation
 
 STARTS = ("first", "stationary")
@@ -27,6 +27,8 @@ class Measurement:
     """Whether there is noise of unknown size; `"each"` if it differs by coordinate."""
     errors: Any = None
     covariates: Any = None
+    in_years: bool = False
+    """Whether the exposure was a duration, which a clock of plain numbers cannot measure."""
 
     @classmethod
     def of(
@@ -43,13 +45,16 @@ class Measurement:
             raise unknown("start", start, STARTS)
         if (isinstance(noise, str) and noise != "each") or np.ndim(noise):
             raise InputError(f"measurement_noise must be True, False or 'each', not {noise!r}.")
+        if noise not in (None, False, True, "each"):
+            warn(f"measurement_noise={noise} estimates the noise. Give a known one as errors=.")
+        in_years = is_duration(exposure)
         if exposure is not None and is_concrete(exposure):
             exposure = duration("exposure", exposure, zero=True) or None
         elif exposure is not None and np.ndim(exposure):
             raise InputError(f"exposure must be one number, not of shape {np.shape(exposure)}.")
         stationary = equation.sees != "state" if start is None else start == "stationary"
         noise = noise if isinstance(noise, str) else bool(noise)
-        return cls(start, stationary, exposure, noise, errors, covariates)
+        return cls(start, stationary, exposure, noise, errors, covariates, in_years)
 
     @property
     def features(self) -> list[Option]:

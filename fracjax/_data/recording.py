@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError, unknown, warn
 from fracjax._core.faults import Fault, Option, Phrase
-from fracjax._data.clock import Clock, duration, time_axis
+from fracjax._data.clock import Clock, duration, is_duration, time_axis
 from fracjax._data.hints import weekend_gaps
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import Path, items_of, numbers, split_paths
@@ -85,6 +85,10 @@ def record(
     if dt is not None:
         paths = [_in_order(path, tell) for path in paths]
     clock, elapsed, rounding = _clocks(paths, dt, times, tell)
+    if measurement.in_years and measurement.exposure and not _in_years(paths, dt, times):
+        raise InputError(
+            "exposure is a duration, but the times are plain numbers. Give it in their unit."
+        )
     width, order = equation.observed_dim, np.concatenate([path.rows for path in paths])
     errors = measurement.errors
     inputs = named_covariates(equation, measurement.covariates)
@@ -198,7 +202,8 @@ def by_label(what: str, given: Any, data: Any) -> Any:
         return given
     if given.index.equals(index := data.index):
         return given
-    if not given.index.is_unique or not index.isin(given.index).any():
+    alike = given.index.is_unique and given.index.nlevels == index.nlevels
+    if not (alike and index.isin(given.index).any()):
         raise InputError(
             f"{what} and the data have different indexes. Give them the same one, or pass an "
             "array to match the rows by position."
@@ -233,8 +238,8 @@ def _clocks(
         step = duration("dt", dt)
         elapsed = [step * np.arange(len(path.values)) for path in paths]
         return Clock(), elapsed, rounding_of(None, max(elapsed, key=len))
+    given = _given_times(paths, times)
     if times is None:
-        given: list[Any] = [path.index for path in paths]
         if any(index is None for index in given):
             raise InputError(
                 "The data have no time axis. Pass dt= (the time step), times=, or a pandas "
@@ -245,10 +250,6 @@ def _clocks(
                 "The index looks like row numbers, as dropna() leaves them, and was taken as "
                 "times with a step of 1. Keep the NaN rows and pass dt=, or pass times=."
             )
-    elif isinstance(times, list | tuple) and len(times) and np.ndim(times[0]) > 0:
-        given = list(times)
-    else:
-        given = [times] * len(paths)
     if len(given) != len(paths):
         raise InputError(f"There are {len(paths)} path(s) but {len(given)} array(s) of times.")
     axes = [time_axis(time) for time in given]
@@ -263,6 +264,21 @@ def _clocks(
     if not clock.dated and (gaps := weekend_gaps(max(elapsed, key=len) + clock.offset)):
         tell(gaps)
     return clock, elapsed, max(map(rounding_of, given, elapsed))
+
+
+def _in_years(paths: list[Path], dt: Any, times: Any) -> bool:
+    if dt is not None:
+        return is_duration(dt)
+    axis = time_axis(_given_times(paths, times)[0])
+    return isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex)
+
+
+def _given_times(paths: list[Path], times: Any) -> list[Any]:
+    """What stands for each path's times."""
+    if times is None:
+        return [path.index for path in paths]
+    listed = isinstance(times, list | tuple) and len(times) and np.ndim(times[0]) > 0
+    return list(times) if listed else [times] * len(paths)
 
 
 def _counts_rows(index: pd.Index) -> bool:

@@ -40,7 +40,8 @@ class Rows(NamedTuple):
 def read_rows(equation: Equation, values: Any, dt: Any, times: Any, how: Measurement) -> Rows:
     """The recordings of a batch. A fault of one row leaves the others alone."""
     check_one_axis(dt, times)
-    dt = None if dt is None else duration("dt", dt)
+    if dt is not None:
+        duration("dt", dt)
     extras = {
         f"The covariate {n!r}": v for n, v in named_covariates(equation, how.covariates).items()
     }
@@ -56,6 +57,8 @@ def read_rows(equation: Equation, values: Any, dt: Any, times: Any, how: Measure
         return record(equation, item, dt, time, single, remarks.append)
 
     shared = not _differs_by_row(times)
+    if not shared and isinstance(times, pd.Series):
+        times = list(by_label("times", times, pd.Series(index=index)))
     if not shared and len(times) != len(index):
         raise InputError(f"There are {len(index)} rows but {len(times)} arrays of times.")
     numeric = (

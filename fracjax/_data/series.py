@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 SLACK = 2e-6
 """The share of a step within which an exposure counts as filling it."""
@@ -72,11 +72,6 @@ class Series:
     exposure: Float[Array, ""] | None = None
     stationary: bool = field(default=False, metadata={"static": True})
     """Whether each path has run for ever, so that its first row counts."""
-
-    @property
-    def previous(self) -> Float[Array, "rows m"]:
-        """The value from which each row's step starts: the row's own where it starts a path."""
-        return jnp.where(self.grid.first[:, None], self.values, jnp.roll(self.values, 1, axis=0))
 
     @property
     def starts(self) -> Float[Array, " rows"]:
@@ -170,10 +165,3 @@ def traced_grid(steps: Float[Array, " rows"], first: Bool[Array, " rows"]) -> Gr
     octaves = max(2 * len(steps).bit_length() + 6, 32)
     which = jnp.arange(len(steps), dtype=jnp.int32)
     return Grid(jnp.where(first, shortest, steps), which, first, span, octaves)
-
-
-def even_grid(dt: Float[ArrayLike, ""], rows: int) -> Grid:
-    """The grid of one path of equally spaced rows."""
-    dt = jnp.asarray(dt, dtype=float)
-    which = jnp.zeros(rows, dtype=jnp.int32)
-    return Grid(dt[None], which, jnp.arange(rows) == 0, dt * rows, rows.bit_length())

@@ -44,7 +44,7 @@ class Options:
 
 NAMES = tuple(field.name for field in fields(Options))
 
-RECORDED = NAMES[:-1]
+RECORDED = tuple(name for name in NAMES if name != "variance_reduction")
 """Those that the settings of every fit have, if only as None."""
 
 

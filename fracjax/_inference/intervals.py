@@ -9,11 +9,16 @@ from scipy import special
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import Fault, Option
 from fracjax._fitting.estimates import RIVAL_FALL, Estimate, Rival
+from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._inference.profile import profile
 from fracjax._likelihoods.base import Likelihood
 from fracjax._model.constraints import constrain, slope, unconstrain
 from fracjax._model.layout import Layout, Vector
+
+Spans = list[list[Float[np.ndarray, "ends p"]]]
+"""For each row and each of its maxima, values of the parameters that an interval must hold."""
 
 
 def covariance(
@@ -37,54 +42,91 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def is_profiled(estimate: Estimate) -> bool:
-    """Whether its intervals come from the profile likelihood."""
-    return estimate.exact and not estimate.faults and np.isinf(estimate.freedom)
+def profiled(likelihood: Likelihood, estimate: Estimate) -> Objective | None:
+    """The likelihood whose profiles give the intervals, if standard errors do not."""
+    if estimate.faults or np.isfinite(estimate.freedom):
+        return None
+    return estimate.objective if estimate.exact else likelihood.guide(estimate.settings)
 
 
 def intervals(
     likelihood: Likelihood, problem: Problem, estimates: list[Estimate], level: float
 ) -> Float[np.ndarray, "rows 2 p"]:
-    """Profile intervals where the likelihood is exact and the fit sound, otherwise Wald's.
+    """Profile intervals where the fit is sound and there is something to profile, else Wald's.
 
     Each spans those of all maxima that the level cannot reject, and every one of `rivals`.
     """
     quantile, layout = normal_quantile(level), problem.layout
-    ends = np.empty((len(estimates), 2, layout.size))
-    peaks: list[list[Rival]] = []
-    for row, estimate in enumerate(estimates):
-        own = Rival(estimate.theta, estimate.cov, estimate.loglik or 0.0)
-        peaks.append([own, *estimate.contenders(max(quantile**2 / 2, RIVAL_FALL))])
-        if is_profiled(estimate):
-            spans = [layout.natural(np.array([peak.theta for peak in peaks[row]]))]
-        else:
-            spans = [_wald(layout, estimate, peak, level) for peak in peaks[row]]
-        ends[row] = np.min(every := np.concatenate(spans), axis=0), np.max(every, axis=0)
+    peaks = [
+        [Rival(e.theta, e.cov, e.loglik or 0.0), *e.contenders(max(quantile**2 / 2, RIVAL_FALL))]
+        for e in estimates
+    ]
+    spans = [
+        [_wald(layout, estimate, peak, level) for peak in own]
+        for estimate, own in zip(estimates, peaks, strict=True)
+    ]
+    kinds = [(profiled(likelihood, estimate), estimate.exact) for estimate in estimates]
+    for objective, exact in dict.fromkeys(kind for kind in kinds if kind[0]):
+        alike = np.flatnonzero([kind == (objective, exact) for kind in kinds])
+        for places, part in likelihood.packed(problem.take(alike)):
+            rows = alike[places].tolist()
+            if exact:
+                found = _exact(part, objective, [peaks[row] for row in rows], quantile)
+            else:
+                found = _guided(part, objective, [estimates[row] for row in rows], quantile)
+            for row, own in zip(rows, found, strict=True):
+                spans[row][: len(own)] = own
+    every = [np.concatenate(own) for own in spans]
+    return np.array([[own.min(axis=0), own.max(axis=0)] for own in every]).reshape(
+        -1, 2, layout.size
+    )
 
-    sound = np.flatnonzero([is_profiled(estimate) for estimate in estimates])
-    for rows, part in likelihood.packed(problem.take(sound)) if len(sound) else ():
-        objectives = [estimates[row].objective for row in sound[rows]]
-        for objective in dict.fromkeys(objectives):
-            tasks = [
-                (place, row, peak, top)
-                for place, row in enumerate(sound[rows])
-                for top in [max(peak.loglik for peak in peaks[row])]
-                for peak in peaks[row]
-                if objectives[place] == objective and top - peak.loglik < quantile**2 / 2
-            ]
-            places, owners, starts, tops = map(list, zip(*tasks, strict=True))
-            found = profile(part.take(places), objective, starts, np.array(tops), quantile)
-            reached = np.clip(layout.natural(found.ends), *layout.limits())
-            np.minimum.at(ends[:, 0], owners, reached[:, 0])
-            np.maximum.at(ends[:, 1], owners, reached[:, 1])
-            if (found.excess > 0.1).any():
-                template = (
-                    "The profile found a log-likelihood higher by {excess:.2g} than the "
-                    "estimate's, which is then only a local maximum. Fit again with other {init}."
-                )
-                fields = {"excess": found.excess.max(), "init": Option("init")}
-                warn(Fault("higher_maximum", template, **fields), ConvergenceWarning)
-    return ends
+
+def _exact(problem: Problem, objective: Any, peaks: list[list[Rival]], quantile: float) -> Spans:
+    """For each peak of each row its profile's ends, or the peak itself if the level rejects it."""
+    layout = problem.layout
+    spans = [[layout.natural(peak.theta[None]) for peak in own] for own in peaks]
+    tasks = [
+        (row, number, peak, top)
+        for row, own in enumerate(peaks)
+        for top in [max(peak.loglik for peak in own)]
+        for number, peak in enumerate(own)
+        if top - peak.loglik < quantile**2 / 2
+    ]
+    rows, numbers, starts, tops = map(list, zip(*tasks, strict=True))
+    found = profile(problem.take(rows), objective, starts, np.array(tops), quantile)
+    for row, number, ends in zip(rows, numbers, found.ends, strict=True):
+        spans[row][number] = np.clip(layout.natural(ends), *layout.limits())
+    if (found.excess > 0.1).any():
+        template = (
+            "The profile found a log-likelihood higher by {excess:.2g} than the "
+            "estimate's, which is then only a local maximum. Fit again with other {init}."
+        )
+        fields = {"excess": found.excess.max(), "init": Option("init")}
+        warn(Fault("higher_maximum", template, **fields), ConvergenceWarning)
+    return spans
+
+
+def _guided(problem: Problem, guide: Any, estimates: list[Estimate], quantile: float) -> Spans:
+    """The guide's profile, moved to each estimate and scaled to its errors; none if they differ.
+
+    That keeps the skew, without which intervals for a weak drift are far too short on one side.
+    """
+    layout, theta = problem.layout, np.stack([estimate.theta for estimate in estimates])
+    near = maximum_likelihood(problem, guide, theta, {"likelihood": "guide"}, alone=True)
+    centre, widths = near.column("theta"), np.einsum("rii->ri", near.column("cov")) ** 0.5
+    errors = np.sqrt([np.diag(e.cov + (0 if e.mc_cov is None else e.mc_cov)) for e in estimates])
+    spans: Spans = [[] for _ in estimates]
+    close = (abs(centre - theta) < 3 * errors).all(axis=1) & np.isfinite(widths + errors).all(
+        axis=1
+    )
+    if rows := [row for row in np.flatnonzero(close).tolist() if not near[row].faults]:
+        starts = [Rival(near[row].theta, near[row].cov, 0.0) for row in rows]
+        found = profile(problem.take(rows), guide, starts, near.column("loglik")[rows], quantile)
+        for row, ends, excess in zip(rows, *found, strict=True):
+            ends = theta[row] + (ends - centre[row]) * errors[row] / widths[row]
+            spans[row] = [np.clip(layout.natural(ends), *layout.limits())] * bool(excess <= 0.1)
+    return spans
 
 
 def _wald(

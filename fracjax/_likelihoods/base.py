@@ -56,7 +56,7 @@ class Likelihood:
     refuses: ClassVar[tuple[str, ...]] = ("window", "variance_reduction")
     """The options that mean nothing to it."""
     honours: ClassVar[tuple[str, ...]] = ()
-    """Which of `Measurement.features` it can honour, and `"hurst"` for an array of H."""
+    """What it takes of `Measurement.features`, `"observe"`, `"covariates"` and `"hurst"` arrays."""
     partial: ClassVar[bool] = False
     """Whether it uses rows in which values are missing."""
     widest: ClassVar[int] = 1
@@ -89,6 +89,10 @@ class Likelihood:
 
     def objective(self, settings: dict[str, Any]) -> Objective | None:
         """The deterministic objective that a fit with these settings maximised, if any."""
+        return None
+
+    def guide(self, settings: dict[str, Any]) -> Objective | None:
+        """For a fit that is not exact, a deterministic likelihood with nearly the same profiles."""
         return None
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
@@ -181,7 +185,10 @@ class Likelihood:
     def width(self, batch: int, memory_gb: float, numbers: int) -> int:
         """Rows per compiled call: the same power of two on each device, within the budget."""
         devices = 1 if batch == 1 else jax.device_count()
-        needed, fitting = -(-batch // devices), max(int(memory_gb * 1e9 / (8 * numbers)), 1)
+        needed, fitting = (
+            -(-batch // devices),
+            max(int(min(memory_gb * 1e9 / (8 * numbers), 1e9)), 1),
+        )
         if jax.default_backend() == "cpu":
             # Each width is a compilation, and idle places cost a CPU little.
             needed = min(1 if needed <= 8 else 32 if needed <= 128 else self.widest, self.widest)

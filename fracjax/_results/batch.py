@@ -2,6 +2,7 @@
 
 import os
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,8 @@ class BatchFit:
         return len(self._index)
 
     def __getitem__(self, row: int) -> Fit:
+        if not isinstance(row, Integral):
+            raise TypeError(f"A batch takes a row's position, not {row!r}. to_frame() has labels.")
         row = range(len(self))[row]
         if not self._fitted[row]:
             raise InputError(f"Row {row} has no fit. {self.message[row]}")

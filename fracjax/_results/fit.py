@@ -11,7 +11,7 @@ from fracjax._core.errors import ConvergenceWarning, InputError, check_count, wa
 from fracjax._core.faults import joined
 from fracjax._core.runtime import Key, as_key, precision
 from fracjax._fitting.estimates import Estimates
-from fracjax._inference.intervals import intervals, is_profiled
+from fracjax._inference.intervals import intervals, profiled
 from fracjax._inference.residual_tests import Test, autocorrelation, residual_tests
 from fracjax._results import fields, storage, summary
 from fracjax._results.band import outlook
@@ -67,8 +67,8 @@ class Fit:
     def conf_int(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Confidence intervals `(low, high)` by name.
 
-        They come from the profile likelihood where the likelihood is exact, and otherwise from
-        the standard errors on the unconstrained scale. They span any `rivals`. An end that the
+        They come from the profile likelihood, or where it is not at hand from the standard errors
+        on the unconstrained scale. They span any `rivals`. An end that the
         data do not bound is the end of the parameter's range. A fixed parameter has its value at
         both ends.
         """
@@ -241,6 +241,7 @@ class Fit:
         if isinstance(self._source, Lacking):
             lacks = f"Residual tests are left out. {self._source.why}"
             return summary.report(self, self._facts, self._intervals.get(0.95), [lacks])
-        settings = summary.settings_line(self.settings, is_profiled(self._source.estimate))
+        objective = profiled(self._source.request.likelihood, self._source.estimate)
+        settings = summary.settings_line(self.settings, objective is not None)
         lines = [*summary.verdict(self._tests, self.settings), settings]
         return summary.report(self, self._facts, self.conf_int(), lines)

@@ -55,6 +55,14 @@ def probe(equation: Equation, params: dict[str, Any]) -> np.ndarray:
     return np.concatenate(values)
 
 
+def ranges(equation: Equation) -> dict[str, str]:
+    """Each parameter's range, on which the meaning of a saved estimate's coordinates depends."""
+    return {
+        name: repr([np.ravel(c.low).tolist(), np.ravel(c.high).tolist()])
+        for name, c in equation.constraints.items()
+    }
+
+
 def floats(values: Any) -> np.ndarray:
     """An array as it was saved."""
     return np.array(values, dtype=np.float64)
@@ -116,7 +124,11 @@ def _saved(source: Single | Many, index: pd.Index | None) -> dict[str, Any]:
     generic = {name: c.start * 1.1 + 0.01 for name, c in equation.constraints.items()}
     return {
         "model": built_in and {"name": built_in[0].__name__, "arguments": built_in[1]},
-        "probe": {"params": generic, "values": probe(equation, generic)},
+        "probe": {
+            "params": generic,
+            "values": probe(equation, generic),
+            "ranges": ranges(equation),
+        },
         "options": request.likelihood.options.given,
         "settings": request.settings | {"start": request.measurement.start},
         "fixed": request.fixed,

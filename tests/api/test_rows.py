@@ -83,3 +83,12 @@ def test_a_row_past_the_array_limit_is_flagged_alone(monkeypatch):
     monkeypatch.setenv("FRACJAX_MAX_ARRAY_GB", "0.0001")
     batch = fj.fit_batch(FBM, [WALKS[0], np.tile(WALKS[1], 100)], dt=1.0)
     assert batch.converged.tolist() == [True, False] and "0.00051 GB" in batch.message[1]
+
+
+def test_times_for_each_row_follow_their_labels():
+    times = pd.Series({"a": 100 * TIMES, "b": TIMES})
+    batch = fj.fit_batch(FBM, pd.DataFrame(WALKS[:2], ["b", "a"]), times=times, memory_gb=np.inf)
+    assert_alone(batch, 0, WALKS[0], times=TIMES)
+    assert_alone(batch, 1, WALKS[1], times=100 * TIMES)
+    with pytest.raises(TypeError, match="position"):
+        batch["a"]

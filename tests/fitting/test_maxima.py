@@ -7,6 +7,7 @@ import dense
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -147,3 +148,21 @@ def test_an_optimizer_works_or_is_refused_by_name():
         fj.fit(FBM, path(0), dt=0.25, optimizer=o) for o in (optax.contrib.sophia(0.02), None)
     )
     assert abs(fit.params["hurst"] - scored.params["hurst"]) < 0.02 * scored.stderr["hurst"]
+
+
+def test_a_measurement_in_the_wrong_terms_is_not_taken_in_silence():
+    y, shutter = path(0).cumsum(), pd.Timedelta("10ms")
+    with pytest.raises(fj.InputError, match="times are plain numbers"):
+        fj.fit(FBM, y, dt=0.01, exposure=shutter)
+    tracks = pd.Series(y[:120], pd.MultiIndex.from_product([[0, 1], TIMES[:60]]))
+    with pytest.raises(fj.InputError, match="different indexes"):
+        fj.fit(FBM, tracks, errors=pd.Series(np.full(120, 0.1)))
+    params = {"velocity": 0.0, "sigma": 1.0, "hurst": 0.5}
+    with (
+        pytest.warns(fj.DataWarning, match="known one as errors="),
+        pytest.raises(fj.InputError, match="one number as 'noise'"),
+    ):
+        fj.loglik(FBM, params, y, dt=1.0, measurement_noise=0.5)
+    dated = fj.loglik(FBM, params, y[:3] * 1e-5, dt=shutter, exposure=shutter)
+    step = 0.01 / 86_400 / 365.25
+    assert dated == pytest.approx(float(fj.loglik(FBM, params, y[:3] * 1e-5, step, exposure=step)))

@@ -92,7 +92,13 @@ def test_a_model_of_ones_own_is_passed_in_and_checked(tmp_path):
         bare.forecast([70.0])
     assert saved_and_loaded(bare, tmp_path, model=OWN).summary() == fit.summary()
     edited = fj.Model(lambda t, y, p: 2 * p["v"], OWN.diffusion, OWN.params)
-    for other, cause in ((edited, "not the one that was fitted"), (fj.models.ou(), "has others")):
+    bounded = fj.Model(OWN.drift, OWN.diffusion, {**OWN.params, "v": fj.between(-9, 9, 0.0)})
+    causes = {
+        "other values": edited,
+        "'v' has another range": bounded,
+        "has others": fj.models.ou(),
+    }
+    for cause, other in causes.items():
         with pytest.raises(fj.InputError, match=cause):
             fj.load(tmp_path / "result.json", other)
 

@@ -1,6 +1,6 @@
 """The full likelihood of a nonlinear model, as the rest of the package calls it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,9 +84,14 @@ class Nonlinear(Likelihood):
             return None
         return OneStep(self.equation, settings["integration_steps"], self.scheme)
 
-    def maximise(self, problem: Problem) -> Sequence[Estimate]:
+    def guide(self, settings: dict[str, Any]) -> OneStep:
+        return self.objective(settings) or OneStep(self.equation, STEPS, self.scheme)
+
+    def packed(self, problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
         # Full optimisation takes far longer, and these programs run no faster for it.
-        problem = replace(problem, brief=True)
+        return super().packed(replace(problem, brief=True))
+
+    def maximise(self, problem: Problem) -> Sequence[Estimate]:
         starts = self.first_stage(problem)
 
         def refine(started: bool, rows: list[int]) -> list[Estimate]:

@@ -57,6 +57,16 @@ def test_estimates_errors_and_likelihood(smooth):
     assert ours.loglik == pytest.approx(expected, abs=4 * ours.to_dict()["loglik_stderr"])
 
 
+def test_intervals_have_the_skew_of_the_exact_profile(smooth):
+    _, ours, exact = smooth
+    for name in exact.free:
+        error = 0.3 * exact.stderr[name]
+        assert ours.conf_int()[name] == pytest.approx(exact.conf_int()[name], abs=error)
+    # Standard errors would give ends that are symmetric in the logarithm.
+    low, high = np.log(np.array(ours.conf_int()["rate"]) / ours.params["rate"])
+    assert -low > 1.1 * high
+
+
 def test_rough_noise_and_a_second_fit_traces_nothing(smooth):
     traces = len(ref.TRACES)
     assert_agree(*both(linear_paths(0.4)))
