@@ -203,7 +203,8 @@ class Linear(Likelihood):
     def _refusal(self, params: Any, observations: Observations, starting: bool) -> str | None:
         series = observations.pack()
         why = refusal(self.equation, _arrays(system_of, self.equation, params, series), series)
-        if why is None or not starting:
+        hopeless = series.stationary and (self.equation.free or not self.equation.steady)
+        if why is None or hopeless or not starting:
             return why
         template = "{why} If other values of the parameters would do, give them with {init}."
         return Fault(why.code, template, why=why, init=Option("init"))

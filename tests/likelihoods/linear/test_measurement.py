@@ -241,7 +241,7 @@ def test_tracks_in_lanes_have_the_sum_of_their_own_likelihoods():
 @pytest.mark.parametrize(
     ("model", "keywords", "cause"),
     [
-        (fj.models.fbm(), {"start": "stationary"}, "no stationary law"),
+        (fj.models.fbm(), {"start": "stationary"}, r"no stationary law.*start='first'\.$"),
         (fj.models.ou(), {"start": "equilibrium"}, "Unknown start"),
         (fj.models.ou(), {"exposure": 0.21}, "longer than the step of 0.2 that ends at row 1"),
         (fj.models.ou(), {"errors": np.where(np.arange(60) == 7, -1, 0.1)}, "missing at row 7"),
