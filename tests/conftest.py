@@ -15,8 +15,9 @@ from jax._src.interpreters import mlir
 
 from fracjax._core import executables
 
-# The tests spend their time compiling, which a lower level of optimisation about halves.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests spend their time compiling. The benchmarks and notebooks run the optimised programs.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+jax.config.update("jax_disable_most_optimizations", True)
 # Compiled programs stay out of the user's own cache, unless a folder was chosen for them.
 if not (os.environ.get("FRACJAX_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR")):
     os.environ["FRACJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="fracjax-tests-")

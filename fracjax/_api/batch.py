@@ -100,15 +100,8 @@ def fit_batch(
     how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
     index, groups, refused, remarks = read_rows(equation, values, dt, times, how)
     with precision(dtype):
-        shared: Any = {
-            "fixed": fixed,
-            "init": init,
-            "key": key,
-            "optimizer": optimizer,
-            "dtype": dtype,
-        }
         request, faults = make_request(
-            equation, how, method, options, cov_type=cov_type, index=index, **shared
+            equation, how, method, options, fixed, init, key, optimizer, dtype, cov_type, index
         )
     request, refused = replace(request, memory_gb=memory_gb / workers), faults | refused
     estimates, counts = Estimates.blank(len(index), request.layout.size), np.zeros(len(index), int)

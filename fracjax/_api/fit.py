@@ -86,14 +86,9 @@ def fit(
     equation = equation_of(model)
     how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
     with precision(dtype):
-        shared: Any = {
-            "fixed": fixed,
-            "init": init,
-            "key": key,
-            "optimizer": optimizer,
-            "dtype": dtype,
-        }
-        request = make_request(equation, how, method, options, cov_type=cov_type, **shared)[0]
+        request, _ = make_request(
+            equation, how, method, options, fixed, init, key, optimizer, dtype, cov_type
+        )
         observations, faults, remarks = request.screen(record(equation, data, dt, times, how))
         for _, remark in remarks:
             warn(remark)

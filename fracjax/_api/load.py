@@ -180,10 +180,8 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
 
 
 def _check_model(equation: Equation, saved: dict[str, Any]) -> None:
-    params, wanted = (
-        {name: floats(value) for name, value in saved["params"].items()},
-        floats(saved["values"]),
-    )
+    params = {name: floats(value) for name, value in saved["params"].items()}
+    wanted = floats(saved["values"])
     shapes = {name: constraint.start.shape for name, constraint in equation.constraints.items()}
     if list(shapes.items()) != [(name, value.shape) for name, value in params.items()]:
         raise InputError(

@@ -34,7 +34,6 @@ def make_request(
     measurement: Measurement,
     method: str,
     options: Mapping[str, Any],
-    *,
     fixed: Mapping[str, Any] | None,
     init: Mapping[str, Any] | None,
     key: Key,
@@ -47,10 +46,8 @@ def make_request(
 
     Also returns why a row's own values cannot be used, for such rows.
     """
-    likelihood, constraints = (
-        select(equation, method, measurement, options),
-        dict(equation.constraints),
-    )
+    likelihood = select(equation, method, measurement, options)
+    constraints = dict(equation.constraints)
     if not isinstance(cov_type, str) or cov_type not in COV_TYPES:
         raise unknown("cov_type", cov_type, COV_TYPES)
     if cov_type == "robust" and method != "full":
@@ -77,10 +74,8 @@ def make_request(
         )
     if optimizer is not None:
         check_optimizer(optimizer, layout.size)
-    starts, words = (
-        _values("init", init, constraints, index, faults)[0],
-        jax.random.key_data(as_key(key)),
-    )
+    starts = _values("init", init, constraints, index, faults)[0]
+    words = jax.random.key_data(as_key(key))
     request = Request(
         *(likelihood, measurement, constraints, layout, held, starts, np.asarray(words)),
         *(resolve_dtype(dtype), cov_type, optimizer, 1 if index is None else len(index)),

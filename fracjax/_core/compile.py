@@ -21,6 +21,8 @@ LeafType = tuple[tuple[int, ...], Any, bool, Any]
 MOMENTARY = 2
 """For `brief`: it compiles in under half the time, and runs about five times as long."""
 
+_LEVEL = "xla_backend_optimization_level"
+
 log = logging.getLogger("fracjax")
 
 # The settings by which `jax.jit` tells its traces apart. The public way is ten times slower.
@@ -42,7 +44,7 @@ def program(
     and is optimised less, or if it is `MOMENTARY` not at all.
     A `fused` one is a single kernel on a CPU, where it can be.
     """
-    level = (("xla_backend_optimization_level", int(brief != MOMENTARY)),) if brief else ()
+    level = ((_LEVEL, int(brief != MOMENTARY)),) if brief else ()
     return Program(function, static, (("xla_cpu_use_fusion_emitters", False), *level), fused)
 
 
@@ -167,6 +169,8 @@ def accepted(options: XlaOptions) -> dict[str, Any] | None:
     """Those of the options for a CPU that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return None
+    if jax.config.values["jax_disable_most_optimizations"]:
+        options = (*options, (_LEVEL, 0))
     return {name: value for name, value in options if _is_known(name, value)} or None
 
 

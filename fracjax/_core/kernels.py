@@ -54,10 +54,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, b
     if not on_one_cpu() or jaxlib.version.__version_info__[:2] > NEWEST_TRIED:
         return function(*arguments), False
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    inputs, structure = (
-        [jnp.asarray(leaf) for leaf in (*closed.consts, *arguments)],
-        jax.tree.structure(shapes),
-    )
+    inputs = [jnp.asarray(leaf) for leaf in (*closed.consts, *arguments)]
+    structure = jax.tree.structure(shapes)
 
     def run(given: list[Any]) -> list[Array]:
         return jax.core.eval_jaxpr(

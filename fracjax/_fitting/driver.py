@@ -149,10 +149,8 @@ def _iterate(
             ),
             lambda: (update, inner),
         )
-    move, trust = (
-        jnp.where(scoring, newton, apply(basis, update)),
-        jnp.minimum(1.0, 2.5 * state.trust),
-    )
+    move = jnp.where(scoring, newton, apply(basis, update))
+    trust = jnp.minimum(1.0, 2.5 * state.trust)
     share = trust * controls.gain * jnp.maximum(state.iteration / controls.hold, 1.0) ** -0.6
     share /= jnp.maximum(1.0, share * jnp.max(abs(move) / reach))
     done = controls.common & (jnp.sum(new.gradient * newton) < controls.tolerance)

@@ -68,12 +68,10 @@ def evaluate(
     at = cropped(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts), size)
     with np.errstate(all="ignore"):
         failed = ~np.isfinite(at.value + at.gradient.sum(axis=1) + at.information.sum(axis=(1, 2)))
-    at.value[failed], at.gradient[failed], at.information[failed], at.health[failed] = (
-        -np.inf,
-        0,
-        0,
-        0,
-    )
+    at.value[failed] = -np.inf
+    at.gradient[failed] = 0
+    at.information[failed] = 0
+    at.health[failed] = 0
     for new, old in zip(*map(jax.tree.leaves, (at.latent, latent)), strict=True):
         new[failed] = old[rows[failed]]
     return at

@@ -82,12 +82,10 @@ def starting_points(
 
     A given `hurst` replaces the starting values of the H that are free.
     """
-    equation, layout, moves, rows = (
-        problem.equation,
-        problem.layout,
-        problem.observations.moves,
-        len(problem),
-    )
+    equation = problem.equation
+    layout = problem.layout
+    moves = problem.observations.moves
+    rows = len(problem)
     values = {
         name: np.broadcast_to(constraint.start, (rows, *constraint.start.shape))
         for name, constraint in equation.constraints.items()

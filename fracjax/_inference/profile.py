@@ -58,11 +58,9 @@ def profile(
     distance = np.minimum(np.minimum(quantile * stderr, 2 * reach[index]), edge)
     excess, open_, pending = np.zeros(len(task)), edge == 0, task[edge > 0]
     for _ in range(ROUNDS):
-        at, axis, pinned = (
-            np.arange(len(pending)),
-            index[pending],
-            (centre + sign * distance)[pending],
-        )
+        at = np.arange(len(pending))
+        axis = index[pending]
+        pinned = (centre + sign * distance)[pending]
         guess = (
             theta[pending]
             + np.clip(tangent * (distance - reached)[:, None], -reach, reach)[pending]

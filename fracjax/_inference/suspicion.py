@@ -93,10 +93,8 @@ def _by_hurst(problem: Problem, estimates: Estimates) -> Cautions:
     """A short series has too little spectrum to judge, but a mix-up still drives H to an end."""
     if (index := problem.layout.hurst) is None:
         return
-    hurst, reach = (
-        estimates.column("theta")[:, index],
-        2 * np.sqrt(estimates.column("cov")[:, index, index]),
-    )
+    hurst = estimates.column("theta")[:, index]
+    reach = 2 * np.sqrt(estimates.column("cov")[:, index, index])
     for row in np.flatnonzero((hurst < np.clip(reach, 0.02, 0.1)) | (hurst > 0.98)).tolist():
         if estimates[row].history is None:
             continue

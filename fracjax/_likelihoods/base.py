@@ -185,10 +185,8 @@ class Likelihood:
     def width(self, batch: int, memory_gb: float, numbers: int) -> int:
         """Rows per compiled call: the same power of two on each device, within the budget."""
         devices = 1 if batch == 1 else jax.device_count()
-        needed, fitting = (
-            -(-batch // devices),
-            max(int(min(memory_gb * 1e9 / (8 * numbers), 1e9)), 1),
-        )
+        needed = -(-batch // devices)
+        fitting = max(int(min(memory_gb * 1e9 / (8 * numbers), 1e9)), 1)
         if jax.default_backend() == "cpu":
             # Each width is a compilation, and idle places cost a CPU little.
             needed = min(1 if needed <= 8 else 32 if needed <= 128 else self.widest, self.widest)

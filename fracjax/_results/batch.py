@@ -31,11 +31,9 @@ class BatchFit:
 
     def __init__(self, source: Many | Lacking, facts: dict[str, Any], index: pd.Index) -> None:
         self._source, self._facts, self._index = source, facts, index
-        self.params, self.stderr, self.mc_stderr = (
-            facts["params"],
-            facts["stderr"],
-            facts["mc_stderr"],
-        )
+        self.params = facts["params"]
+        self.stderr = facts["stderr"]
+        self.mc_stderr = facts["mc_stderr"]
         self.free, self.cov = facts["free"], facts["cov"]
         self.loglik, self.aic, self.bic = facts["loglik"], facts["aic"], facts["bic"]
         self.converged, self.message = facts["converged"], facts["message"]
@@ -204,10 +202,8 @@ def collected(
     message.fill(fields.CONVERGED)
     faults = refused | {row: " ".join(estimates[row].faults) for row in estimates.having("faults")}
     converged = np.ones(len(index), bool)
-    converged[list(faults)], message[list(faults)] = (
-        False,
-        np.fromiter(map(str, faults.values()), object),
-    )
+    converged[list(faults)] = False
+    message[list(faults)] = np.fromiter(map(str, faults.values()), object)
     facts = {"format": FORMAT, "method": request.likelihood.method}
     facts |= fields.numbers(request, theta, cov, mc_cov, loglik, counts)
     return BatchFit(source, facts | {"converged": converged, "message": message}, index)

@@ -51,11 +51,9 @@ class Fit:
             self.history = fields.history(source.request, 0, source.estimate)
         assert facts is not None
         self._facts = facts
-        self.params, self.stderr, self.mc_stderr = (
-            facts["params"],
-            facts["stderr"],
-            facts["mc_stderr"],
-        )
+        self.params = facts["params"]
+        self.stderr = facts["stderr"]
+        self.mc_stderr = facts["mc_stderr"]
         self.free, self.cov = facts["free"], facts["cov"]
         self.loglik, self.aic, self.bic = facts["loglik"], facts["aic"], facts["bic"]
         self.converged, self.message = facts["converged"], str(facts["message"])

@@ -251,10 +251,8 @@ def _errors(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[
 
 def _printed_errors(problem: Problem, options: PseudoOptions, row: _Row) -> Sandwich:
     """The printed score is too noisy for a sandwich, but the objective is the default one's."""
-    usual, stand_in = (
-        check_options(options.method, Options()),
-        replace(row, refinement=1.0, useful=1 / 16),
-    )
+    usual = check_options(options.method, Options())
+    stand_in = replace(row, refinement=1.0, useful=1 / 16)
     try:
         stand_in.plan, stand_in.blocks = _plan(problem, usual, stand_in)
     except InputError as error:

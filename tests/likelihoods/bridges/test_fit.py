@@ -45,7 +45,7 @@ def assert_agree(ours, exact):
 
 
 @pytest.fixture(scope="module")
-def smooth(_quick_compilation):
+def smooth():
     paths = linear_paths(0.7)
     return paths, *both(paths)
 
