@@ -58,8 +58,9 @@ def fit(
             which one observation carries unit information.
         measurement_noise: Also estimate `"noise"`, the standard deviation of independent
             errors on every observation. `"each"` gives every observed coordinate its own.
-        start: `"first"` starts the noise at a path's first time, and is the default without
-            `observe`. `"stationary"` takes the process to have run for ever.
+        start: `"first"` starts the noise at a path's first time, and is the usual default.
+            `"stationary"` takes a linear process to have run for ever, and is the default for
+            one with `observe`.
         exposure: Each observation is the mean over this time, which ends at its row's time.
         errors: Known standard deviations of the measurement errors, shaped like the data or
             broadcast to them. Their squares add to that of `"noise"`.

@@ -120,10 +120,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_measurement(parser: argparse.ArgumentParser) -> None:
-    text = "These need --method full, and all but --covariate a linear model."
+    text = "These need --method full, and --stationary and --exposure a linear model."
     group = parser.add_argument_group("how the data were measured", text)
     add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    text = "the process has run for ever (the default for a model with observe)"
+    text = "the process has run for ever (the default for a linear model with observe)"
     either("--stationary", dest="start", action="store_const", const="stationary", help=text)
     text = "the noise starts at each path's first time (the default for other models)"
     either("--no-stationary", dest="start", action="store_const", const="first", help=text)

@@ -35,7 +35,7 @@ _NATIVE = frozenset(
     remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze
     stack stop_gradient sub tan tanh tile transpose unstack while xor
     bitcast_convert_type cummax cumsum erf_inv random_bits random_fold_in random_split
-    random_unwrap random_wrap shift_left shift_right_arithmetic shift_right_logical
+    le_to random_unwrap random_wrap shift_left shift_right_arithmetic shift_right_logical
     """.split()  # noqa: SIM905
 )
 """Operations that such a kernel can hold. Scatters, sorts, FFTs and LAPACK need the runtime."""
@@ -44,6 +44,15 @@ _NATIVE = frozenset(
 def on_one_cpu() -> bool:
     """Whether programs run on a single CPU device, where loops beat batched operations."""
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+
+
+def once(array: Array) -> Array:
+    """`array`, which XLA then computes once, and not again for each row that it meets.
+
+    XLA copies any chain of cheap operations into the loop of a broadcast. A sum ends the chain.
+    """
+    chosen = jax.lax.broadcasted_iota(jnp.int32, (2, *array.shape), 0) == 0
+    return jnp.sum(jnp.where(chosen, array[None], 0.0), axis=0)
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:

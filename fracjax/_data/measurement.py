@@ -52,7 +52,9 @@ class Measurement:
             exposure = duration("exposure", exposure, zero=True) or None
         elif exposure is not None and np.ndim(exposure):
             raise InputError(f"exposure must be one number, not of shape {np.shape(exposure)}.")
-        stationary = equation.sees != "state" if start is None else start == "stationary"
+        # Only a linear state's stationary law is known.
+        usual = equation.sees != "state" and equation.linear
+        stationary = usual if start is None else start == "stationary"
         noise = noise if isinstance(noise, str) else bool(noise)
         return cls(start, stationary, exposure, noise, errors, covariates, in_years)
 

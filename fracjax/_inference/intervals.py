@@ -121,7 +121,7 @@ def _guided(problem: Problem, guide: Any, estimates: list[Estimate], quantile: f
         axis=1
     )
     if rows := [row for row in np.flatnonzero(close).tolist() if not near[row].faults]:
-        starts = [Rival(near[row].theta, near[row].cov, 0.0) for row in rows]
+        starts = [Rival(near[row].theta, near[row].cov, near[row].loglik or 0.0) for row in rows]
         found = profile(problem.take(rows), guide, starts, near.column("loglik")[rows], quantile)
         for row, ends, excess in zip(rows, *found, strict=True):
             ends = theta[row] + (ends - centre[row]) * errors[row] / widths[row]

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from fracjax._fitting import driver, search
 from fracjax._fitting.estimates import Rival
 from fracjax._fitting.objective import Objective
-from fracjax._fitting.problem import Problem
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.run import starting_latent
 
 ROUNDS = 25
 
@@ -41,8 +42,13 @@ def profile(
     size = problem.layout.size
     row, side, index = np.indices((len(problem), 2, size)).reshape(3, -1)
     task, sign = np.arange(len(row)), 2.0 * side - 1
-    best = np.stack([peak.theta for peak in peaks])[row]
-    highest = tops[row]
+    best = np.stack([peak.theta for peak in peaks])
+    if (latent := starting_latent(problem, objective, None)) is not None:
+        # What the objective carries is taken from the peak, and the fall from its value there.
+        # A simulation's error is then nearly the same at both ends of the fall.
+        there = search.evaluate(problem, objective, best, latent)
+        latent, tops = there.latent, tops + there.value - [peak.loglik for peak in peaks]
+    best, highest = best[row], tops[row]
     column = np.stack([peak.cov for peak in peaks])[row, index]
     centre, reach = best[task, index], problem.layout.reach()
     # A rival on a flat stretch has no error, and its ends are sought from a long step.
@@ -67,8 +73,10 @@ def profile(
         )
         box = np.tile(problem.box, (len(pending), 1, 1))
         box[at, :, axis] = pinned[:, None]
-        part = problem.take(row[pending])
-        top = search.maximise(part, objective, guess, box=box, tolerance=2e-2, iterations=40)
+        part, carried = problem.take(row[pending]), take(latent, row[pending])
+        top = search.maximise(
+            part, objective, guess, carried, box=box, tolerance=2e-2, iterations=40
+        )
 
         failed = top.status == driver.NOT_FINITE
         fall = np.where(failed, np.inf, highest[pending] - top.value)

@@ -10,6 +10,7 @@ from fracjax._fitting.options import Options
 from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.bridges.likelihood import Nonlinear
 from fracjax._likelihoods.hidden.linear_state.likelihood import LinearState
+from fracjax._likelihoods.hidden.nonlinear_state.likelihood import NonlinearState
 from fracjax._likelihoods.linear.likelihood import Linear
 from fracjax._likelihoods.pseudo.likelihood import PseudoLikelihood
 from fracjax._likelihoods.pseudo.plan import METHODS as PSEUDO_METHODS
@@ -71,7 +72,7 @@ def check_measurement(likelihood: Likelihood, measurement: Measurement) -> None:
                 "linear model describes them, or leave it out."
                 if likelihood.method == "full"
                 else "{feature} needs {full}."
-                if name in ("covariates", "observe")
+                if name in ("covariates", "observe", "measurement_noise", "errors")
                 else "{feature} needs a linear model and {full}."
             )
             raise InputError(Fault("not_honoured", template, feature=feature, full=full))
@@ -81,7 +82,8 @@ def _joint(equation: Equation, measurement: Measurement) -> type[Likelihood]:
     """The kind of a model's full likelihood."""
     if equation.linear:
         return Linear if equation.sees in ("state", "affine") else LinearState
-    return Nonlinear
+    noisy = measurement.noise or measurement.errors is not None
+    return NonlinearState if noisy or equation.sees != "state" else Nonlinear
 
 
 def _check_noise(equation: Equation, measurement: Measurement) -> None:

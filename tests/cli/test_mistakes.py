@@ -97,7 +97,7 @@ def test_the_advice_can_be_pasted(run, text, flag):
         ("fit - --model ou --method maliavin", "Did you mean 'malliavin'"),
         ("fit - --model cir", "outside the model's domain.*at time 101"),
         ("fit - --model coupled_ou", "2 coordinate.*1 column"),
-        ("fit - --model double_well --measurement-noise", "--measurement-noise needs a linear"),
+        ("fit - --model double_well --stationary", "--stationary needs a linear"),
         ("fit - --model ou --plot fit.txt", "ending in .png"),
         ("fit - --model ou --plot absent/fit.png", "folder does not exist"),
         ("fit - --model absent.py:model", "no model file"),

@@ -72,7 +72,7 @@ def test_data_without_information(entry, data, cause):
         ({"optimizer": "adam"}, "optax"),
         ({"dtype": "int32"}, "float64"),
         ({"key": 0.5}, "key must be"),
-        ({"measurement_noise": True, "method": "pairwise"}, "needs a linear model"),
+        ({"measurement_noise": True, "method": "pairwise"}, "needs method='full'"),
     ],
 )
 def test_faulty_arguments(arguments, cause):
@@ -97,7 +97,7 @@ def test_a_users_own_domain_is_checked(diffusion, cause):
 
 def test_what_a_nonlinear_likelihood_cannot_do_is_refused():
     with pytest.raises(fj.InputError, match="needs a linear model"):
-        fj.fit(fj.models.double_well(), Y, dt=1, measurement_noise=True)
+        fj.fit(fj.models.double_well(), Y, dt=1, start="stationary")
     narrow = fj.Model(lambda t, y, p: -(y**3), lambda t, y, p: jnp.ones((2, 1)), {}, dim=2)
     with pytest.raises(fj.InputError, match="invertible diffusion"):
         fj.fit(narrow, np.column_stack([Y, Y**2]), dt=1)

@@ -4,5 +4,5 @@ Each stands a Gaussian model in for the true one, so that a filter does the work
 
 - `laws` gives the law of a row given its state, and `predictive` residuals and draws from it.
 - `smoother` filters and smooths a chain of Gaussian steps under a Gaussian site at each row.
-- `linear_state` is the likelihood of a linear state.
+- `linear_state` and `nonlinear_state` are the two likelihoods.
 """

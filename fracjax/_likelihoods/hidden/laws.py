@@ -9,16 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.compile import program
+from fracjax._core.faults import Fault, Option
 from fracjax._data.observations import Observations
 from fracjax._data.screening import place
 from fracjax._data.series import Series
+from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.run import real_type
 from fracjax._model.equation import Equation, Params
 
-_SIZES = np.geomspace(1e-6, 1e6, 61)
+_SIZES = 10 ** np.array(sorted(np.linspace(-6, 6, 61), key=abs))
 
 LEVELS = np.concatenate([[0.0], np.column_stack([_SIZES, -_SIZES]).ravel()])
-"""Values of a coordinate of the state in any likely unit, smallest first."""
+"""Values of a coordinate of the state in any likely unit, the plainest first."""
 
 
 class Rows(NamedTuple):
@@ -116,6 +118,13 @@ def impossible_row(equation: Equation, params: Any, observations: Observations) 
         f"The value at {where} is outside the support of the law that observe returns."
         + partly * bool(np.isnan(values).any())
     )
+
+
+def unstarted(theta: np.ndarray, refusal: str | None, otherwise: str) -> Estimate:
+    """A fit whose likelihood is not finite at its start, for a `refusal` of the data if any."""
+    template = "{why} If other values of the parameters would do, give them with {init}."
+    fault = Fault("not_finite", template, why=refusal or otherwise, init=Option("init"))
+    return Estimate.failed(theta, fault, bad_input=refusal is not None)
 
 
 def real(params: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
+from fracjax._core.compile import program
 from fracjax._core.matrices import product
 from fracjax._data.series import Series
 from fracjax._likelihoods.hidden import smoother
-from fracjax._likelihoods.hidden.laws import Rows, law_of, rows_of
+from fracjax._likelihoods.hidden.laws import Rows, law_of, real, rows_of
 from fracjax._model.equation import Equation, Params
 
 POINTS = 256
@@ -20,12 +22,19 @@ POINTS = 256
 
 
 def residuals(
-    equation: Equation, params: Params, series: Series, mean: Array, variance: Array, key: Array
+    equation: Equation, params: Any, series: Series, mean: Any, variance: Any, key: Array
 ) -> Float[Array, "rows k"]:
     """Normal quantiles of each value's rank in its prediction, whose state has these moments.
 
     Ties, as between counts, are broken at random. A law without a `cdf` is sampled.
     """
+    run = program(_residuals, 0, brief=True, fused=True)
+    return run(equation, real(params), series, mean, variance, key)
+
+
+def _residuals(
+    equation: Equation, params: Params, series: Series, mean: Array, variance: Array, key: Array
+) -> Float[Array, "rows k"]:
     nodes, weights = (jnp.asarray(part, float) for part in _spread_points(equation.dim))
 
     def ranks(key: PRNGKeyArray, row: Rows, state: Array) -> Float[Array, "3 k"]:
@@ -44,7 +53,7 @@ def residuals(
     def one(inputs: tuple) -> Float[Array, " k"]:
         key, row, mean, variance = inputs
         states, keys = (
-            mean + product(smoother.cholesky(variance), nodes),
+            mean[:, None] + product(smoother.cholesky(variance, singular=True), nodes),
             jax.random.split(key, POINTS + 1),
         )
         each = jax.vmap(ranks, (0, None, 1))(keys[1:], row, states)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from fracjax._core.kernels import once
 from fracjax._core.matrices import apply, divide, inner, log_determinant, product
 from fracjax._core.scans import get, lean_scan
 from fracjax._likelihoods.linear import kalman
@@ -43,6 +44,11 @@ class Sites(NamedTuple):
         """The same factors, up to constants."""
         moved = jax.vmap(apply)(self.precision, centre - self.centre)
         return Sites(centre, self.slope - moved, self.precision)
+
+    def log(self, state: Float[Array, " m"]) -> Float[Array, ""]:
+        """The logarithm of one site."""
+        gap = state - self.centre
+        return jnp.sum(gap * (self.slope - apply(self.precision, gap) / 2))
 
     def news(self, mean: Float[Array, "m 1"], variance: Float[Array, "m m"]) -> News:
         """What one site adds to a prediction."""
@@ -87,7 +93,8 @@ def blank(chain: Chain) -> Belief:
 def absorb(belief: Belief, news: News) -> Belief:
     """The belief after a site."""
     state, memory, variance, cross, explained, _ = belief
-    gain, recalled = product(variance, news.curvature), product(news.curvature, cross)
+    cross = once(cross)
+    gain, recalled = product(variance, news.curvature), once(product(news.curvature, cross))
     left = variance - product(gain, variance)
     return Belief(
         state + product(variance, news.pull),
@@ -125,11 +132,11 @@ def backward(chain: Chain, filtered: Filtered, lags: int = 0) -> Marginals:
     def body(carry: tuple, inputs: tuple[Array, Filtered]) -> tuple[tuple, Marginals]:
         pull, memory_pull, own, mixed, memory = carry
         row, (mean, variance, cross, (_, fresh, curvature)) = inputs
-        recalled = _times(cross, memory)
+        recalled = times(cross, memory)
         of_state = product(variance, own) + inner(cross, mixed)
         of_memory = product(variance, mixed) + recalled
         learnt = product(of_state, variance) + inner(of_memory, cross)
-        moved = product(variance, pull) + _times(cross, memory_pull)
+        moved = product(variance, pull) + times(cross, memory_pull)
         kept = identity - product(variance, curvature)
         later = product(kept, moved)
         spread = product(kept, variance - product(learnt, kept.T))
@@ -147,7 +154,7 @@ def backward(chain: Chain, filtered: Filtered, lags: int = 0) -> Marginals:
 
         growth, _, early, _, decay = chain(row)[0]
         back, through, decayed = (identity + growth).T, product(own, early), mixed * decay[None, :]
-        shared = through / 2 + decayed
+        shared = once(through / 2 + decayed)
         return (
             product(back, pull),
             decay[:, None] * memory_pull + product(early.T, pull),
@@ -164,11 +171,13 @@ def backward(chain: Chain, filtered: Filtered, lags: int = 0) -> Marginals:
     return jax.lax.scan(body, tuple(map(jnp.zeros, shapes)), inputs, reverse=True)[1]
 
 
-def cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """The lower factor of a small matrix, in operations that fuse. NaN unless it is positive."""
-    columns = []
+def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array, "m m"]:
+    """The lower factor of a small matrix. NaN unless it is positive, or may be `singular`."""
+    columns, least = [], 100 * jnp.finfo(matrix.dtype).eps * abs(diagonal(matrix))
     for j in range(len(matrix)):
-        column = jnp.where(jnp.arange(len(matrix)) >= j, matrix[:, j], 0.0) / jnp.sqrt(matrix[j, j])
+        used = (matrix[j, j] > least[j]) | (not singular)
+        column = jnp.where(used & (jnp.arange(len(matrix)) >= j), matrix[:, j], 0.0)
+        column /= jnp.sqrt(jnp.where(used, matrix[j, j], 1.0))
         matrix = matrix - column[:, None] * column[None, :]
         columns.append(column)
     return jnp.stack(columns, axis=1)
@@ -184,5 +193,6 @@ def aligned(array: Float[Array, "*rows n"]) -> Float[Array, "*rows wider"]:
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % 4)])
 
 
-def _times(left: Float[Array, "m n"], right: Float[Array, "n c"]) -> Float[Array, "m c"]:
+def times(left: Float[Array, "m n"], right: Float[Array, "n c"]) -> Float[Array, "m c"]:
+    """`left @ right` over a long axis, in operations that fuse."""
     return jnp.sum(left[:, :, None] * right[None], axis=1)

@@ -1,5 +1,7 @@
 """A linear state under a law of the observations."""
 
+import json
+
 import dense
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from observing import observe
 from scipy import linalg, special, stats
 
 import fracjax as fj
+from fracjax._cli import main
 from fracjax._likelihoods.hidden.laws import impossible_row
 from fracjax._model.model import equation_of
 
@@ -154,3 +157,9 @@ def test_a_value_that_fits_two_states_is_flagged():
     held = {name: truth[name] for name in ("rate", "mean", "hurst")}
     with pytest.warns(fj.ConvergenceWarning, match="(?i)expectation propagation"):
         assert not fj.fit(squared, data, dt=1.0, errors=0.1, fixed=held).converged
+
+
+def test_the_command_line_fits_returns(path, fitted, tmp_path, capsys):
+    np.savetxt(file := tmp_path / "returns.csv", path[0], header="return", comments="")
+    assert main(["fit", str(file), "--dt", "1", "--model", "rough_volatility", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(fitted.params)

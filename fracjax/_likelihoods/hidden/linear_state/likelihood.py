@@ -14,14 +14,14 @@ from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket
-from fracjax._fitting.estimates import Estimate, Estimates
+from fracjax._fitting.estimates import Estimates
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import real_type
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.base import Gradient, Law, Likelihood, fitted_to, row_by_row
 from fracjax._likelihoods.hidden import predictive
-from fracjax._likelihoods.hidden.laws import impossible_row, real
+from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
 from fracjax._likelihoods.hidden.linear_state import accuracy, propagation
 from fracjax._likelihoods.hidden.linear_state.prior import onward, state_system
 from fracjax._likelihoods.hidden.linear_state.propagation import Propagated, Settled
@@ -92,9 +92,7 @@ class LinearState(Likelihood):
         started = np.isfinite(found.column("loglik"))
         for row in np.flatnonzero(~started).tolist():
             why = self._refusal(problem.params(row, theta[row]), problem.observations[row])
-            template = "{why} If other values of the parameters would do, give them with {init}."
-            fault = Fault("not_finite", template, why=why or UNSETTLED, init=Option("init"))
-            found[row] = Estimate.failed(theta[row], fault, bad_input=why is not None)
+            found[row] = unstarted(theta[row], why, UNSETTLED)
         if len(rows := np.flatnonzero(started)):
             accuracy.check(problem.take(rows), objective, [found[row] for row in rows.tolist()])
         return found
@@ -116,9 +114,8 @@ class LinearState(Likelihood):
     def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
         def ranked(params: Params, series: Series) -> Any:
             found = self._approximation(params, series)
-            return program(predictive.residuals, 0, brief=True, fused=True)(
-                self.equation, real(params), series, found.mean, found.variance, problem.key
-            ) + 0 * np.asarray(found.value)
+            moments = np.asarray(found.mean)[..., 0] + 0 * np.asarray(found.value), found.variance
+            return predictive.residuals(self.equation, params, series, *moments, problem.key)
 
         return row_by_row(problem, estimates, ranked)
 

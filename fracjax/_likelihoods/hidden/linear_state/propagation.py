@@ -20,6 +20,7 @@ from fracjax._likelihoods.hidden.laws import openings, rows_of
 from fracjax._likelihoods.hidden.linear_state.prior import Prior, state_system
 from fracjax._likelihoods.hidden.linear_state.tilting import NODES, Frame, locate, matched, tilt
 from fracjax._likelihoods.hidden.smoother import Sites
+from fracjax._likelihoods.linear.transitions import Transitions
 from fracjax._model.equation import Equation, Params
 
 SWEEPS = 100
@@ -81,8 +82,12 @@ class Propagated:
         (masses, _), (mass_slopes, site_slopes) = pushed(local, theta)
         mass_slopes += jnp.sum(site_slopes.precision * variance[None], axis=(2, 3)) / 2
 
+        def terms_of(own: Transitions, sites: Sites) -> Float[Array, " rows"]:
+            steps = own.steps._replace(decay=moves.steps.decay)  # It has no derivative.
+            return replace(prior, moves=own._replace(steps=steps)).terms(sites)
+
         def along(tangents: tuple) -> tuple[Array, Array]:
-            return jax.jvp(lambda m, s: replace(prior, moves=m).terms(s), (moves, sites), tangents)
+            return jax.jvp(terms_of, (moves, sites), tangents)
 
         terms, slopes = jax.vmap(along, out_axes=(None, 0))((move_slopes, site_slopes))
         return jnp.where(sound, jnp.sum(terms + masses), jnp.nan), slopes + mass_slopes, sites
