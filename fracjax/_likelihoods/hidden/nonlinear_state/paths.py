@@ -57,9 +57,9 @@ def pieces_for(equation: Equation, params: Any, series: Series) -> int:
     unevenness = lengths.mean() / np.median(lengths) if len(lengths) else 1.0
     fewest = max(PIECES, 2 ** int(np.log2(min(3 * unevenness, 256))))
     for pieces in (fewest << doublings for doublings in range(6)):
-        if survey(equation, params, series, pieces).coarseness <= FINE:
+        if (coarseness := survey(equation, params, series, pieces).coarseness) <= FINE:
             return pieces
-    return fewest << 5 if np.isfinite(survey(equation, params, series, pieces)[1]) else fewest
+    return pieces if np.isfinite(coarseness) else fewest
 
 
 def check_size(equation: Equation, rows: int, pieces: int, lanes: int) -> None:
