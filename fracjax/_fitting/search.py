@@ -151,6 +151,8 @@ def curvature(
     scale = np.sqrt(np.einsum("rii->ri", information))
     scale = 1 / np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(scale[:, :, None] * information * scale[:, None, :])
+    # Rounding chooses an axis's sign, and with it that of a forward difference's error.
+    vectors *= np.where(np.sqrt(np.arange(2.0, count + 2)) @ vectors < 0, -1, 1)[:, None, :]
     axes = (
         vectors.swapaxes(1, 2) * scale[:, None, :] / np.sqrt(np.maximum(values, 1e-10))[..., None]
     )

@@ -314,8 +314,8 @@ def test_threads_share_one_compilation_and_keep_their_own_precision():
 
 
 def test_an_unknown_option_costs_no_other():
-    level = "xla_backend_optimization_level"
-    assert accepted((("xla_no_such_option", True), (level, 1))) == {level: 1}
+    found = accepted((("xla_no_such_option", True), ("xla_cpu_enable_fast_math", False)))
+    assert found == {"xla_cpu_enable_fast_math": False, "xla_backend_optimization_level": 0}
 
 
 SCRIPT = """
