@@ -31,6 +31,7 @@ def test_ou_paths_have_the_exact_law(hurst, scheme):
     assert largest_z(paths[:, 1:], *dense.ou_moments(TIMES, 0.3, {**OU, "hurst": 0.6})) > 8
 
 
+@pytest.mark.slow
 def test_geometric_paths_are_lognormal_and_only_euler_is_biased():
     params, t = {"mu": 0.2, "sigma": 0.8, "hurst": 0.6}, TIMES[1:] - TIMES[0]
     law = 0.2 * t, 0.64 * dense.fbm_covariance(t, 0.6)
@@ -61,6 +62,7 @@ def test_measurement_noise_is_added_to_every_row():
     assert largest_z(paths, np.append(0.3, mean), np.pad(covariance, (1, 0)) + 0.04 * np.eye(5)) < 4
 
 
+@pytest.mark.slow
 def test_simulate_composes_with_jit_and_grad():
     def end(params, times):
         return fj.simulate(jax.random.key(4), fj.models.cir(), params, 1.0, times)[-1]

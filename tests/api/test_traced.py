@@ -29,6 +29,7 @@ def assert_agree(params, values, **keywords):
     np.testing.assert_allclose(traced(params, values, **keywords), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
 @settings(max_examples=40)
 @given(

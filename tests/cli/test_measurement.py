@@ -62,6 +62,7 @@ def test_a_covariate_by_another_name(run):
     assert found["params"]["gain"] == pytest.approx(expected, abs=0.01 * found["stderr"]["gain"])
 
 
+@pytest.mark.slow
 def test_a_position_without_its_velocity_by_following_the_advice(run):
     line = "fit - --model mine.py:inertial --fix hurst=0.5"
     text = table(x=answer("hidden velocity", 0.5)[1][:, 0])

@@ -338,6 +338,7 @@ print(json.dumps([second.tolist(), len(second.sharding.device_set)]))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_and_one_after_them_on_two_devices():
     def run(_=None):
         command = [sys.executable, "-c", SCRIPT]

@@ -34,6 +34,7 @@ def faults(function, *arguments):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "model", "data", "arguments"),
     [

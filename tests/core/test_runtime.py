@@ -59,6 +59,7 @@ COMPOSABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMPOSABLE)
 def test_no_product_is_rounded_in_a_value_or_its_gradient(name, rounded_products):
     """The inner jit has its derivative traced after the function has returned."""

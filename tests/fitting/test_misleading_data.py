@@ -19,6 +19,7 @@ def volatile(count):
     return (np.exp(level - 0.25) * signs)[:, 500:].cumsum(axis=1)
 
 
+@pytest.mark.slow
 def test_robust_intervals_cover_h_and_sigma_under_lasting_volatility():
     batch = fj.fit_batch(FBM, volatile(128), dt=1.0, cov_type="robust")
     for name, truth in {"hurst": 0.5, "sigma": 1.0}.items():

@@ -15,6 +15,7 @@ def pvalues(result):
     return [float(p) for p in re.findall(r"p [=<] (\S+)\.\n", result.summary())]
 
 
+@pytest.mark.slow
 def test_one_missing_value_hardly_moves_hurst_and_a_gap_is_not_closed_up():
     whole = fj.fit(fj.models.fbm(), PATH, dt=1.0)
     holed = PATH.copy()

@@ -36,6 +36,7 @@ def planar():
     return increments, np.asarray(found.state[:, 0]), np.asarray(found.weights[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 4])
 def test_planar_weights_equal_dense_autodiff(planar, order):
     increments, _, weights = planar

@@ -64,6 +64,7 @@ def test_another_process_forecasts_the_same(tmp_path):
     assert float(printed) == pytest.approx(dated().forecast(["2024-05-01"]).upper[0], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_joblib_carries_lambdas_out_and_fits_back():
     fits = joblib.Parallel(2)(joblib.delayed(fj.fit)(OWN, y, dt=1.0) for y in WALKS[:2])
     joblib.externals.loky.get_reusable_executor().shutdown()

@@ -50,6 +50,7 @@ def smooth():
     return paths, *both(paths)
 
 
+@pytest.mark.slow
 def test_estimates_errors_and_likelihood(smooth):
     paths, ours, exact = smooth
     assert_agree(ours, exact)
@@ -57,6 +58,7 @@ def test_estimates_errors_and_likelihood(smooth):
     assert ours.loglik == pytest.approx(expected, abs=4 * ours.to_dict()["loglik_stderr"])
 
 
+@pytest.mark.slow
 def test_intervals_have_the_skew_of_the_exact_profile(smooth):
     _, ours, exact = smooth
     for name in exact.free:
@@ -67,12 +69,14 @@ def test_intervals_have_the_skew_of_the_exact_profile(smooth):
     assert -low > 1.1 * high
 
 
+@pytest.mark.slow
 def test_rough_noise_and_a_second_fit_traces_nothing(smooth):
     traces = len(ref.TRACES)
     assert_agree(*both(linear_paths(0.4)))
     assert len(ref.TRACES) == traces > 0
 
 
+@pytest.mark.slow
 def test_a_long_gap_does_not_refine_the_other_intervals(smooth):
     traces, times = len(ref.TRACES), [own + 30 * (own > own[0] + 8) for own in TIMES]
     times[1] = TIMES[1]
@@ -81,6 +85,7 @@ def test_a_long_gap_does_not_refine_the_other_intervals(smooth):
     assert len(ref.TRACES) == traces
 
 
+@pytest.mark.slow
 def test_units(smooth):
     paths, plain, _ = smooth
     day, start = 8640.0, {"rate": 1e-5, "sigma": 1e-3}
@@ -94,6 +99,7 @@ def test_units(smooth):
         assert back == pytest.approx(plain.params[name], abs=0.05 * plain.stderr[name])
 
 
+@pytest.mark.slow
 def test_residuals_and_forecast(smooth):
     _, ours, exact = smooth
     np.testing.assert_allclose(ours.residuals, exact.residuals, atol=0.05)
@@ -106,6 +112,7 @@ def test_residuals_and_forecast(smooth):
     assert (abs(np.log(found.upper) - expected.upper) < slack).all()
 
 
+@pytest.mark.slow
 def test_the_one_step_likelihood_of_coarse_data_is_flagged(smooth):
     times = [3 * own for own in TIMES]
     data = observed(linear_paths(0.7, times))

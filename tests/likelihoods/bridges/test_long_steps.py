@@ -20,6 +20,7 @@ MEAN, SPREAD = -3 * np.pi / (1 + np.pi**2), 0.05
 """Of X at whole times, once its start is forgotten."""
 
 
+@pytest.mark.slow
 def test_one_long_step_among_many_is_simulated_right_or_given_up():
     times = np.append(np.arange(100) / 50, 64.0)
     x = np.log(fj.simulate(0, SEASONAL, PARAMS, 1.0, times, 500)[:, -1])

@@ -38,6 +38,7 @@ def test_simulated_cir_has_the_right_level(variances):
     assert error < 0.001
 
 
+@pytest.mark.slow
 def test_the_one_step_form_of_cir_has_the_right_level(variances):
     scores = [fj.score(fj.models.cir(), CIR, y, dt=DT, substeps=1).value["mean"] for y in variances]
     assert abs(np.mean(scores)) < 3.5 * np.std(scores) / COUNT**0.5

@@ -216,6 +216,7 @@ def test_a_slow_stationary_start_remembers_more_than_the_span():
     assert found == pytest.approx(dense.logpdf(values, np.zeros(60), covariance), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_tracks_in_lanes_have_the_sum_of_their_own_likelihoods():
     case, values = CASES["stationary"], answer("stationary", 0.9)[1]
     tracks = [np.roll(values[:, 0], 7 * i)[: 5 + i % 6] for i in range(24)]

@@ -45,6 +45,7 @@ def assert_is_the_gradient(found, function, params):
         assert 0 < found.stderr[name] < 0.1 * abs(exact), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "together", "dtype"), [("malliavin", 1, "float32"), ("pairwise", 2, "float64")]
 )
@@ -55,6 +56,7 @@ def test_paths_with_gaps_at_uneven_times(method, together, dtype):
     assert_is_the_gradient(found, lambda params: objective(params, data, together), AWAY)
 
 
+@pytest.mark.slow
 def test_more_paths_run_the_same_program():
     """So the memory cannot grow with their number."""
     given = {"times": TIMES, "method": "pairwise"}
