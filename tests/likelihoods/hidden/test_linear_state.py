@@ -61,6 +61,7 @@ def fitted(path):
     return fj.fit(VOLATILITY, path[0], dt=1.0)
 
 
+@pytest.mark.slow
 def test_rough_volatility_is_recovered_from_returns(path, fitted):
     assert fitted.converged
     assert fitted.settings["approximation_error"] < 0.1
@@ -75,6 +76,7 @@ def test_rough_volatility_is_recovered_from_returns(path, fitted):
     )
 
 
+@pytest.mark.slow
 def test_the_units_of_the_returns_only_move_the_mean(path, fitted):
     percent = fj.fit(VOLATILITY, 100 * path[0], dt=1.0)
     for name, value in fitted.params.items():
@@ -82,6 +84,7 @@ def test_the_units_of_the_returns_only_move_the_mean(path, fitted):
         assert percent.params[name] == pytest.approx(moved, abs=0.03 * fitted.stderr[name])
 
 
+@pytest.mark.slow
 def test_a_distant_forecast_has_the_stationary_law(fitted, tmp_path):
     fitted.save(tmp_path / "fit.json")
     ahead = fj.load(tmp_path / "fit.json").forecast(ROWS + np.arange(40.0), n_paths=4000)
@@ -159,6 +162,7 @@ def test_a_value_that_fits_two_states_is_flagged():
         assert not fj.fit(squared, data, dt=1.0, errors=0.1, fixed=held).converged
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_returns(path, fitted, tmp_path, capsys):
     np.savetxt(file := tmp_path / "returns.csv", path[0], header="return", comments="")
     assert main(["fit", str(file), "--dt", "1", "--model", "rough_volatility", "--json"]) == 0

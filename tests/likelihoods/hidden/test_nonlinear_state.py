@@ -32,6 +32,7 @@ def fitted(path):
     return fj.fit(WELL, path[0], **HOW)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_that_of_a_grid_filter(path, fitted):
     exact = partial(REFERENCES["grid_loglik"], path[0], 0.2)
     assert abs(REFERENCES["distance"](exact, fitted)).max() < 0.3
@@ -41,11 +42,13 @@ def test_the_estimate_is_that_of_a_grid_filter(path, fitted):
     assert all(0 < fitted.mc_stderr[name] < 0.1 * fitted.stderr[name] for name in fitted.free)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_between_keys(path, fitted):
     others = [fj.fit(WELL, path[0], key=key, **HOW).params["a"] for key in range(1, 6)]
     assert 0.3 < np.std(others, ddof=1) / fitted.mc_stderr["a"] < 2.2
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_gives_intervals_residuals_and_the_state(path, fitted, tmp_path):
     fitted.save(tmp_path / "fit.json")
     loaded = fj.load(tmp_path / "fit.json")
@@ -58,6 +61,7 @@ def test_a_loaded_fit_gives_intervals_residuals_and_the_state(path, fitted, tmp_
     assert smoothed.std.mean() < 0.8 * loaded.params["noise"]
 
 
+@pytest.mark.slow
 def test_a_distant_forecast_has_the_stationary_law(fitted):
     drawn = fitted.forecast(0.2 * np.arange(ROWS, ROWS + 60), n_paths=1024).paths[:, -1]
     p, states = fitted.params, np.linspace(-4, 4, 401)
