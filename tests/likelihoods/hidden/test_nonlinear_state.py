@@ -70,6 +70,7 @@ def test_a_distant_forecast_has_the_stationary_law(fitted):
     assert np.mean(drawn**2) == pytest.approx(expected, abs=4 * np.std(drawn**2) / 512**0.5)
 
 
+@pytest.mark.slow
 def test_data_without_noise_give_a_small_one(path):
     result = fj.fit(WELL, path[1], **HOW)
     assert result.converged
