@@ -81,5 +81,6 @@ def compare(case: str, release: str, repeats: int) -> tuple[list[dict[str, Any]]
             checks[f"{step}, process {turn + 1}: ratio at most {bar}"] = now / then <= bar
             if "params" in last and not turn:
                 gaps = moved(last, theirs[-1][0][step])
-                rows[-1] |= {"most moved": gaps.max(), "share past 0.01": np.mean(gaps > 0.01)}
+                rows[-1]["most moved"] = gaps.max()
+                checks[f"{step}: estimates move under 0.01 standard errors"] = gaps.max() < 0.01
     return rows, checks

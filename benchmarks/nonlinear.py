@@ -204,6 +204,7 @@ def units_study() -> Checks:
 def main() -> None:
     flags = _common.parser(__doc__)
     flags.add_argument("--only", choices=STUDIES, nargs="+", help="run these studies")
+    flags.add_argument("--sets", type=int, default=100, help="data sets for bias and coverage")
     args = flags.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # The tables count the flagged fits.
@@ -220,7 +221,7 @@ def main() -> None:
         elif study == "units":
             checks |= units_study()
         else:
-            checks |= coverage_study(study, 100, args.figures)
+            checks |= coverage_study(study, args.sets, args.figures)
     _common.finish(checks)
 
 
