@@ -106,5 +106,5 @@ def test_built_in_models_have_their_documented_parameters():
     shapes = {name: c.start.shape for name, c in equation_of(fj.models.ou(3)).constraints.items()}
     assert shapes == {"rate": (3, 3), "mean": (3,), "sigma": (3,), "hurst": ()}
     linear = {name for name in fj.models.__all__ if equation_of(getattr(fj.models, name)()).linear}
-    assert linear == {"ou", "coupled_ou", "linear_growth", "fbm"}
+    assert linear == {"ou", "coupled_ou", "linear_growth", "fbm", "rough_volatility"}
     assert fj.models.ou() is fj.models.ou(dim=1)

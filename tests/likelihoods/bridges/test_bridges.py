@@ -72,6 +72,7 @@ def test_the_mean_push_makes_up_the_variance_that_linear_noise_lacks():
     assert push.sum() == pytest.approx(-3 * 1.2 * variance * 0.1 / 0.5, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substeps", [1, 4])
 def test_the_score_is_the_gradient_of_the_traced_loglik(substeps):
     model, params = fj.models.double_well(), {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": 0.27}
