@@ -31,6 +31,14 @@ settings.load_profile("fixed")
 
 
 @pytest.fixture
+def optimised():
+    """Programs compiled as a user's are, for a test that runs them for longer than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def rounded_products(monkeypatch):
     """The matrix products lowered during a test that an accelerator would round, as a list.
 

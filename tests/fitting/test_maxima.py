@@ -75,6 +75,7 @@ def test_a_single_fit_says_so_and_a_start_in_hurst_chooses_the_maximum():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.filterwarnings("ignore::fracjax.ConvergenceWarning")
 def test_a_nonlinear_fit_has_the_rivals_of_its_logarithm():
     model = fj.Model(

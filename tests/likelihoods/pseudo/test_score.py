@@ -75,6 +75,7 @@ def test_more_paths_run_the_same_program():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_double_well_against_its_stationary_law():
     """With H = 1/2, and long after a start on the barrier, the law is Boltzmann's."""
     params, values = (
