@@ -73,6 +73,15 @@ class Clock:
             raise InputError("The times hold an infinite value.")
         return numbers - self.offset
 
+    def dates(self, elapsed: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex:
+        """The dates that lie these numbers of years after the origin of a dated clock."""
+        seconds = elapsed * SECONDS_PER_YEAR
+        # Years in float64 resolve about one part in 1e15, and finer digits would be noise.
+        digits = 6 if np.nanmax(seconds, initial=0) < 1e8 else 3
+        since = np.rint(1e6 * seconds.round(digits)).astype("timedelta64[us]")
+        dates = pd.DatetimeIndex(np.datetime64(self.origin, "s") + since)
+        return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
+
     def later(self, times: Any, last: float) -> tuple[Any, Float[np.ndarray, " ahead"]]:
         """The times of a forecast from `last` as they are reported, and as `elapsed`."""
         times = [times] if np.ndim(times) == 0 else times

@@ -22,6 +22,8 @@ class Path:
     """The pandas index, or None for an array and for a `RangeIndex`, which is no time axis."""
     rows: Int[np.ndarray, " rows"] = field(default_factory=lambda: np.zeros(0, int))
     """Each row's position among all rows of the data."""
+    labels: pd.Index | None = None
+    """The pandas index of any kind, or None for an array."""
 
 
 def items_of(data: Any) -> list[Any]:
@@ -86,12 +88,45 @@ def numbers(what: str, data: Any) -> Float[np.ndarray, "..."]:
 
 
 def group_by_id(index: pd.MultiIndex) -> tuple[pd.Index, list[Int[np.ndarray, " rows"]]]:
-    """The ids that occur, a missing one included, and the positions of the rows of each."""
-    if index.nlevels != 2:
-        raise InputError(f"A MultiIndex needs the two levels (id, time), not {index.nlevels}.")
-    codes, ids = pd.factorize(index.get_level_values(0), use_na_sentinel=False)
+    """The ids that occur, a missing one included, and the positions of the rows of each.
+
+    The last level is the time, and the others together are the id.
+    """
+    if index.nlevels < 2:
+        raise InputError("A MultiIndex needs at least the two levels (id, time).")
+    codes = np.zeros(len(index), np.int64)
+    for level, labels in zip(index.codes[:-1], index.levels, strict=False):
+        codes = pd.factorize(codes * (len(labels) + 1) + level + 1)[0]
     order = np.argsort(codes, kind="stable")
-    return ids.rename(index.names[0]), np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+    return index[order[starts]].droplevel(-1), np.split(order, starts[1:])
+
+
+def path_labels(data: Any) -> pd.Index:
+    """One label for each path of `split_paths`: its id, or else its position in the list.
+
+    If a list holds several tables of tracks, the level "table" is put before their ids.
+    """
+    items = items_of(data)
+    indexes = [getattr(item, "index", None) for item in items]
+    ids = [group_by_id(index)[0] for index in indexes if isinstance(index, pd.MultiIndex)]
+    if len(ids) < len(items) or len({one.nlevels for one in ids}) > 1:
+        return pd.RangeIndex(len(items) - len(ids) + sum(map(len, ids)), name="path")
+    if len(ids) == 1:
+        return ids[0]
+    return pd.concat(
+        [pd.Series(0, one) for one in ids], keys=range(len(ids)), names=["table"]
+    ).index
+
+
+def column_names(data: Any, width: int) -> pd.Index:
+    """The names of the columns of the first path that has any, or else their positions."""
+    for item in items_of(data):
+        if isinstance(item, pd.DataFrame) and item.shape[1] == width:
+            return item.columns
+        if isinstance(item, pd.Series) and item.name is not None:
+            return pd.Index([item.name])
+    return pd.RangeIndex(width)
 
 
 def _split_one(data: Any, before: int) -> list[Path]:
@@ -104,11 +139,11 @@ def _split_one(data: Any, before: int) -> list[Path]:
     values = values[:, None] if values.ndim == 1 else values
     index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
     if not isinstance(index, pd.MultiIndex):
-        index = None if isinstance(index, pd.RangeIndex) else index
-        return [Path(values, index, before + np.arange(len(values)))]
+        times = None if isinstance(index, pd.RangeIndex) else index
+        return [Path(values, times, before + np.arange(len(values)), index)]
     ids, groups = group_by_id(index)
-    if ids.hasnans:
+    if ids.to_frame().isna().any(axis=None):
         raise InputError(NO_ID)
     # A level of a MultiIndex is a time axis by the user's choice, whatever it looks like.
-    times = index.get_level_values(1).rename(index.names[1] or "time")
-    return [Path(values[rows], times[rows], before + rows) for rows in groups]
+    times = index.get_level_values(-1).rename(index.names[-1] or "time")
+    return [Path(values[rows], own := times[rows], before + rows, own) for rows in groups]

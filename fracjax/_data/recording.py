@@ -12,8 +12,9 @@ from fracjax._core.errors import InputError, unknown, warn
 from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.clock import Clock, duration, is_duration, time_axis
 from fracjax._data.hints import weekend_gaps
+from fracjax._data.labels import Labels, continued, next_dates
 from fracjax._data.measurement import Measurement
-from fracjax._data.paths import Path, items_of, numbers, split_paths
+from fracjax._data.paths import Path, column_names, items_of, numbers, path_labels, split_paths
 from fracjax._model.equation import Equation
 
 Tell = Callable[[str], None]
@@ -41,6 +42,8 @@ class Recording:
     """A `Clock` for each data set."""
     stationary: bool
     exposure: float | None
+    labels: pd.Series | None = None
+    """The `Labels` of each data set. None for data that were saved without them."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -54,11 +57,60 @@ class Recording:
         inputs = {
             name: function(*(one.covariates[name] for one in every)) for name in self.covariates
         }
+        if self.labels is not None:
+            labels = function(*(np.asarray(one.labels) for one in every))
+            changed["labels"] = pd.Series(labels, dtype=object, copy=False)
         return replace(self, **changed, covariates=inputs)
 
     def take(self, sets: Any) -> "Recording":
         """These data sets."""
         return self.map(lambda array: array[sets])
+
+    # What follows describes the first data set, which for a single fit is the only one.
+
+    def path_labels(self) -> pd.Index:
+        """The label of each path, skipped ones included, with the names of the index levels."""
+        return self._labels().paths
+
+    def column_names(self) -> pd.Index:
+        """The names of the data's columns, or their positions."""
+        return self._labels().columns
+
+    def row_index(self, path: int) -> pd.Index:
+        """The labels of all rows of a path, in time order. Rows without labels have their times."""
+        rows, labels = np.flatnonzero(self.path[0] == path), self._labels().rows
+        if labels is not None:
+            return labels[rows].infer_objects()
+        return self._as_times(self.elapsed[0, rows])
+
+    def next_rows(self, path: int, count: int) -> tuple[Float[np.ndarray, " count"], pd.Index]:
+        """The `elapsed` times and the labels of `count` rows after a path's last, missing or not.
+
+        The times go on by `dt` if it was given, else by the calendar or by the median step.
+        """
+        clock, dt = self.clocks[0], self._labels().dt
+        past, ahead = self.elapsed[0, self.path[0] == path], np.arange(1, count + 1)
+        past = past[~np.isnan(past)]
+        if dt is None and len(past) < 2:
+            raise InputError("A path of one row has no time step to continue. Pass the times.")
+        if clock.dated:
+            elapsed = clock.elapsed(next_dates(clock.dates(past), count))
+        else:
+            elapsed = past[-1] + ahead * (dt or np.quantile(np.diff(past), 0.5, method="lower"))
+        if self._labels().rows is None:
+            return elapsed, self._as_times(elapsed)
+        return elapsed, continued(self.row_index(path), count)
+
+    def _labels(self) -> Labels:
+        if self.labels is not None:
+            return self.labels.iloc[0]
+        paths = pd.RangeIndex(self.paths[0], name="path")
+        return Labels(paths, pd.RangeIndex(self.values.shape[2]), rows=None, dt=None)
+
+    def _as_times(self, elapsed: Float[np.ndarray, " rows"]) -> pd.Index:
+        clock = self.clocks[0]
+        times = clock.dates(elapsed) if clock.dated else pd.Index(elapsed + clock.offset)
+        return times.rename("time")
 
 
 def join(recordings: Sequence[Recording]) -> Recording:
@@ -91,6 +143,12 @@ def record(
         )
     width, order = equation.observed_dim, np.concatenate([path.rows for path in paths])
     errors = measurement.errors
+    labels = Labels(
+        paths=path_labels(data),
+        columns=column_names(data, width),
+        rows=_row_labels(paths),
+        dt=None if dt is None else duration("dt", dt),
+    )
     inputs = named_covariates(equation, measurement.covariates)
     return Recording(
         np.concatenate([path.values.reshape(-1, width) for path in paths])[None],
@@ -108,6 +166,7 @@ def record(
         np.array([clock]),
         measurement.stationary,
         measurement.exposure,
+        pd.Series([labels], dtype=object),
     )
 
 
@@ -211,6 +270,13 @@ def by_label(what: str, given: Any, data: Any) -> Any:
     return given.reindex(index)
 
 
+def _row_labels(paths: list[Path]) -> pd.Index | None:
+    """The labels of all rows, if every path that has rows came with an index."""
+    each = [path.labels for path in paths if len(path.values)]
+    known = [labels for labels in each if labels is not None]
+    return known[0].append(known[1:]) if len(known) == len(each) else None
+
+
 def _in_order(path: Path, tell: Tell) -> Path:
     """With `dt=` the index gives no times, but dates still say which row comes first."""
     if path.index is None or path.index.hasnans or path.index.is_monotonic_increasing:
@@ -221,7 +287,7 @@ def _in_order(path: Path, tell: Tell) -> Path:
     if isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex) and not axis.hasnans:
         tell("The rows were not in the order of their dates, and have been sorted.")
         order = np.argsort(axis.asi8, kind="stable")
-        return Path(path.values[order], path.index[order], path.rows[order])
+        return Path(path.values[order], path.index[order], path.rows[order], path.index[order])
     if pd.api.types.is_numeric_dtype(axis.dtype):
         template = (
             "The index does not increase, and {dt} takes the rows as they come. Sort them if due."

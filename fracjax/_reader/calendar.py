@@ -56,10 +56,10 @@ RECENT_YEARS = (1600, 2200)
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 
 
-def find_parts(layout: TableLayout, free: list[int], values: list[int], id: int | None) -> Parts:
+def find_parts(layout: TableLayout, free: list[int], values: list[int], ids: list[int]) -> Parts:
     """The columns among `free` that make a date together, by their names or else their content."""
     wholes = [c for c in free if layout.kinds[c] == "date" or time_rank(layout.names[c]) in (0, 1)]
-    if any(layout.kinds[c] in ("date", "number") and not repeats(layout, [c], id) for c in wholes):
+    if any(layout.kinds[c] in ("date", "number") and not repeats(layout, [c], ids) for c in wholes):
         return {}
     dates = [c for c in wholes if layout.kinds[c] == "date" and ":" not in layout.sample[c][0]]
     parts = _named_parts(layout, free, {"date": dates[0]} if len(dates) == 1 else {})
@@ -69,7 +69,7 @@ def find_parts(layout: TableLayout, free: list[int], values: list[int], id: int 
         unnamed = [
             c for c in free if not is_track_name(n := layout.names[c]) and not is_counter_name(n)
         ]
-        parts = _unnamed_parts(layout, unnamed if values else unnamed[:-1], id)
+        parts = _unnamed_parts(layout, unnamed if values else unnamed[:-1], ids)
     return parts if len(parts) > 1 else {}
 
 
@@ -127,7 +127,7 @@ def _named_parts(layout: TableLayout, free: list[int], parts: Parts) -> Parts:
     return parts
 
 
-def _unnamed_parts(layout: TableLayout, free: list[int], id: int | None) -> Parts:
+def _unnamed_parts(layout: TableLayout, free: list[int], ids: list[int]) -> Parts:
     """The leading columns as a date, in the one order of parts that puts the rows in sequence."""
     found = []
     for opening in (
@@ -143,17 +143,17 @@ def _unnamed_parts(layout: TableLayout, free: list[int], id: int | None) -> Part
         parts: Parts = {}
         for part, column in zip(order, free, strict=False):
             # Once the rows differ, a further column of small numbers is no part of their date.
-            needed = part in opening or repeats(layout, list(parts.values()), id)
+            needed = part in opening or repeats(layout, list(parts.values()), ids)
             if not needed or not holds_part(
                 layout, column, part, RECENT_YEARS if part == "year" else None
             ):
                 break
             parts[part] = column
-        if len(parts) < len(opening) or not repeats(layout, [parts["year"]], id):
+        if len(parts) < len(opening) or not repeats(layout, [parts["year"]], ids):
             continue
         parts = {part: parts[part] for part in _IN_ORDER if part in parts}
         rows = list(zip(*(_sample(layout, c, part) for part, c in parts.items()), strict=True))
-        if id is not None or sorted(rows) in (rows, rows[::-1]):
+        if ids or sorted(rows) in (rows, rows[::-1]):
             years, months, *_ = map(set, zip(*rows, strict=True))
             quarterly = len(parts) == 2 and len(years) > 1 and max(months) == 4
             found.append({"year": parts["year"], "quarter": parts["month"]} if quarterly else parts)
@@ -185,9 +185,9 @@ def _sample(layout: TableLayout, column: int, part: str) -> Float[np.ndarray, " 
     return np.array([part_number(part, cell) for cell in layout.sample[column]])
 
 
-def repeats(layout: TableLayout, columns: list[int], id: int | None) -> bool:
+def repeats(layout: TableLayout, columns: list[int], ids: list[int]) -> bool:
     """Whether two opening rows of one track agree in all these columns."""
-    rows = list(zip(*(layout.sample[c] for c in (*columns, id) if c is not None), strict=True))
+    rows = list(zip(*(layout.sample[c] for c in (*columns, *ids)), strict=True))
     return len(set(rows)) < len(rows)
 
 

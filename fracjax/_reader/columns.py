@@ -39,7 +39,7 @@ class Roles:
     time: int | None
     clock: int | None
     """Times of day that complete the dates in `time`."""
-    id: int | None
+    ids: list[int]
     as_frame: bool
     parts: Parts = field(default_factory=dict)
     """The columns of year, month and so on, if the date is spread over several."""
@@ -49,7 +49,7 @@ class Roles:
     @property
     def used(self) -> set[int]:
         """Every column with a role."""
-        columns = (*self.values, self.time, self.clock, self.id, *self.parts.values())
+        columns = (*self.values, self.time, self.clock, *self.ids, *self.parts.values())
         return {column for column in columns if column is not None}
 
 
@@ -58,7 +58,7 @@ def assign_roles(
     notation: Notation,
     value: Key | Sequence[Key] | Accompanied | None,
     time: Key | Sequence[Key] | None,
-    id: Key | None,
+    id: Key | Sequence[Key] | None,
     monthly: bool,
 ) -> Roles:
     """The columns that the user named, and the evident ones for the roles left open.
@@ -71,14 +71,14 @@ def assign_roles(
         value = value.value
     values = [_find(layout, key, "value") for key in listed(value)]
     times = [] if time is False else [_find(layout, key, "time") for key in listed(time)]
-    for role, given, found in (("value", value, values), ("time", time, times)):
+    ids = [] if id is False else [_find(layout, key, "id") for key in listed(id)]
+    for role, given, found in (("value", value, values), ("time", time, times), ("id", id, ids)):
         if is_list_like(given) and not found:
             cause = "{role} is an empty list. Name at least one column."
             raise refusal("no_column", cause, role=Option(role))
-    ids = None if id is None or id is False else _find(layout, id, "id")
     if id is None and [plain(name) for name in layout.names[:2]] == ["path", "time"]:
-        ids = None if 0 in (*values, *times) else 0
-    taken = [column for column in (*values, *others, *times, ids) if column is not None]
+        ids = [] if 0 in (*values, *times) else [0]
+    taken = [*values, *others, *times, *ids]
     for column in taken:
         if taken.count(column) > 1:
             raise refusal(
@@ -101,7 +101,7 @@ def assign_roles(
     if parts:
         times = list(parts.values())
     elif time is None and (guess := guess_time(layout, notation, free, values)) is not None:
-        if ids is None:
+        if not ids:
             check_titled_time(layout, notation, guess)
         times = [guess]
     clock = clock_for(layout, times[-1], free, "day" in parts) if times else None

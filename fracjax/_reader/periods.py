@@ -31,7 +31,7 @@ def find_periods(
     if periods := _named_periods(layout, [column for column in free if column != year]):
         return year, periods
     after = [column for column in free if column > year]
-    if any(layout.names) or len(after) not in (12, 13) or repeats(layout, [year], None):
+    if any(layout.names) or len(after) not in (12, 13) or repeats(layout, [year], []):
         return None
     if len(after) == 13 and not _is_summary(layout, after):
         return None

@@ -35,7 +35,7 @@ def read_series(
     *,
     value: Key | Sequence[Key] | None = None,
     time: Key | Sequence[Key] | None = None,
-    id: Key | None = None,
+    id: Key | Sequence[Key] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: str | float | Sequence[str | float] = (),
@@ -55,7 +55,8 @@ def read_series(
         time: The column of dates or numeric times. By default it is found by content and name.
             A list gives the columns of year, month, day, hour and so on. `False` takes the rows
             in file order, with no time axis.
-        id: The column that tells tracks apart. `False` reads all rows as one track.
+        id: The column that tells tracks apart, or a list such as `["cell", "track"]`.
+            `False` reads all rows as one track.
         date_order: The order of day, month and year in dates such as 01/02/03.
         decimal: The decimal mark, for numbers such as 1,234.
         missing: Further markers of a missing value, such as -999 or "closed".
@@ -89,18 +90,22 @@ def read_series(
     extra = {str(marker).strip().lower() for marker in (*listed(missing), *listed(source.code))}
     markers = MISSING | extra
 
-    wanted = [key for key in (*listed(value), *listed(time), id) if isinstance(key, str)]
+    wanted = [key for key in (*listed(value), *listed(time), *listed(id)) if isinstance(key, str)]
     layout = find_layout(rows, wanted, markers)
     numeric = compress(layout.sample, [kind == "number" for kind in layout.kinds])
     notation = find_notation((c for cells in numeric for c in cells), rows.delimiter, decimal)
     roles = assign_roles(layout, notation, value, time, id, source.monthly)
 
-    suspects = track_columns(layout, roles.used) if roles.id is None and id is not False else []
+    suspects = track_columns(layout, roles.used) if not roles.ids and id is not False else []
     timed = roles.time is not None
     body = read_body(rows, layout, roles.used | set(suspects), markers, timed, roles.periods)
     source.announce_next()
     check_one_track(layout, {column: body.columns[column] for column in suspects})
-    columns, untracked = _with_ids(body.columns, roles.id)
+    columns, untracked = body.columns, 0
+    for position in roles.ids:
+        columns, dropped = _with_ids(columns, position)
+        untracked += dropped
+    id_names = [layout.name(column) for column in roles.ids]
 
     times = None
     names = [layout.name(column) for column in roles.values]
@@ -117,7 +122,7 @@ def read_series(
     result.attrs = {
         "value": names,
         "time": _time_name(layout, roles),
-        "id": None if roles.id is None else layout.name(roles.id),
+        "id": id_names if len(id_names) > 1 else id_names[0] if id_names else None,
         "sheet": rows.sheet,
         "rows": len(table),
         "missing": int(table.isna().any(axis=1).sum()),
@@ -158,9 +163,9 @@ def _time_name(layout: TableLayout, roles: Roles) -> str | int | None:
     return None if roles.time is None else layout.name(roles.time)
 
 
-def _with_ids(columns: dict[int, Column], id: int | None) -> tuple[dict[int, Column], int]:
+def _with_ids(columns: dict[int, Column], id: int) -> tuple[dict[int, Column], int]:
     """The rows that belong to a track, and how many do not."""
-    if id is None or all(columns[id].cells):
+    if all(columns[id].cells):
         return columns, 0
     ids = columns[id]
     keep = np.array([bool(cell) for cell in ids.cells])
@@ -226,20 +231,20 @@ def _in_time_order(
     repeated: str | None,
 ) -> pd.DataFrame:
     """`table` with its index, sorted, and with one row for each time."""
-    ids = None if roles.id is None else parse_ids(columns[roles.id]).rename(layout.name(roles.id))
+    ids = [parse_ids(columns[column]).rename(layout.name(column)) for column in roles.ids]
     if times is None or roles.time is None:
-        if ids is None:
+        if not ids:
             return table
         cause = "The tracks have no time column, so their rows are numbered from 0. Fit with {dt}."
         caution("untimed_tracks", cause, dt=Option("dt"))
-        counts = table.groupby(ids.to_numpy()).cumcount().rename("row")
-        return table.set_axis(pd.MultiIndex.from_arrays([ids, counts])).sort_index()
+        counts = table.groupby([level.to_numpy() for level in ids]).cumcount().rename("row")
+        return table.set_axis(pd.MultiIndex.from_arrays([*ids, counts])).sort_index()
 
     column = columns[roles.time]
     times = times.rename(
         "date" if roles.parts or roles.periods else layout.names[roles.time] or None
     )
-    keys = [times] if ids is None else [ids, times]
+    keys = [*ids, times]
     codes = [pd.factorize(key, sort=True)[0] for key in keys]
     order = np.lexsort(codes[::-1])
     fresh = np.r_[True, np.any([np.diff(code[order]) != 0 for code in codes], axis=0)]
@@ -248,7 +253,7 @@ def _in_time_order(
         if repeated is None:
             at = int(fresh.argmin())
             count = int((~fresh).sum())
-            raise repeated_times(column, order[at - 1], order[at], count, ids is not None)
+            raise repeated_times(column, order[at - 1], order[at], count, bool(ids))
         table = table.groupby(fresh.cumsum()).agg(repeated)
     keys = [key[order[fresh]] for key in keys]
-    return table.set_axis(keys[0] if ids is None else pd.MultiIndex.from_arrays(keys))
+    return table.set_axis(pd.MultiIndex.from_arrays(keys) if ids else keys[0])
