@@ -21,8 +21,8 @@ from scipy import special
 
 import fracjax as fj
 from fracjax._fitting import search
-from fracjax._fitting.estimates import RIVAL_FALL, Rival
 from fracjax._fitting.run import Run
+from fracjax._fitting.solutions import RIVAL_FALL, Rival
 
 STUDIES = ["dense", "volatility", "grid", "well", "exact"]
 DAY = 1 / 252
@@ -56,7 +56,7 @@ def covers(fit: fj.Fit, truth: dict[str, float]) -> np.ndarray:
     That needs one point of a profile, where an interval needs a search for both of its ends.
     """
     request, _, estimate = source = fit._source
-    [(_, problem)] = request.likelihood.packed(source.problem())
+    [(_, problem)] = request.estimator.packing.groups(source.problem())
     objective, wanted = estimate.objective, problem.layout.pack(truth)
     peaks = [Rival(estimate.theta, estimate.cov, estimate.loglik), *estimate.contenders()]
     places, top = np.array([peak.theta for peak in peaks]), max(peak.loglik for peak in peaks)

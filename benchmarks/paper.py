@@ -32,7 +32,7 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 
 Checks = dict[str, bool]
-Estimates = dict[str, dict[str, np.ndarray]]
+Solutions = dict[str, dict[str, np.ndarray]]
 """By estimator and parameter."""
 
 
@@ -108,7 +108,7 @@ def summary(fits: list[Any], name: str, truth: float) -> dict[str, Any]:
     }
 
 
-def simulated(study: Study, sets: int, printed: int) -> tuple[Estimates, Checks]:
+def simulated(study: Study, sets: int, printed: int) -> tuple[Solutions, Checks]:
     """Fit `sets` data sets, the first `printed` of them also as printed, which is slow."""
     times, start = np.linspace(0, study.horizon, N + 1), np.zeros(study.model.dim).squeeze()
     data = fj.simulate(0, study.model, study.truth | study.fixed, start, times, sets, substeps=64)
@@ -142,7 +142,7 @@ def simulated(study: Study, sets: int, printed: int) -> tuple[Estimates, Checks]
     return estimates, checks
 
 
-def histograms(study: Study, estimates: Estimates) -> Figure:
+def histograms(study: Study, estimates: Solutions) -> Figure:
     """The paper's figure: the estimates of each parameter. The end bins hold those beyond."""
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for axes, (name, truth) in zip(figure.subplots(1, 2), study.truth.items(), strict=True):

@@ -20,7 +20,7 @@ from fracjax._core.workers import work_through, worker_count
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import Recording
 from fracjax._data.rows import read_rows
-from fracjax._fitting.estimates import Estimates
+from fracjax._fitting.solutions import Solutions
 from fracjax._fitting.start import unusable
 from fracjax._model.model import Model, equation_of
 from fracjax._results.batch import BatchFit, collected
@@ -40,7 +40,7 @@ class _Outcome(NamedTuple):
     """Of one chunk. Rows are counted in the whole batch."""
 
     rows: np.ndarray
-    estimates: Estimates
+    estimates: Solutions
     counts: np.ndarray
     refused: dict[int, str]
     remarks: list[str]
@@ -104,7 +104,7 @@ def fit_batch(
             equation, how, method, options, fixed, init, key, optimizer, dtype, cov_type, index
         )
     request, refused = replace(request, memory_gb=memory_gb / workers), faults | refused
-    estimates, counts = Estimates.blank(len(index), request.layout.size), np.zeros(len(index), int)
+    estimates, counts = Solutions.blank(len(index), request.layout.size), np.zeros(len(index), int)
     unfit: dict[int, str] = {}
     pending = np.ones(len(index), bool)
     pending[list(refused)] = False
@@ -143,15 +143,15 @@ def _chunks(
     request: Request, groups: list[tuple[Any, Recording]], pending: np.ndarray, workers: int
 ) -> list[Chunk]:
     """Each group in pieces of whole compiled calls, enough to give every worker some."""
-    chunks, likelihood = [], request.likelihood
+    chunks, packing = [], request.estimator.packing
     for rows, recording in groups:
         places, values = np.flatnonzero(pending[rows]), recording.values[0].size
-        width = likelihood.width(
+        width = packing.width(
             request.batch,
             request.memory_gb,
-            likelihood.working_size(values, request.layout.size, 0),
+            packing.working_size(values, request.layout.size, 0),
         )
-        calls = min(CHUNK // (values * width), BLOCKS) if likelihood.widest > 1 else 1
+        calls = min(CHUNK // (values * width), BLOCKS) if packing.widest > 1 else 1
         size = width * max(min(calls, -(-len(places) // (width * workers))), 1)
         chunks += [(rows, recording, places[at : at + size]) for at in range(0, len(places), size)]
     return chunks
@@ -169,7 +169,7 @@ def _fit_chunk(
             except InputError as error:
                 faults[place] = error.args[0]
     usable = np.delete(np.arange(len(rows)), list(faults))
-    estimates = Estimates.blank(0, request.layout.size)
+    estimates = Solutions.blank(0, request.layout.size)
     if len(usable):
         problem = request.problem(
             rows[usable], observations.take(usable) if faults else observations

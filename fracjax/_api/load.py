@@ -13,7 +13,7 @@ from fracjax._api.request import make_request
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import precision
 from fracjax._data.measurement import Measurement
-from fracjax._fitting.estimates import Estimates
+from fracjax._fitting.solutions import Solutions
 from fracjax._hurst.estimate import HurstEstimate
 from fracjax._model.equation import Equation
 from fracjax._model.layout import labels
@@ -166,11 +166,11 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
             index=pd.RangeIndex(rows),
         )[0]
     request = replace(request, optimizer=settings["optimizer"] == "custom" or None)
-    estimates = Estimates.blank(rows, request.layout.size)
+    estimates = Solutions.blank(rows, request.layout.size)
     for row, own in enumerate(saved["estimates"]):
         if own is not None:
             estimates[row] = estimate = storage.estimate_from(own, request.layout.size)
-            estimate.objective = request.likelihood.objective(estimate.settings)
+            estimate.objective = request.estimator.objective(estimate.settings)
     groups = [(np.array(group["rows"]), storage.recording_from(group)) for group in saved["groups"]]
     for places, recording in groups:
         rectangular = recording.values.shape == (*recording.elapsed.shape, equation.observed_dim)

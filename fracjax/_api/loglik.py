@@ -15,7 +15,7 @@ from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._data.screening import usable
 from fracjax._data.traced import Traced, on_usable_rows, traced_rows
-from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.estimator import Estimator
 from fracjax._likelihoods.select import select
 from fracjax._model.equation import Equation, Params, check_params, in_range
 from fracjax._model.model import Model, equation_of
@@ -79,21 +79,21 @@ def loglik(
         noise_in(equation, checked, measurement_noise),
     )
     options = {"n_paths": n_paths, "substeps": substeps, "scheme": scheme}
-    likelihood, typed = select(equation, "full", how, options), None if key is None else as_key(key)
+    estimator, typed = select(equation, "full", how, options), None if key is None else as_key(key)
     if not is_concrete(values, dt, times, exposure, errors, covariates):
         return _on_traced_rows(
-            likelihood, checked, traced_rows(equation, values, dt, times, how), typed
+            estimator, checked, traced_rows(equation, values, dt, times, how), typed
         )
     recording = record(equation, values, dt, times, how)
-    observations = usable(equation, recording, partial=likelihood.partial)
+    observations = usable(equation, recording, partial=estimator.takes_incomplete_rows)
     if is_concrete(params) and not equation.additive:
         with jax.ensure_compile_time_eval():
-            likelihood.lowest_hurst(check_params(equation, params), observations)
-    result = likelihood.loglik(checked, observations.pack(), typed)
+            estimator.lowest_hurst(check_params(equation, params), observations)
+    result = estimator.loglik(checked, observations.pack(), typed)
     if not is_concrete(result):
         return result + jnp.where(in_range(equation, checked), 0.0, jnp.nan)
     if not np.isfinite(result):
-        raise InputError(likelihood.why_undefined(checked, observations))
+        raise InputError(estimator.why_undefined(checked, observations))
     return result
 
 
@@ -113,10 +113,10 @@ def noise_in(equation: Equation, params: Params, claimed: bool | str | None) -> 
 
 @partial(jax.jit, static_argnums=0)
 def _on_traced_rows(
-    likelihood: Likelihood, params: Params, rows: Traced, key: Any
+    estimator: Estimator, params: Params, rows: Traced, key: Any
 ) -> Float[Array, ""]:
-    equation = likelihood.equation
+    equation = estimator.equation
     value = on_usable_rows(
-        equation, likelihood.partial, partial(likelihood.loglik, params, key=key), rows
+        equation, estimator.takes_incomplete_rows, partial(estimator.loglik, params, key=key), rows
     )
     return value + jnp.where(in_range(equation, params), 0.0, jnp.nan)

@@ -13,10 +13,11 @@ from fracjax._core.runtime import Key, as_key, resolve_dtype
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import numbers
 from fracjax._fitting.driver import check_optimizer
-from fracjax._fitting.estimates import Estimates
 from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import Solutions
 from fracjax._inference.robust import make_robust
 from fracjax._inference.suspicion import add_cautions
+from fracjax._likelihoods.estimator import fit_all
 from fracjax._likelihoods.select import select
 from fracjax._model.constraints import Constraint, as_numbers
 from fracjax._model.equation import Equation, check_value, noise_constraint
@@ -46,7 +47,7 @@ def make_request(
 
     Also returns why a row's own values cannot be used, for such rows.
     """
-    likelihood = select(equation, method, measurement, options)
+    estimator = select(equation, method, measurement, options)
     constraints = dict(equation.constraints)
     if not isinstance(cov_type, str) or cov_type not in COV_TYPES:
         raise unknown("cov_type", cov_type, COV_TYPES)
@@ -77,18 +78,18 @@ def make_request(
     starts = _values("init", init, constraints, index, faults)[0]
     words = jax.random.key_data(as_key(key))
     request = Request(
-        *(likelihood, measurement, constraints, layout, held, starts, np.asarray(words)),
+        *(estimator, measurement, constraints, layout, held, starts, np.asarray(words)),
         *(resolve_dtype(dtype), cov_type, optimizer, 1 if index is None else len(index)),
     )
     return request, faults
 
 
-def solve(request: Request, problem: Problem) -> Estimates:
+def solve(request: Request, problem: Problem) -> Solutions:
     """Each row's estimate, with the errors that were asked for and any cautions."""
-    estimates = request.likelihood.fit(problem)
+    estimates = fit_all(request.estimator, problem)
     if request.cov_type == "robust":
-        make_robust(request.likelihood, problem, estimates)
-    add_cautions(request.likelihood, request.measurement, problem, estimates)
+        make_robust(request.estimator, problem, estimates)
+    add_cautions(request.estimator, request.measurement, problem, estimates)
     return estimates
 
 

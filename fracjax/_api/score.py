@@ -81,13 +81,13 @@ def score(
             covariates,
             noise_in(equation, checked, measurement_noise),
         )
-        likelihood = select(equation, method, how, options, without=("iterations",))
+        estimator = select(equation, method, how, options, without=("iterations",))
         recording = record(equation, data, dt, times, how)
-        observations = usable(equation, recording, partial=likelihood.partial)
-        likelihood.lowest_hurst(checked, observations)
-        found = likelihood.score(checked, observations, as_key(key))
+        observations = usable(equation, recording, partial=estimator.takes_incomplete_rows)
+        estimator.lowest_hurst(checked, observations)
+        found = estimator.score(checked, observations, as_key(key))
         names = [name for name in params if name in found.value]
         value, stderr = ({name: plain(part[name]) for name in names} for part in found[:2])
         if not all(np.isfinite(entry).all() for entry in value.values()):
-            raise InputError(likelihood.why_undefined(checked, observations))
+            raise InputError(estimator.why_undefined(checked, observations))
     return Score(value, stderr, {"method": method, **found.settings})

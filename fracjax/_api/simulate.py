@@ -21,7 +21,7 @@ from fracjax._data.screening import usable
 from fracjax._data.series import Series
 from fracjax._data.traced import traced_rows
 from fracjax._fitting.options import Options
-from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.estimator import Estimator
 from fracjax._likelihoods.select import simulator
 from fracjax._model.equation import Equation, Params, check_params, check_state
 from fracjax._model.model import Model, equation_of
@@ -122,13 +122,17 @@ def _rows(equation: Equation, state: Array, times: Any, how: Measurement) -> Ser
             series,
             grid=replace(series.grid, lengths=series.grid.lengths * jnp.where(sound, 1.0, jnp.nan)),
         )
-    values = jnp.broadcast_to(state, blank.shape) if equation.sees == "state" else series.values
+    values = (
+        jnp.broadcast_to(state, blank.shape)
+        if equation.observation_kind == "state"
+        else series.values
+    )
     return replace(series, values=values, stationary=how.stationary)
 
 
 def _errors(equation: Equation, errors: Any, count: int, rows: int, params: Params) -> Any:
     """Known errors, in a shape that broadcasts to `(count, rows, k)`."""
-    if equation.sees == "law" and (
+    if equation.observation_kind == "law" and (
         errors is not None or equation.measurement_noise(params) is not None
     ):
         raise InputError(
@@ -162,7 +166,11 @@ def _observed(
 
     def see(key: PRNGKeyArray, t: Array, y: Array, covariates: Params) -> Float[Array, " k"]:
         seen = equation.observe(t, y, params | covariates)
-        return jnp.atleast_1d(seen.sample(key)).astype(y.dtype) if equation.sees == "law" else seen
+        return (
+            jnp.atleast_1d(seen.sample(key)).astype(y.dtype)
+            if equation.observation_kind == "law"
+            else seen
+        )
 
     if signals is None:
         keys = jax.random.split(jax.random.fold_in(key, 2), states.shape[::2])
@@ -185,7 +193,7 @@ def _observed(
 
 
 def _check_paths(
-    sampler: Likelihood, params: Params, series: Series, states: Float[np.ndarray, "rows m count"]
+    sampler: Estimator, params: Params, series: Series, states: Float[np.ndarray, "rows m count"]
 ) -> None:
     broken = ~np.isfinite(states).all(axis=1)
     if broken.any():

@@ -37,7 +37,7 @@ def run(args: Namespace) -> int:
             raise InputError(f"The model {args.model} has {model.dim} coordinate(s): omit --dim.")
         equation = equation_of(model)
         if (seen := equation.observed_dim) != width:
-            has = "has" if equation.sees == "state" else "observes"
+            has = "has" if equation.observation_kind == "state" else "observes"
             raise InputError(
                 f"The model {args.model} {has} {seen} coordinate(s), but {width} column(s) were "
                 "read. Give --value once for each coordinate."

@@ -53,7 +53,7 @@ class Measurement:
         elif exposure is not None and np.ndim(exposure):
             raise InputError(f"exposure must be one number, not of shape {np.shape(exposure)}.")
         # Only a linear state's stationary law is known.
-        usual = equation.sees != "state" and equation.linear
+        usual = equation.observation_kind != "state" and equation.linear
         stationary = usual if start is None else start == "stationary"
         noise = noise if isinstance(noise, str) else bool(noise)
         return cls(start, stationary, exposure, noise, errors, covariates, in_years)

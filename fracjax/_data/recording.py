@@ -179,7 +179,7 @@ def check_width(equation: Equation, width: int) -> None:
                 "The model {has}, but the data have {width} column(s): a path must have shape "
                 "{shape}.{advice}",
                 has=f"has dim={wanted}"
-                if equation.sees == "state"
+                if equation.observation_kind == "state"
                 else f"observes {wanted} number(s)",
                 width=width,
                 shape="(n + 1,)" if wanted == 1 else f"(n + 1, {wanted})",

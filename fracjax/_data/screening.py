@@ -49,7 +49,7 @@ def screen(equation: Equation, recording: Recording, *, partial: bool) -> Screen
     seen = ~np.isnan(recording.values)
     whole, some, starts = seen.all(axis=2), seen.any(axis=2), path != np.roll(path, 1, axis=1)
     starts[:, 0] = True
-    anchored = equation.sees == "state" and not recording.stationary
+    anchored = equation.observation_kind == "state" and not recording.stationary
     use = (some & _since(whole, starts) if anchored else some) if partial else whole
     absorbed = 0 if recording.stationary else equation.dim
     enough = _path_total(np.where(use, seen.sum(axis=2), 0), starts) > absorbed
@@ -124,7 +124,7 @@ def place(recording: Recording, number: int, row: int) -> str:
 def _value_checks(equation: Equation, recording: Recording, some: Mask) -> Iterator[Check]:
     values, errors = recording.values, recording.errors
     yield np.isinf(values).any(axis=2), lambda *at: infinite(place(recording, *at))
-    if equation.positive_state and equation.sees == "state":
+    if equation.positive_state and equation.observation_kind == "state":
         yield (
             (values <= 0).any(axis=2),
             lambda number, row: (

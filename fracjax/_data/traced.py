@@ -96,14 +96,14 @@ def on_usable_rows(
     values, grid, errors = series.values, series.grid, series.errors
     seen, rows = ~jnp.isnan(values), jnp.arange(len(values))
     whole, some, path = seen.all(axis=1), seen.any(axis=1), jnp.cumsum(starts) - 1
-    anchored = equation.sees == "state" and not series.stationary
+    anchored = equation.observation_kind == "state" and not series.stationary
     use = (some & _since(whole, starts) if anchored else some) if partial else whole
     counts = jax.ops.segment_sum(jnp.where(use, seen.sum(axis=1), 0), path, len(rows))
     use &= counts[path] > (0 if series.stationary else equation.dim)
     between = _since(use, starts) & _since(use[::-1], jnp.roll(starts, -1)[::-1])[::-1]
 
     sound = given.sound & use.any() & ~jnp.isinf(values).any()
-    if equation.positive_state and equation.sees == "state":
+    if equation.positive_state and equation.observation_kind == "state":
         sound &= ~jnp.any(values <= 0)
     if errors is not None:
         sound &= jnp.all(~seen | ((errors >= 0) & (errors < jnp.inf)))

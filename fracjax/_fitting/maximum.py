@@ -9,11 +9,11 @@ from jaxtyping import Bool
 
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import assess_all, stop_fault
-from fracjax._fitting.estimates import RIVAL_FALL, Estimate, Estimates, Rival
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import Run, Thetas
 from fracjax._fitting.search import Maximum
+from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution, Solutions
 from fracjax._fitting.start import starting_points
 
 APART = 0.1
@@ -30,7 +30,7 @@ def maximum_likelihood(
     final: bool = False,
     spacing: float | None = None,
     alone: bool = False,
-) -> Estimates:
+) -> Solutions:
     """Estimates at the maximum of a deterministic likelihood, with the observed information.
 
     The user's optimizer and `iterations` apply if this is the `final` stage of a fit. Left
@@ -52,12 +52,12 @@ def maximum_likelihood(
         part = problem.take(rows), objective, top.point[rows], take(top.at, rows)
         observed[rows] = search.curvature(*part, take(top.at.latent, rows), spacing)
     cov, causes = assess_all(problem, top.theta, top.at.information, observed, converged)
-    alike = Estimate(theta[0], cov[0], settings=settings, exact=exact, objective=objective)
-    estimates = Estimates(top.theta, cov, top.value, top.history, np.full(len(problem), alike))
+    alike = Solution(theta[0], cov[0], settings=settings, exact=exact, objective=objective)
+    estimates = Solutions(top.theta, cov, top.value, top.history, np.full(len(problem), alike))
     for row in {*causes, *np.flatnonzero(~converged).tolist()}:
         faults = stop_fault(top.status[row], iterations)
         if top.status[row] == driver.NOT_FINITE:
-            estimates[row] = Estimate.failed(theta[row], faults[0])
+            estimates[row] = Solution.failed(theta[row], faults[0])
         else:
             estimates[row].faults = causes[row] + faults
     rows = np.flatnonzero(distinct)
@@ -72,7 +72,9 @@ def _may_have_rivals(problem: Problem) -> bool:
     layout, equation = problem.layout, problem.equation
     alone = equation.free and equation.autonomous and equation.noise_dim == equation.observed_dim
     exactly_seen = not layout.squared.any() and problem.observations.errors is None
-    return layout.hurst is not None and not (alone and exactly_seen and equation.sees == "state")
+    return layout.hurst is not None and not (
+        alone and exactly_seen and equation.observation_kind == "state"
+    )
 
 
 def _challenge(

@@ -123,7 +123,9 @@ def padded(at: Evaluation, slots: int) -> Evaluation:
     return Evaluation(at.value, gradient, information, at.latent, jnp.asarray(at.health, float))
 
 
-def pushed(function: Callable[[Array], Any], theta: Float[Array, " p"]) -> tuple[Any, Any]:
+def value_and_jacobian(
+    function: Callable[[Array], Any], theta: Float[Array, " p"]
+) -> tuple[Any, Any]:
     """The value at `theta`, and its derivative in each coordinate along a new first axis."""
     directions = jnp.eye(len(theta), dtype=theta.dtype)
     return jax.vmap(lambda d: jax.jvp(function, (theta,), (d,)), out_axes=(None, 0))(directions)
@@ -132,7 +134,7 @@ def pushed(function: Callable[[Array], Any], theta: Float[Array, " p"]) -> tuple
 def gaussian_evaluation(
     at: Innovations, slopes: Innovations, counted: Bool[Array, "rows m"]
 ) -> Evaluation:
-    """The log-likelihood, score and Fisher information, from the innovations as `pushed`."""
+    """The log-likelihood, score and Fisher information, from innovations and their Jacobian."""
     spread = jnp.sqrt(at.variances)
     whitened = (at.errors / spread).ravel()
     of_mean = (slopes.errors / spread[None]).reshape(-1, whitened.size)

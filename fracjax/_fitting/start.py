@@ -98,7 +98,7 @@ def starting_points(
         correlation = np.maximum(step_correlation(moves, 10), -0.5)
         rough = np.clip(0.5 + 0.5 * np.log2(1 + correlation), 0.1, 0.85)
         # Under a law, the steps of the data are not those of the state.
-        rough = np.full(rows, 0.25) if equation.sees == "law" else rough
+        rough = np.full(rows, 0.25) if equation.observation_kind == "law" else rough
         values["hurst"] = (rough + 0 * values["hurst"].T).T
     values["hurst"] = given("hurst", values["hurst"])
     if layout.hurst is None:

@@ -8,12 +8,12 @@ from scipy import special
 
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import Fault, Option
-from fracjax._fitting.estimates import RIVAL_FALL, Estimate, Rival
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution
 from fracjax._inference.profile import profile
-from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import constrain, slope, unconstrain
 from fracjax._model.layout import Layout, Vector
 
@@ -42,15 +42,15 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def profiled(likelihood: Likelihood, estimate: Estimate) -> Objective | None:
+def profiled(estimator: Estimator, estimate: Solution) -> Objective | None:
     """The likelihood whose profiles give the intervals, if standard errors do not."""
     if estimate.faults or np.isfinite(estimate.freedom):
         return None
-    return estimate.objective if estimate.exact else likelihood.guide(estimate.settings)
+    return estimate.objective if estimate.exact else estimator.guide(estimate.settings)
 
 
 def intervals(
-    likelihood: Likelihood, problem: Problem, estimates: list[Estimate], level: float
+    estimator: Estimator, problem: Problem, estimates: list[Solution], level: float
 ) -> Float[np.ndarray, "rows 2 p"]:
     """Profile intervals where the fit is sound and there is something to profile, else Wald's.
 
@@ -65,10 +65,10 @@ def intervals(
         [_wald(layout, estimate, peak, level) for peak in own]
         for estimate, own in zip(estimates, peaks, strict=True)
     ]
-    kinds = [(profiled(likelihood, estimate), estimate.exact) for estimate in estimates]
+    kinds = [(profiled(estimator, estimate), estimate.exact) for estimate in estimates]
     for objective, exact in dict.fromkeys(kind for kind in kinds if kind[0]):
         alike = np.flatnonzero([kind == (objective, exact) for kind in kinds])
-        for places, part in likelihood.packed(problem.take(alike)):
+        for places, part in estimator.packing.groups(problem.take(alike)):
             rows = alike[places].tolist()
             if exact:
                 found = _exact(part, objective, [peaks[row] for row in rows], quantile)
@@ -107,7 +107,7 @@ def _exact(problem: Problem, objective: Any, peaks: list[list[Rival]], quantile:
     return spans
 
 
-def _guided(problem: Problem, guide: Any, estimates: list[Estimate], quantile: float) -> Spans:
+def _guided(problem: Problem, guide: Any, estimates: list[Solution], quantile: float) -> Spans:
     """The guide's profile, moved to each estimate and scaled to its errors; none if they differ.
 
     That keeps the skew, without which intervals for a weak drift are far too short on one side.
@@ -130,7 +130,7 @@ def _guided(problem: Problem, guide: Any, estimates: list[Estimate], quantile: f
 
 
 def _wald(
-    layout: Layout, estimate: Estimate, peak: Rival, level: float
+    layout: Layout, estimate: Solution, peak: Rival, level: float
 ) -> Float[np.ndarray, "2 p"]:
     variance = np.diag(peak.cov) + (0 if estimate.mc_cov is None else np.diag(estimate.mc_cov))
     quantile = special.stdtrit(min(estimate.freedom, 1e9), (1 + level) / 2)

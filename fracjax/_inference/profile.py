@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from fracjax._fitting import driver, search
-from fracjax._fitting.estimates import Rival
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import starting_latent
+from fracjax._fitting.solutions import Rival
 
 ROUNDS = 25
 

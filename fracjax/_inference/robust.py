@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft, special
 
-from fracjax._fitting.estimates import Estimate, Estimates
 from fracjax._fitting.problem import Problem
-from fracjax._likelihoods.base import Likelihood
+from fracjax._fitting.solutions import Solution, Solutions
+from fracjax._likelihoods.estimator import Estimator
 
 MANY_PATHS = 20
 
@@ -21,19 +21,19 @@ SLOWEST = 8
 """The cosines that serve a parameter whose scores persist."""
 
 
-def make_robust(likelihood: Likelihood, problem: Problem, estimates: Estimates) -> None:
+def make_robust(estimator: Estimator, problem: Problem, estimates: Solutions) -> None:
     """Replace the covariance of every estimate that has one."""
     started = np.flatnonzero(np.isfinite(estimates.column("loglik")))
-    for rows, part in likelihood.packed(problem.take(started)) if len(started) else ():
+    for rows, part in estimator.packing.groups(problem.take(started)) if len(started) else ():
         chosen = [estimates[row] for row in started[rows]]
-        scores = likelihood.scores(part, Estimates.of(chosen))
+        scores = estimator.scores(part, Solutions.of(chosen))
         for place, estimate in enumerate(chosen):
             first = part.observations[place].first
             _sandwich(estimate, scores[place, : len(first)], first)
 
 
 def _sandwich(
-    estimate: Estimate, scores: Float[np.ndarray, "rows p"], first: Bool[np.ndarray, " rows"]
+    estimate: Solution, scores: Float[np.ndarray, "rows p"], first: Bool[np.ndarray, " rows"]
 ) -> None:
     unknown = ~np.isfinite(estimate.cov)
     influence = (scores - scores.mean(axis=0)) @ np.where(unknown, 0.0, estimate.cov)

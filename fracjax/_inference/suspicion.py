@@ -9,12 +9,12 @@ from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.hints import TAKE_LOGARITHM, steps_grow_with_level
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
-from fracjax._fitting.estimates import Estimate, Estimates, Rival
 from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import Rival, Solution, Solutions
 from fracjax._fitting.start import step_correlation
 from fracjax._hurst.checks import SUMMED_TWICE, mixup
-from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.estimator import Estimator
 
 Cautions = Iterator[tuple[int, str]]
 
@@ -25,11 +25,11 @@ NO_NOISE = (
 
 
 def add_cautions(
-    likelihood: Likelihood, measurement: Measurement, problem: Problem, estimates: Estimates
+    estimator: Estimator, measurement: Measurement, problem: Problem, estimates: Solutions
 ) -> None:
     """Add the cautions and notes that each estimate calls for."""
     theta, found = estimates.column("theta"), list(_rivals(problem, estimates))
-    if problem.equation.sees == "state":
+    if problem.equation.observation_kind == "state":
         found += (
             dict(_by_hurst(problem, estimates)) | dict(_by_spectrum(problem, estimates))
         ).items()
@@ -39,14 +39,14 @@ def add_cautions(
             grows = steps_grow_with_level(np.where(data.first[..., None], np.nan, data.values))
             found += [(row, TAKE_LOGARITHM) for row in np.flatnonzero(grows).tolist()]
         if measurement.start is None:
-            found += _in_equilibrium(likelihood, problem, theta)
+            found += _in_equilibrium(estimator, problem, theta)
     for row, caution in found:
         estimates[row].cautions.append(caution)
     for row in np.flatnonzero((theta[:, problem.layout.squared] <= 0).any(axis=1)).tolist():
         estimates[row].notes.append(NO_NOISE)
 
 
-def _rivals(problem: Problem, estimates: Estimates) -> Cautions:
+def _rivals(problem: Problem, estimates: Solutions) -> Cautions:
     for row in estimates.having("rivals"):
         estimate, hursts = estimates[row], problem.layout.hursts
         for rival in estimate.contenders():
@@ -65,7 +65,7 @@ def _rivals(problem: Problem, estimates: Estimates) -> Cautions:
             )
 
 
-def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> Cautions:
+def _in_equilibrium(estimator: Estimator, problem: Problem, theta: np.ndarray) -> Cautions:
     """Each path's forgotten past adds to a bias, to be set against the root of all values."""
     data = problem.observations
     for row in np.flatnonzero(
@@ -75,7 +75,7 @@ def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray)
         starts, ends = one.values[one.first], one.values[np.roll(one.first, -1)]
         # Paths that are released from one point do start at rest.
         spread = (np.nanvar(starts, axis=0) > np.nanvar(ends, axis=0) / 4).all()
-        if spread and np.any(params["hurst"] != 0.5) and likelihood.reverts(params, one.pack()):
+        if spread and np.any(params["hurst"] != 0.5) and estimator.reverts(params, one.pack()):
             yield (
                 row,
                 Fault(
@@ -89,7 +89,7 @@ def _in_equilibrium(likelihood: Likelihood, problem: Problem, theta: np.ndarray)
             )
 
 
-def _by_hurst(problem: Problem, estimates: Estimates) -> Cautions:
+def _by_hurst(problem: Problem, estimates: Solutions) -> Cautions:
     """A short series has too little spectrum to judge, but a mix-up still drives H to an end."""
     if (index := problem.layout.hurst) is None:
         return
@@ -113,7 +113,7 @@ def _by_hurst(problem: Problem, estimates: Estimates) -> Cautions:
         )
 
 
-def _by_spectrum(problem: Problem, estimates: Estimates) -> Cautions:
+def _by_spectrum(problem: Problem, estimates: Solutions) -> Cautions:
     """Increments or sums of a path, unless the fitted drift accounts for the look of the data."""
     data, moves = problem.observations, problem.observations.moves
     # The spectrum is looked at only where it could be long and far enough from a path's.
@@ -134,7 +134,7 @@ def _by_spectrum(problem: Problem, estimates: Estimates) -> Cautions:
             yield row, text
 
 
-def _explained(problem: Problem, data: Observations, estimate: Estimate, text: str) -> bool:
+def _explained(problem: Problem, data: Observations, estimate: Solution, text: str) -> bool:
     if text == SUMMED_TWICE:
         # Under a drift that outweighs the noise, the increments wander with the drift.
         drift = np.asarray(inspect(problem, estimate.theta[None]).drift[0, : len(data.values)])

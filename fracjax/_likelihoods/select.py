@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fracjax._core.errors import InputError, unknown, warn
+from fracjax._core.errors import InputError, unknown
 from fracjax._core.faults import Fault, Option
 from fracjax._data.measurement import Measurement
 from fracjax._fitting.options import Options
-from fracjax._likelihoods.base import Likelihood
-from fracjax._likelihoods.bridges.likelihood import Nonlinear
-from fracjax._likelihoods.hidden.linear_state.likelihood import LinearState
-from fracjax._likelihoods.hidden.nonlinear_state.likelihood import NonlinearState
-from fracjax._likelihoods.linear.likelihood import Linear
-from fracjax._likelihoods.pseudo.likelihood import PseudoLikelihood
+from fracjax._likelihoods.bridges.estimator import BridgeEstimator
+from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.hidden.linear_state.estimator import PropagationEstimator
+from fracjax._likelihoods.hidden.nonlinear_state.estimator import ImportanceEstimator
+from fracjax._likelihoods.linear.estimator import KalmanEstimator
+from fracjax._likelihoods.pseudo.estimator import PseudoEstimator
 from fracjax._likelihoods.pseudo.plan import METHODS as PSEUDO_METHODS
 from fracjax._model.equation import Equation
 
@@ -25,52 +25,50 @@ def select(
     measurement: Measurement,
     given: Mapping[str, Any],
     without: tuple[str, ...] = (),
-) -> Likelihood:
+) -> Estimator:
     """The likelihood of a call, with the options `given` checked. It takes none of `without`."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
     joint = _joint(equation, measurement)
-    kind = joint if method == "full" else PseudoLikelihood
+    kind = joint if method == "full" else PseudoEstimator
     options = Options.of(given, (*kind.refuses, *without))
-    likelihood = joint(equation, "full", options if kind is joint else Options())
+    estimator = joint(equation, "full", options if kind is joint else Options())
     if kind is not joint:
-        likelihood = PseudoLikelihood(equation, method, options, likelihood)
-    check_measurement(likelihood, measurement)
+        estimator = PseudoEstimator(equation, method, options, estimator)
+    check_measurement(estimator, measurement)
     _check_noise(equation, measurement)
-    likelihood.check()
-    if unused := likelihood.unused:
-        warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
-    return likelihood
+    estimator.check()
+    return estimator
 
 
-def simulator(equation: Equation, measurement: Measurement, options: Options) -> Likelihood:
+def simulator(equation: Equation, measurement: Measurement, options: Options) -> Estimator:
     """What draws the states: the exact law where there is one, unless a scheme is asked for."""
     exact = equation.linear and not options.given
-    seen = equation if exact and equation.sees == "affine" else equation.unobserved
-    chosen = (Linear if exact else Nonlinear)(seen, "full", options)
+    seen = equation if exact and equation.observation_kind == "affine" else equation.unobserved
+    chosen = (KalmanEstimator if exact else BridgeEstimator)(seen, "full", options)
     check_measurement(chosen, Measurement(None, measurement.stationary, measurement.exposure))
     if measurement.exposure is not None and seen is not equation:
         raise InputError("An exposure needs an observe function that is affine in the state.")
     return chosen
 
 
-def check_measurement(likelihood: Likelihood, measurement: Measurement) -> None:
+def check_measurement(estimator: Estimator, measurement: Measurement) -> None:
     """Refuse what the likelihood cannot honour."""
-    equation = likelihood.equation
+    equation = estimator.equation
     wanted: dict[str, Option | str] = {feature.name: feature for feature in measurement.features}
-    if equation.sees != "state":
+    if equation.observation_kind != "state":
         wanted = {"observe": "A model with observe", **wanted}
     if equation.constraints["hurst"].start.ndim:
         wanted["hurst"] = "An array of 'hurst'"
     if equation.covariates:
         wanted["covariates"] = Option("covariates")
     for name, feature in wanted.items():
-        if name not in likelihood.honours:
+        if name not in estimator.supports:
             full = Option("method", "full")
             template = (
                 "{feature} needs a linear model and its exact law. Transform the data so that a "
                 "linear model describes them, or leave it out."
-                if likelihood.method == "full"
+                if estimator.method == "full"
                 else "{feature} needs {full}."
                 if name in ("covariates", "observe", "measurement_noise", "errors")
                 else "{feature} needs a linear model and {full}."
@@ -78,25 +76,29 @@ def check_measurement(likelihood: Likelihood, measurement: Measurement) -> None:
             raise InputError(Fault("not_honoured", template, feature=feature, full=full))
 
 
-def _joint(equation: Equation, measurement: Measurement) -> type[Likelihood]:
+def _joint(equation: Equation, measurement: Measurement) -> type[Estimator]:
     """The kind of a model's full likelihood."""
     if equation.linear:
-        return Linear if equation.sees in ("state", "affine") else LinearState
+        return (
+            KalmanEstimator
+            if equation.observation_kind in ("state", "affine")
+            else PropagationEstimator
+        )
     noisy = measurement.noise or measurement.errors is not None
-    return NonlinearState if noisy or equation.sees != "state" else Nonlinear
+    return ImportanceEstimator if noisy or equation.observation_kind != "state" else BridgeEstimator
 
 
 def _check_noise(equation: Equation, measurement: Measurement) -> None:
     """Refuse an observation with no density given the state, or with two."""
     noisy = measurement.noise or measurement.errors is not None
     options = {"noise": Option("measurement_noise", True), "errors": Option("errors")}
-    if equation.sees == "law" and noisy:
+    if equation.observation_kind == "law" and noisy:
         template = (
             "The law that observe returns is the whole noise. Leave out {noise} and {errors}."
         )
         raise InputError(Fault("not_honoured", template, **options))
-    gaussian = equation.linear and equation.sees == "affine"
-    if equation.sees in ("affine", "curved") and not (noisy or gaussian):
+    gaussian = equation.linear and equation.observation_kind == "affine"
+    if equation.observation_kind in ("affine", "nonlinear") and not (noisy or gaussian):
         template = (
             "Unless the state is linear and observe is affine, what observe returns needs an "
             "error: give {noise} or {errors}, or return a law."

@@ -37,14 +37,14 @@ class Equation:
     diffusion: Field
     """Of shape `(m, d)`."""
     observe: Field
-    """What the instrument sees: of shape `(k,)`, or the law of one row if `sees` says so."""
+    """What the instrument sees: an array of shape `(k,)`, or the law of one row."""
     constraints: dict[str, Constraint]
     """By parameter, with `"hurst"` last."""
     covariates: tuple[str, ...]
     dim: int
     noise_dim: int
     observed_dim: int
-    sees: Literal["state", "affine", "curved", "law"]
+    observation_kind: Literal["state", "affine", "nonlinear", "law"]
     """What `observe` returns: the state itself, a function of it, or a law."""
     additive: bool
     """The diffusion does not depend on the state."""
@@ -79,11 +79,11 @@ class Equation:
         seen: Any = {
             "observe": _state,
             "observed_dim": self.dim,
-            "sees": "state",
+            "observation_kind": "state",
             "steadily_seen": True,
             "signed": False,
         }
-        return self if self.sees == "state" else replace(self, **seen)
+        return self if self.observation_kind == "state" else replace(self, **seen)
 
     def traced_parts(self) -> list[tuple[Field, tuple[Any, ...]]]:
         """The user's functions, with arguments on which their traces identify them."""
@@ -102,7 +102,7 @@ class Equation:
 
     def _observed(self, t: Any, y: Any, params: Params) -> Any:
         seen = self.observe(t, y, params)
-        if self.sees != "law":
+        if self.observation_kind != "law":
             return seen
         row = seen.sample(jax.random.key(0))
         return row, seen.log_prob(row)

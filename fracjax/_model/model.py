@@ -113,7 +113,11 @@ def equation_of(model: Model) -> Equation:
 def plain_equation(model: Model) -> Equation:
     """The equation of a model in the paper's setting: one H, no `observe` and no covariates."""
     equation = equation_of(model)
-    if equation.sees != "state" or equation.covariates or equation.constraints["hurst"].start.ndim:
+    if (
+        equation.observation_kind != "state"
+        or equation.covariates
+        or equation.constraints["hurst"].start.ndim
+    ):
         raise InputError(
             "This function is about the state alone, under one H. Give it a model without "
             "observe, covariates or an array of 'hurst'."
@@ -212,11 +216,11 @@ def _build(
     additive = of_noise.degree == CONSTANT
     linear = additive and of_drift.degree != NONLINEAR
     diagonal = jax.eval_shape(partial(call, diffusion), *arguments).ndim < 2
-    shape: Any = "curved" if of_row.degree == NONLINEAR else "affine"
+    shape: Any = "nonlinear" if of_row.degree == NONLINEAR else "affine"
     return Equation(
         *(vector, matrix, seen, constraints, covariates, dim, noise_dim),
         observed_dim=jax.eval_shape(row, *arguments).shape[0],
-        sees="state" if observe is None else "law" if laws[0] else shape,
+        observation_kind="state" if observe is None else "law" if laws[0] else shape,
         additive=additive,
         linear=linear,
         free=additive and of_drift.degree == CONSTANT,

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import as_key
 from fracjax._data.observations import Observations
-from fracjax._likelihoods.base import Law, Likelihood
+from fracjax._likelihoods.estimator import Estimator, Law
 from fracjax._results.forecast import band
 
 POINTS = 257
@@ -36,7 +36,7 @@ class Outlook(NamedTuple):
     """As they would be measured, with the known errors too."""
 
 
-def outlook(likelihood: Likelihood, params: dict[str, Any], data: Observations) -> Outlook:
+def outlook(estimator: Estimator, params: dict[str, Any], data: Observations) -> Outlook:
     """The forecast of the longest path from its first observations, and from others' too."""
     path, known = data.rows(longest(data)), max(-(-data.absorbed // data.values.shape[1]), 1)
     if not data.covariates:
@@ -53,7 +53,7 @@ def outlook(likelihood: Likelihood, params: dict[str, Any], data: Observations) 
     try:
         for key, start in zip(jax.random.split(as_key(0), len(starts)), starts, strict=True):
             begun = replace(path, values=np.vstack([start, path.values[1:]]))
-            law = likelihood.forecast(params, begun, known, DRAWS // len(starts), key)
+            law = estimator.forecast(params, begun, known, DRAWS // len(starts), key)
             laws.append(law if path.errors is None else _measured(law, path.errors[known:], key))
     except InputError:
         return Outlook(np.empty(0), *(np.empty((size, 0, starts.shape[1])) for size in (3, 0)))

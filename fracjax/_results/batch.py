@@ -11,7 +11,7 @@ import pandas as pd
 from fracjax._core.devices import over_devices
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import Key, precision
-from fracjax._fitting.estimates import Estimates
+from fracjax._fitting.solutions import Solutions
 from fracjax._inference.intervals import intervals, normal_quantile
 from fracjax._model.layout import labels
 from fracjax._results import fields, storage
@@ -81,9 +81,9 @@ class BatchFit:
         found: dict[int, np.ndarray] = {}
         with precision(request.dtype), over_devices("rows"):
             for rows, problem in source.problems():
-                for places, part in request.likelihood.packed(problem):
-                    chosen = Estimates.of([estimates.peek(row) for row in rows[places]])
-                    whitened = request.likelihood.residuals(part, chosen)
+                for places, part in request.estimator.packing.groups(problem):
+                    chosen = Solutions.of([estimates.peek(row) for row in rows[places]])
+                    whitened = request.estimator.residuals(part, chosen)
                     used = fields.predicted(part.observations)
                     found |= {
                         row: squeezed(w[u])
@@ -104,7 +104,7 @@ class BatchFit:
             with precision(request.dtype), over_devices("rows"):
                 for rows, problem in source.problems():
                     chosen = [estimates.peek(row) for row in rows]
-                    ends[:, rows] = intervals(request.likelihood, problem, chosen, level).swapaxes(
+                    ends[:, rows] = intervals(request.estimator, problem, chosen, level).swapaxes(
                         0, 1
                     )
             low, high = (
@@ -204,6 +204,6 @@ def collected(
     converged = np.ones(len(index), bool)
     converged[list(faults)] = False
     message[list(faults)] = np.fromiter(map(str, faults.values()), object)
-    facts = {"format": FORMAT, "method": request.likelihood.method}
+    facts = {"format": FORMAT, "method": request.estimator.method}
     facts |= fields.numbers(request, theta, cov, mc_cov, loglik, counts)
     return BatchFit(source, facts | {"converged": converged, "message": message}, index)

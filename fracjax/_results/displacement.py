@@ -28,7 +28,9 @@ class Displacement(NamedTuple):
 
 def displacement(equation: Equation, data: Observations, expected: Outlook) -> Displacement | None:
     """None unless the data are tracks: several paths, or one in two or three coordinates."""
-    if equation.sees == "law" or (data.path_count == 1 and data.values.shape[1] not in (2, 3)):
+    if equation.observation_kind == "law" or (
+        data.path_count == 1 and data.values.shape[1] not in (2, 3)
+    ):
         return None
     if partial := bool(data.path_count > 1 and not equation.autonomous):
         data = data.rows(longest(data))

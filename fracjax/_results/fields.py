@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from fracjax._core.faults import joined
 from fracjax._data.observations import Observations
-from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.problem import take
+from fracjax._fitting.solutions import Solution
 from fracjax._inference.intervals import covariance
 from fracjax._model.layout import Vector
 from fracjax._results.report import FORMAT, plain
@@ -31,7 +31,7 @@ def numbers(
     if mc_cov is not None:
         simulated = np.einsum("rii->ri", covariance(layout, theta, mc_cov, cov))
     zeros = {name: np.broadcast_to(0.0, value.shape) for name, value in request.fixed.items()}
-    full = request.likelihood.method == "full"
+    full = request.estimator.method == "full"
     return {
         "params": by_name(request, layout.natural(theta), request.fixed, theta),
         "stderr": by_name(request, np.sqrt(np.einsum("rii->ri", natural)), zeros, theta),
@@ -50,7 +50,7 @@ def by_name(request: Request, free: Vector, fixed: dict[str, Any], theta: Vector
     return {name: np.where(absent, np.nan, named[name].T).T for name in request.constraints}
 
 
-def facts(request: Request, data: Observations, estimate: Estimate) -> dict[str, Any]:
+def facts(request: Request, data: Observations, estimate: Solution) -> dict[str, Any]:
     """The stored form of one fit, with NumPy's numbers."""
     mc_cov = None if estimate.mc_cov is None else estimate.mc_cov[None]
     loglik = np.array([estimate.loglik], dtype=np.float64)
@@ -58,7 +58,7 @@ def facts(request: Request, data: Observations, estimate: Estimate) -> dict[str,
     known = found["loglik"] is not None and estimate.loglik is not None
     return {
         "format": FORMAT,
-        "method": request.likelihood.method,
+        "method": request.estimator.method,
         **{name: first_row(found[name]) for name in ("params", "stderr", "mc_stderr")},
         "free": found["free"],
         "cov": found["cov"][0],
@@ -77,12 +77,12 @@ def facts(request: Request, data: Observations, estimate: Estimate) -> dict[str,
     }
 
 
-def message(estimate: Estimate) -> str:
+def message(estimate: Solution) -> str:
     """Why an estimate cannot be trusted, or that it can."""
     return joined(estimate.faults) if estimate.faults else CONVERGED
 
 
-def rivals(request: Request, row: int, estimate: Estimate) -> list[dict[str, Any]]:
+def rivals(request: Request, row: int, estimate: Solution) -> list[dict[str, Any]]:
     """The other maxima that cannot be rejected, best first."""
     return [
         {
@@ -94,7 +94,7 @@ def rivals(request: Request, row: int, estimate: Estimate) -> list[dict[str, Any
     ]
 
 
-def history(request: Request, row: int, estimate: Estimate) -> dict[str, np.ndarray]:
+def history(request: Request, row: int, estimate: Solution) -> dict[str, np.ndarray]:
     """The objective and the free parameters at each iteration."""
     layout = request.layout
     trace = np.empty((0, layout.size + 1)) if estimate.history is None else estimate.history

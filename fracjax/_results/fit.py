@@ -10,10 +10,10 @@ from jaxtyping import Float
 from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._core.faults import joined
 from fracjax._core.runtime import Key, as_key, precision
-from fracjax._fitting.estimates import Estimates
+from fracjax._fitting.solutions import Solutions
 from fracjax._inference.intervals import intervals, profiled
 from fracjax._inference.residual_tests import Test, autocorrelation, residual_tests
-from fracjax._likelihoods.base import PATHS
+from fracjax._likelihoods.estimator import PATHS
 from fracjax._results import fields, storage, summary
 from fracjax._results.band import outlook
 from fracjax._results.displacement import displacement
@@ -74,7 +74,7 @@ class Fit:
         if not isinstance(level, float) or level not in self._intervals:
             request, _, estimate = source = require(self._source, "conf_int")
             with precision(request.dtype):
-                ends = intervals(request.likelihood, source.problem(), [estimate], level)
+                ends = intervals(request.estimator, source.problem(), [estimate], level)
             low, high = (
                 fields.first_row(
                     fields.by_name(request, ends[:, side], request.fixed, estimate.theta[None])
@@ -137,7 +137,7 @@ class Fit:
         count = check_count("n_paths", n_paths)
         with precision(request.dtype):
             return forecast(
-                request.likelihood, self.params, past, times, covariates, level, count, as_key(key)
+                request.estimator, self.params, past, times, covariates, level, count, as_key(key)
             )
 
     def smooth(self, level: float = 0.95, path: int | None = None) -> Smoothed:
@@ -151,7 +151,7 @@ class Fit:
         self._doubt("The smoothed state")
         number = None if path is None else check_count("path", path, 0)
         with precision(request.dtype):
-            return smooth(request.likelihood, self.params, data, level, number)
+            return smooth(request.estimator, self.params, data, level, number)
 
     def posterior(self, prior: Any = None, *, draws: int = 4000, key: Key = 0) -> Posterior:
         """The law of the free parameters given the data, and the evidence for the model.
@@ -180,7 +180,7 @@ class Fit:
 
         request, data, estimate = require(self._source, "plot")
         with precision(request.dtype):
-            expected = outlook(request.likelihood, self.params, data)
+            expected = outlook(request.estimator, self.params, data)
         layout, history = request.layout, estimate.history
         steps = np.empty((0, layout.size)) if history is None else history[:, :-1]
         picture = FitPicture(
@@ -217,8 +217,8 @@ class Fit:
     def _whitened(self) -> Float[np.ndarray, "rows m"]:
         request, _, estimate = source = require(self._source, "A residual")
         with precision(request.dtype):
-            [(_, problem)] = request.likelihood.packed(source.problem())
-            return request.likelihood.residuals(problem, Estimates.of([estimate]))[0]
+            [(_, problem)] = request.estimator.packing.groups(source.problem())
+            return request.estimator.residuals(problem, Solutions.of([estimate]))[0]
 
     @cached_property
     def _tests(self) -> list[Test]:
@@ -240,7 +240,7 @@ class Fit:
         if isinstance(self._source, Lacking):
             lacks = f"Residual tests are left out. {self._source.why}"
             return summary.report(self, self._facts, self._intervals.get(0.95), [lacks])
-        objective = profiled(self._source.request.likelihood, self._source.estimate)
+        objective = profiled(self._source.request.estimator, self._source.estimate)
         settings = summary.settings_line(self.settings, objective is not None)
         lines = [*summary.verdict(self._tests, self.settings), settings]
         return summary.report(self, self._facts, self.conf_int(), lines)

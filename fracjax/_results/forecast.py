@@ -14,7 +14,7 @@ from fracjax._data.recording import broadcast, named_covariates
 from fracjax._data.screening import keep, long_exposure
 from fracjax._data.series import SLACK
 from fracjax._inference.intervals import normal_quantile
-from fracjax._likelihoods.base import Law, Likelihood
+from fracjax._likelihoods.estimator import Estimator, Law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ class Forecast:
 
 
 def forecast(
-    likelihood: Likelihood,
+    estimator: Estimator,
     params: dict[str, Any],
     past: Observations,
     times: Any,
@@ -69,7 +69,7 @@ def forecast(
     )
     inputs = {
         name: broadcast(f"The covariate {name!r}", values, len(future), 1)[:, 0]
-        for name, values in named_covariates(likelihood.equation, covariates).items()
+        for name, values in named_covariates(estimator.equation, covariates).items()
     }
     for name, values in inputs.items():
         if not np.isfinite(values).all():
@@ -81,7 +81,7 @@ def forecast(
     exposure, steps = past.recording.exposure, whole.steps[len(past.values) :]
     if exposure and (steps * (1 + SLACK) + past.recording.rounding[0] < exposure).any():
         raise InputError(long_exposure(exposure, steps.min(), "at a time of the forecast"))
-    law = likelihood.forecast(params, whole, len(past.values), count, key)
+    law = estimator.forecast(params, whole, len(past.values), count, key)
     assert law.paths is not None
     if not (np.isfinite(law.paths).all() and np.isfinite(bounds := band(law, level)).all()):
         raise InputError(

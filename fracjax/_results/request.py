@@ -12,7 +12,7 @@ from fracjax._data.recording import Recording
 from fracjax._data.screening import Screened, screen
 from fracjax._fitting.options import RECORDED
 from fracjax._fitting.problem import Problem, take
-from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import Constraint
 from fracjax._model.equation import Equation
 from fracjax._model.layout import Layout
@@ -22,7 +22,7 @@ from fracjax._model.layout import Layout
 class Request:
     """What to estimate and how. `fixed` and `init` have a leading axis over the data sets."""
 
-    likelihood: Likelihood
+    estimator: Estimator
     measurement: Measurement
     constraints: dict[str, Constraint]
     """Of every parameter, measurement noise included."""
@@ -41,14 +41,14 @@ class Request:
     @property
     def equation(self) -> Equation:
         """The model's."""
-        return self.likelihood.equation
+        return self.estimator.equation
 
     @property
     def settings(self) -> dict[str, Any]:
         """The choices that every result records."""
         unchosen = dict.fromkeys(RECORDED)
         return {
-            "method": self.likelihood.method,
+            "method": self.estimator.method,
             **unchosen,
             "dtype": self.dtype,
             "key": self.key.tolist(),
@@ -70,7 +70,7 @@ class Request:
 
     def screen(self, recording: Recording) -> Screened:
         """The rows that the likelihood uses."""
-        return screen(self.equation, recording, partial=self.likelihood.partial)
+        return screen(self.equation, recording, partial=self.estimator.takes_incomplete_rows)
 
     def problem(self, rows: Any, observations: Observations) -> Problem:
         """The problem of these rows, whose data are `observations`."""
@@ -80,7 +80,7 @@ class Request:
             *(self.equation, self.layout, observations, fixed, init, self.layout.box(lowest)),
             wrap_key(self.key),
             None if self.optimizer is True else self.optimizer,
-            *(self.likelihood.options, self.batch, self.memory_gb),
+            *(self.estimator.options, self.batch, self.memory_gb),
         )
 
     def lowest_hurst(self, row: int, observations: Observations) -> float:
@@ -90,4 +90,4 @@ class Request:
         # Generic values, since a start such as zero can hide that noise fields do not commute.
         params = {name: c.start * 1.1 + 0.01 for name, c in self.constraints.items()}
         params |= {"hurst": np.array(0.99), **take(self.fixed, row)}
-        return self.likelihood.lowest_hurst(params, observations)
+        return self.estimator.lowest_hurst(params, observations)

@@ -16,8 +16,8 @@ from fracjax._core.limits import check_array
 from fracjax._core.progress import progress_bar
 from fracjax._core.runtime import Key, as_key, precision
 from fracjax._core.workers import work_through, worker_count
-from fracjax._fitting.estimates import Estimates
 from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import Solutions
 from fracjax._inference.posterior.given import checked
 from fracjax._inference.posterior.prior import Prior
 from fracjax._inference.posterior.rows import Found, posteriors
@@ -42,11 +42,11 @@ def posterior(
 ) -> Posterior:
     """`messages` are those of each row's fit, and `index` a batch's."""
     request, single = source.request, isinstance(source, Single)
-    check_method(request.likelihood.method)
+    check_method(request.estimator.method)
     given, draws = checked(prior, request.layout, request.constraints), check_count("draws", draws)
     count, size, typed = len(messages), request.layout.size, as_key(key)
     check_array(max(count, 64) * draws * size, "This posterior", "Ask for fewer draws")
-    estimates = Estimates.of([source.estimate]) if isinstance(source, Single) else source.estimates
+    estimates = Solutions.of([source.estimate]) if isinstance(source, Single) else source.estimates
     whole = Found(
         np.full((count, draws, size), np.nan),
         np.zeros(count),
@@ -65,7 +65,7 @@ def posterior(
         rows, problem = task[0], replace(task[1], key=typed, report=report)
         with precision(request.dtype), over_devices("rows"):
             chosen = [estimates.peek(row) for row in rows]
-            found, own = posteriors(request.likelihood, problem, chosen, given, draws)
+            found, own = posteriors(request.estimator, problem, chosen, given, draws)
         with bar.get_lock():
             whole.put(rows, found)
             priors.append((rows, own))
@@ -99,16 +99,16 @@ def check_method(method: str) -> None:
 
 
 def _tasks(
-    request: Request, rows: np.ndarray, problem: Problem, estimates: Estimates, draws: int
+    request: Request, rows: np.ndarray, problem: Problem, estimates: Solutions, draws: int
 ) -> Iterator[Task]:
     """The rows that have a likelihood, in groups that share its program."""
-    likelihood = request.likelihood
+    estimator = request.estimator
     devices = jax.device_count() * (1 if jax.default_backend() == "cpu" else 16)
-    for places, packed in likelihood.packed(problem):
+    for places, packed in estimator.packing.groups(problem):
         groups = defaultdict(list)
         for place, row in enumerate(rows[places]):
             if (estimate := estimates.peek(row)).loglik is not None:
-                groups[likelihood.as_fitted(estimate.settings), estimate.exact].append(place)
+                groups[estimator.as_fitted(estimate.settings), estimate.exact].append(place)
         size = min(max(TOGETHER * devices // max(draws, 1024), 1), packed.width)
         for group in groups.values():
             for start in range(0, len(group), size):

@@ -11,7 +11,7 @@ from fracjax._data.observations import Observations
 from fracjax._data.screening import keep, long_exposure, place
 from fracjax._data.series import SLACK
 from fracjax._inference.intervals import normal_quantile
-from fracjax._likelihoods.base import Likelihood
+from fracjax._likelihoods.estimator import Estimator
 from fracjax._results.forecast import band, squeezed
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Smoothed:
 
 
 def smooth(
-    likelihood: Likelihood,
+    estimator: Estimator,
     params: dict[str, Any],
     data: Observations,
     level: float,
@@ -73,9 +73,11 @@ def smooth(
         if short.any():
             where = f"at {place(recording, 0, rows.source[short][0])}"
             raise InputError(long_exposure(recording.exposure, rows.steps[short][0], where))
-    law = likelihood.smooth(params, rows)
+    law = estimator.smooth(params, rows)
     std = np.std(np.asarray(law.paths), axis=0) if law.std is None else law.std
     places = np.searchsorted(np.sort(recording.order[0, given]), recording.order[0, rows.source])
     parts = np.full((4, given.sum(), law.mean.shape[1]), np.nan)
     parts[:, places] = law.mean, std, *band(law, level)
-    return Smoothed(*squeezed(parts), level, rows, places, likelihood.equation.sees == "state")  # type: ignore[call-arg]
+    return Smoothed(
+        *squeezed(parts), level, rows, places, estimator.equation.observation_kind == "state"
+    )  # type: ignore[call-arg]

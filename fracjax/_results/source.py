@@ -9,8 +9,8 @@ from jaxtyping import Int
 from fracjax._core.errors import InputError
 from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
-from fracjax._fitting.estimates import Estimate, Estimates
 from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._results.request import Request
 
 CHUNK = 2**17
@@ -22,7 +22,7 @@ class Single(NamedTuple):
 
     request: Request
     data: Observations
-    estimate: Estimate
+    estimate: Solution
 
     def problem(self) -> Problem:
         """Its problem, not yet packed."""
@@ -35,7 +35,7 @@ class Many(NamedTuple):
     request: Request
     groups: list[tuple[Int[np.ndarray, " n"], Recording]]
     """The data, each recording with the rising positions of its rows in the batch."""
-    estimates: Estimates
+    estimates: Solutions
     """NaN for a row that was not fitted."""
 
     def single(self, row: int) -> Single:

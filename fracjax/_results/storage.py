@@ -19,7 +19,7 @@ from fracjax._core.files import whole_file
 from fracjax._core.runtime import precision
 from fracjax._data.clock import Clock
 from fracjax._data.recording import Recording
-from fracjax._fitting.estimates import Estimate, Rival
+from fracjax._fitting.solutions import Rival, Solution
 from fracjax._model.equation import Equation
 from fracjax._results.source import Lacking, Many, Single
 
@@ -47,7 +47,7 @@ def probe(equation: Equation, params: dict[str, Any]) -> np.ndarray:
         for t, level in ((0.37, 0.61), (11.3, 2.3), (101.9, -1.7)):
             at = jnp.asarray(t), level + 0.2 * jnp.arange(equation.dim), own
             seen = equation.observe(*at)
-            if equation.sees == "law":
+            if equation.observation_kind == "law":
                 seen = seen.log_prob(jnp.ones(equation.observed_dim))
             values += [
                 np.ravel(part) for part in (equation.drift(*at), equation.diffusion(*at), seen)
@@ -85,7 +85,7 @@ def recording_from(saved: dict[str, Any]) -> Recording:
     return recording.map(lambda array: np.broadcast_to(array, (len(recording), *array.shape[1:])))
 
 
-def estimate_from(saved: dict[str, Any], size: int) -> Estimate:
+def estimate_from(saved: dict[str, Any], size: int) -> Solution:
     """An estimate of `size` coordinates as it was saved, without its objective."""
     shapes = {"theta": size, "cov": (size, size), "mc_cov": (size, size), "history": (-1, size + 1)}
     arrays = {
@@ -96,7 +96,7 @@ def estimate_from(saved: dict[str, Any], size: int) -> Estimate:
     ]
     numbers = {name: float(floats(saved[name])) for name in ("freedom", "loglik_stderr")}
     given: Any = saved | arrays | numbers | {"rivals": rivals}
-    return Estimate(**given)
+    return Solution(**given)
 
 
 def index_from(saved: dict[str, Any]) -> pd.Index:
@@ -129,7 +129,7 @@ def _saved(source: Single | Many, index: pd.Index | None) -> dict[str, Any]:
             "values": probe(equation, generic),
             "ranges": ranges(equation),
         },
-        "options": request.likelihood.options.given,
+        "options": request.estimator.options.given,
         "settings": request.settings | {"start": request.measurement.start},
         "fixed": request.fixed,
         "groups": [{"rows": rows, **_recording(recording)} for rows, recording in groups],
@@ -154,7 +154,7 @@ def _zone(clock: Clock) -> str | None:
     return name or f"UTC{offset[:3]}:{offset[3:5]}"
 
 
-def _estimate(estimate: Estimate) -> dict[str, Any]:
+def _estimate(estimate: Solution) -> dict[str, Any]:
     return {name: value for name, value in vars(estimate).items() if name != "objective"}
 
 

@@ -67,8 +67,8 @@ def test_a_fit_shows_its_data_band_trace_and_residuals():
 
 def test_the_band_of_a_linear_model_is_exact():
     params = {"velocity": np.array(0.5), "sigma": np.array(2.0), "hurst": np.array(0.3)}
-    likelihood = select(equation_of(fj.models.fbm()), "full", Measurement(), {})
-    elapsed, band, _ = outlook(likelihood, params, observed(RANDOM[:20, 0]))
+    estimator = select(equation_of(fj.models.fbm()), "full", Measurement(), {})
+    elapsed, band, _ = outlook(estimator, params, observed(RANDOM[:20, 0]))
     assert elapsed[-1] == 19
     np.testing.assert_allclose(band[..., 0], 0.5 * elapsed + 2 * np.outer(Z, elapsed**0.3), 1e-4)
 

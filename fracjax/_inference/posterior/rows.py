@@ -12,16 +12,16 @@ from jaxtyping import Float
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option, has_code
 from fracjax._fitting.diagnosis import Matrices, invert
-from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import Thetas
+from fracjax._fitting.solutions import Solution
 from fracjax._inference.posterior import importance, mixture
 from fracjax._inference.posterior.given import Given
 from fracjax._inference.posterior.mixture import Mixture, Points, Weights
 from fracjax._inference.posterior.prior import Prior
 from fracjax._inference.posterior.scales import precision_of, scales
-from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.draws import ABREAST
+from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import unconstrain
 from fracjax._model.layout import Layout
 
@@ -54,9 +54,9 @@ class Found(NamedTuple):
 
 
 def posteriors(
-    likelihood: Likelihood,
+    estimator: Estimator,
     problem: Problem,
-    estimates: list[Estimate],
+    estimates: list[Solution],
     given: list[Given],
     draws: int,
 ) -> tuple[Found, Prior]:
@@ -72,7 +72,7 @@ def posteriors(
         values, logs = prior.take(rows).at(z)
         possible = np.isfinite(logs)
         points = np.where(possible[..., None], _theta(layout, values), theta[rows, None])
-        logliks = partial(likelihood.logliks, problem.take(rows), settings)
+        logliks = partial(estimator.logliks, problem.take(rows), settings)
         found = _anchored(logliks, points, theta[rows], top[rows]) if simulated else logliks(points)
         return np.where(possible, logs + found, -np.inf)
 
@@ -81,7 +81,7 @@ def posteriors(
     wanted = max(draws / (10 if simulated else 1 if cheap else 6), 2 * FEWEST)
     seed = tuple(np.asarray(jax.random.key_data(problem.key)).tolist())
     with np.errstate(all="ignore"):
-        own = scales(problem, likelihood.objective(settings), theta, cov)
+        own = scales(problem, estimator.objective(settings), theta, cov)
         prior = Prior.of(problem, given, own, theta)
         if not (prior.ends[0] < prior.ends[1]).all():
             raise InputError(
@@ -105,11 +105,11 @@ def posteriors(
     return Found(values, ess, sample.log_evidence, stderr, faults, notes), prior
 
 
-def _is_exact(estimate: Estimate) -> bool:
+def _is_exact(estimate: Solution) -> bool:
     return estimate.settings["likelihood"] == "exact"
 
 
-def _is_simulated(estimate: Estimate) -> bool:
+def _is_simulated(estimate: Solution) -> bool:
     return estimate.mc_cov is not None or estimate.loglik_stderr > 0
 
 
@@ -137,7 +137,7 @@ def _anchored(
 
 
 def _first_proposal(
-    problem: Problem, prior: Prior, estimates: list[Estimate]
+    problem: Problem, prior: Prior, estimates: list[Solution]
 ) -> tuple[Mixture, Mixture]:
     """Components wherever there may be mass, and those of them that stand on the maxima."""
     layout, own, ends = problem.layout, prior.scales, prior.ends[:, :, None]
@@ -175,7 +175,7 @@ def _first_proposal(
 
 
 def _faults(
-    estimate: Estimate, unscaled: np.ndarray, ess: float, failed: float, draws: int
+    estimate: Solution, unscaled: np.ndarray, ess: float, failed: float, draws: int
 ) -> list[str]:
     """Why a posterior cannot be trusted. One by an exact formula needs no sound maximum."""
     faults, needed = [], np.clip(draws / 10, FEWEST, 4 * FEWEST)
@@ -209,7 +209,7 @@ def _faults(
     return faults
 
 
-def _notes(problem: Problem, prior: Prior, estimate: Estimate) -> list[str]:
+def _notes(problem: Problem, prior: Prior, estimate: Solution) -> list[str]:
     notes, layout = [], problem.layout
     if not _is_exact(estimate):
         kind = "simulated" if _is_simulated(estimate) else "approximate"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from fracjax._core.matrices import divide, solve
 from fracjax._data.series import Series
-from fracjax._fitting.objective import pushed
+from fracjax._fitting.objective import value_and_jacobian
 from fracjax._likelihoods.bridges.intervals import Interval, along_chord, intervals_of
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
@@ -55,7 +55,7 @@ def bend(equation: Equation, params: Params, interval: Interval) -> Bend:
         moved, known = interval._replace(after=after), params | interval.covariates
         return _bends(equation, known, moved, jnp.asarray(_NODES[::2])).mean(axis=0)
 
-    value, slopes = pushed(mean, interval.after)
+    value, slopes = value_and_jacobian(mean, interval.after)
     return Bend(value, slopes.T)
 
 
@@ -69,7 +69,9 @@ def pushed_bends(
 ) -> tuple[Bend, Bend]:
     """The `bends` and their derivatives in θ, from one program for every grid."""
     equation, layout = static
-    return pushed(lambda at: bends(equation, layout.unpack(at, fixed), intervals), theta)
+    return value_and_jacobian(
+        lambda at: bends(equation, layout.unpack(at, fixed), intervals), theta
+    )
 
 
 class Push(NamedTuple):

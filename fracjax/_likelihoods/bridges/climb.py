@@ -16,10 +16,10 @@ from fracjax._core.compile import MOMENTARY, program
 from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import Matrix, assess, stop_fault
-from fracjax._fitting.estimates import Estimate, by_group
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import Thetas
+from fracjax._fitting.solutions import Solution, by_group
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._likelihoods.bridges.bridges import Bridges, Shift, check_size, make_sampler
 from fracjax._likelihoods.bridges.centre import TOLERANCE
@@ -53,7 +53,7 @@ Matrices = Float[np.ndarray, "rows p p"]
 
 def climb(
     problem: Problem, pieces: int, steps: int, theta: Thetas, guide: Objective
-) -> list[Estimate]:
+) -> list[Solution]:
     """Each row's estimate from `theta`. The information of `guide` scales the first steps."""
     scheme, draws = check_scheme(problem.options.scheme), problem.options.n_paths
     sampler = make_sampler(problem.equation, scheme, pieces, draws or DRAWS, steps)
@@ -69,13 +69,13 @@ def climb(
         problem, objective, theta, latent, iterations=12, tolerance=0.05, stage="bridges"
     )
 
-    def finish(started: bool, rows: list[int]) -> list[Estimate]:
+    def finish(started: bool, rows: list[int]) -> list[Solution]:
         if not started:
             why = (
                 "The bridges cannot reach every observation: the solution overflows or leaves the "
                 "model's domain within an interval. Check for outliers and long gaps."
             )
-            return [Estimate.failed(theta[row], why) for row in rows]
+            return [Solution.failed(theta[row], why) for row in rows]
         latent = take(near.at.latent, rows)
         estimates = _settle(problem.take(rows), objective, near.point[rows], latent, guide)
         for row, estimate in zip(rows, estimates, strict=True):
@@ -88,7 +88,7 @@ def climb(
 
 def _settle(
     problem: Problem, objective: Bridges, theta: Thetas, latent: Any, guide: Objective
-) -> list[Estimate]:
+) -> list[Solution]:
     latent = _guided(problem, guide, theta, latent)
     fisher, first = latent.information, _observed(problem, objective, theta, latent, 0)
     scaling = [_scaling(*each) for each in zip(fisher, first, strict=True)]
@@ -160,11 +160,11 @@ def _estimate(
     row: int,
     fisher: Matrix,
     observed: Matrix,
-) -> Estimate:
+) -> Solution:
     theta, window, status = average.theta[row], average.window[row], average.status[row]
     history = average.history[row]
     if not len(window.value):
-        failed = Estimate.failed(theta, stop_fault(driver.STALLED, 0)[0])
+        failed = Solution.failed(theta, stop_fault(driver.STALLED, 0)[0])
         failed.history = history
         return failed
     cov, faults = assess(problem, theta, fisher, observed)
@@ -174,7 +174,7 @@ def _estimate(
     spread = np.std(values, ddof=1) if len(values) > 1 else np.inf
     noise = known @ average.noise[row] @ known
     error = np.sqrt(np.max(np.diag(noise) / np.diag(cov)))
-    estimate = Estimate(theta, cov, noise, float(np.mean(values)))
+    estimate = Solution(theta, cov, noise, float(np.mean(values)))
     estimate.loglik_stderr = float(spread / np.sqrt(len(values)))
     estimate.faults, estimate.history = faults, history
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.series import Series
 from fracjax._fitting import search
-from fracjax._fitting.estimates import Estimate, by_group
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import Thetas, real_type
+from fracjax._fitting.solutions import Solution, by_group
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.bridges.brackets import Coupling, coupling
 from fracjax._likelihoods.bridges.climb import climb
@@ -47,8 +47,8 @@ class _Choice(NamedTuple):
 
 
 def fit_bridges(
-    problem: Problem, estimates: list[Estimate], needs: list[Resolution]
-) -> list[Estimate]:
+    problem: Problem, estimates: list[Solution], needs: list[Resolution]
+) -> list[Solution]:
     """Take each row on from its one-step estimate, on as fine a grid as it `needs`."""
 
     def choose(need: Resolution, start: Any) -> _Choice:
@@ -56,7 +56,7 @@ def fit_bridges(
         fewest = start.objective.substeps if pieces == 1 else 1
         return _Choice(pieces, need.steps(pieces, _scheme(problem), fewest))
 
-    def solve(choice: _Choice, rows: list[int]) -> list[Estimate]:
+    def solve(choice: _Choice, rows: list[int]) -> list[Solution]:
         part, starts = problem.take(rows), [estimates[row] for row in rows]
         if choice.pieces > 1:
             return _refine(part, choice, _pushed(part, starts), starts[0].objective)
@@ -75,8 +75,8 @@ def pieces_for(problem: Problem, need: Resolution) -> int:
 
 
 def _one_step(
-    problem: Problem, steps: int, starts: list[Estimate], needs: list[Resolution]
-) -> list[Estimate]:
+    problem: Problem, steps: int, starts: list[Solution], needs: list[Resolution]
+) -> list[Solution]:
     """The one-step estimates, integrated finely enough, with a word on how far they hold."""
     objective = OneStep(problem.equation, steps, _scheme(problem))
     settings, alone = starts[0].settings, not any(start.rivals for start in starts)
@@ -100,14 +100,14 @@ def _one_step(
     return starts
 
 
-def _pushed(problem: Problem, starts: list[Estimate]) -> list[Estimate]:
+def _pushed(problem: Problem, starts: list[Solution]) -> list[Solution]:
     """The one-step estimates as the noise's mean push moves them, which every grid takes in."""
     theta, guide = thetas(starts), starts[0].objective
     assert guide is not None
     ones = np.ones(len(theta), real_type())
     gradients = search.evaluate(problem, guide, theta, ones).gradient
 
-    def moved(start: Estimate, gradient: np.ndarray) -> Estimate:
+    def moved(start: Solution, gradient: np.ndarray) -> Solution:
         move = np.nan_to_num(np.where(np.isfinite(start.cov), start.cov, 0.0) @ gradient)
         move /= max(1.0, 4 * np.max(abs(move) / problem.layout.reach()))
         return (
@@ -120,14 +120,14 @@ def _pushed(problem: Problem, starts: list[Estimate]) -> list[Estimate]:
 
 
 def _refine(
-    problem: Problem, choice: _Choice, coarser: list[Estimate], guide: Any
-) -> list[Estimate]:
+    problem: Problem, choice: _Choice, coarser: list[Solution], guide: Any
+) -> list[Solution]:
     """Fit on one grid, measure its error against the `coarser` fits, and go on if it is large."""
     estimates = climb(problem, *choice, thetas(coarser), guide)
     needs, scheme = resolutions(problem, thetas(estimates)), _scheme(problem)
     free = problem.options.substeps is None and choice.pieces < MOST_PIECES
 
-    def judge(estimate: Estimate, before: Estimate, need: Resolution) -> _Choice | None:
+    def judge(estimate: Solution, before: Solution, need: Resolution) -> _Choice | None:
         if estimate.loglik is None:
             return None
         steps = need.steps(choice.pieces, scheme, choice.steps)
@@ -156,7 +156,7 @@ def _refine(
             (estimate.faults if error > UNTRUSTED else estimate.notes).append(why)
         return None
 
-    def again(finer: _Choice | None, rows: list[int]) -> list[Estimate]:
+    def again(finer: _Choice | None, rows: list[int]) -> list[Solution]:
         if finer is None:
             return [estimates[row] for row in rows]
         base = estimates if finer.pieces > choice.pieces else coarser
@@ -165,7 +165,7 @@ def _refine(
     return by_group([judge(*each) for each in zip(estimates, coarser, needs, strict=True)], again)
 
 
-def _grid_error(estimate: Estimate, coarser: Estimate, need: Resolution) -> float:
+def _grid_error(estimate: Solution, coarser: Solution, need: Resolution) -> float:
     """The bias left in `estimate`, in standard errors, from how far a finer grid moved it."""
     noise = sum(np.diag(e.mc_cov) for e in (estimate, coarser) if e.mc_cov is not None)
     known = np.isfinite(np.diag(estimate.cov))
@@ -202,6 +202,6 @@ def _scheme(problem: Problem) -> str:
     return check_scheme(problem.options.scheme)
 
 
-def thetas(estimates: list[Estimate]) -> Thetas:
+def thetas(estimates: list[Solution]) -> Thetas:
     """Each estimate's θ."""
     return np.stack([estimate.theta for estimate in estimates])

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracjax._fitting.estimates import RIVAL_FALL, Estimate, Rival
 from fracjax._fitting.maximum import APART, maximum_likelihood
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import Thetas
+from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.bridges.fitting import fit_bridges, pieces_for, resolutions, thetas
 from fracjax._likelihoods.bridges.resolution import Resolution
@@ -16,7 +16,7 @@ LEEWAY = 8.0
 """How much of its lag behind the best maximum a rival may owe to the one-step form."""
 
 
-def from_one_step(problem: Problem, starts: list[Estimate]) -> list[Estimate]:
+def from_one_step(problem: Problem, starts: list[Solution]) -> list[Solution]:
     """Each row's highest maximum of the full likelihood, with the others as its rivals."""
     needs = resolutions(problem, thetas(starts))
     cautions = _leave_forgetful(problem, starts, needs)
@@ -31,7 +31,7 @@ def from_one_step(problem: Problem, starts: list[Estimate]) -> list[Estimate]:
 
 
 def _leave_forgetful(
-    problem: Problem, starts: list[Estimate], needs: list[Resolution]
+    problem: Problem, starts: list[Solution], needs: list[Resolution]
 ) -> dict[int, list[str]]:
     """Replace maxima at which the model forgets its state between observations, and say so.
 
@@ -56,7 +56,7 @@ def _leave_forgetful(
     return cautions
 
 
-def _contest(problem: Problem, start: Estimate, top: Estimate, rival: Rival) -> Estimate:
+def _contest(problem: Problem, start: Solution, top: Solution, rival: Rival) -> Solution:
     """The better of one row's `top` estimate and a `rival` of its one-step `start`."""
     assert top.loglik is not None
     plain = replace(problem, optimizer=None, options=replace(problem.options, iterations=None))
@@ -82,7 +82,7 @@ def _contest(problem: Problem, start: Estimate, top: Estimate, rival: Rival) -> 
     return winner
 
 
-def _alone(problem: Problem, start: Estimate, theta: Thetas) -> Estimate:
+def _alone(problem: Problem, start: Solution, theta: Thetas) -> Solution:
     """One row's one-step maximum that is nearest to `theta`."""
     assert start.objective is not None
     return maximum_likelihood(

@@ -24,8 +24,8 @@ from fracjax._fitting.objective import (
     Point,
     Staged,
     gaussian_evaluation,
-    pushed,
     unpacked,
+    value_and_jacobian,
 )
 from fracjax._likelihoods.bridges.brackets import Bend, added_volume, bends, pushed_bends, pushes
 from fracjax._likelihoods.bridges.intervals import Interval
@@ -165,7 +165,7 @@ def _pushed_roots(
         params = layout.unpack(at, fixed)
         return params["hurst"], *roots(integrator, params, course)
 
-    return pushed(found, theta)
+    return value_and_jacobian(found, theta)
 
 
 def _evaluation(

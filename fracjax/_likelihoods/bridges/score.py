@@ -9,11 +9,11 @@ from jaxtyping import PRNGKeyArray
 from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, warn
 from fracjax._data.series import Series
-from fracjax._likelihoods.base import Gradient
 from fracjax._likelihoods.bridges.bridges import Sampler, check_size, make_sampler, sample
 from fracjax._likelihoods.bridges.one_step import STEPS, one_step_loglik
 from fracjax._likelihoods.bridges.resolution import resolution_at
 from fracjax._likelihoods.bridges.weights import degeneracy
+from fracjax._likelihoods.estimator import Gradient
 from fracjax._model.equation import Equation, Params
 
 DRAWS = 256

@@ -13,8 +13,8 @@ from fracjax._core.faults import Fault, Option
 from fracjax._data.observations import Observations
 from fracjax._data.screening import place
 from fracjax._data.series import Series
-from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.run import real_type
+from fracjax._fitting.solutions import Solution
 from fracjax._model.equation import Equation, Params
 
 _SIZES = 10 ** np.array(sorted(np.linspace(-6, 6, 61), key=abs))
@@ -84,7 +84,7 @@ def openings(series: Series) -> Bool[Array, " rows"]:
 def law_of(equation: Equation, params: Params, row: Rows, state: Float[Array, " m"]) -> Any:
     """The law of one row given its state."""
     seen = equation.observe(row.times, state, params | row.covariates)
-    if equation.sees == "law":
+    if equation.observation_kind == "law":
         return seen
     variance = equation.noise_variance(params) + (0.0 if row.errors is None else row.errors**2)
     # The derivative passes the floor, so that a search can leave a noise of 0.
@@ -111,7 +111,7 @@ def impossible_row(equation: Equation, params: Any, observations: Observations) 
         return None
     values = observations.values[row := int(np.argmin(possible))]
     where = f"{place(observations.recording, 0, observations.source[row])} (y = {values.squeeze()})"
-    if equation.sees != "law":
+    if equation.observation_kind != "law":
         return f"At {where}, observe is not finite at any state."
     partly = " A joint law needs a row that is whole, or wholly missing."
     return (
@@ -120,11 +120,11 @@ def impossible_row(equation: Equation, params: Any, observations: Observations) 
     )
 
 
-def unstarted(theta: np.ndarray, refusal: str | None, otherwise: str) -> Estimate:
+def unstarted(theta: np.ndarray, refusal: str | None, otherwise: str) -> Solution:
     """A fit whose likelihood is not finite at its start, for a `refusal` of the data if any."""
     template = "{why} If other values of the parameters would do, give them with {init}."
     fault = Fault("not_finite", template, why=refusal or otherwise, init=Option("init"))
-    return Estimate.failed(theta, fault, bad_input=refusal is not None)
+    return Solution.failed(theta, fault, bad_input=refusal is not None)
 
 
 def real(params: Any) -> Any:

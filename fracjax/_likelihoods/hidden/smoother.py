@@ -15,7 +15,7 @@ from fracjax._core.kernels import once
 from fracjax._core.matrices import apply, diagonal, divide, inner, log_determinant, product, times
 from fracjax._core.scans import get, lean_scan
 from fracjax._likelihoods.linear import kalman
-from fracjax._likelihoods.linear.kalman import Belief
+from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._noise.steps import Step
 
 Lead = tuple[Step, Float[Array, " m"]]
@@ -24,7 +24,7 @@ Lead = tuple[Step, Float[Array, " m"]]
 Chain = Callable[[Int[Array, ""]], Lead]
 
 
-class News(NamedTuple):
+class SiteUpdate(NamedTuple):
     """The logarithm of a factor's expectation, and its derivatives in the predicted mean."""
 
     term: Float[Array, "*rows"]
@@ -50,14 +50,14 @@ class Sites(NamedTuple):
         gap = state - self.centre
         return jnp.sum(gap * (self.slope - apply(self.precision, gap) / 2))
 
-    def news(self, mean: Float[Array, "m 1"], variance: Float[Array, "m m"]) -> News:
+    def news(self, mean: Float[Array, "m 1"], variance: Float[Array, "m m"]) -> SiteUpdate:
         """What one site adds to a prediction."""
         gap = mean[:, 0] - self.centre
         slope = self.slope - apply(self.precision, gap)
         scale = jnp.eye(len(gap)) + product(self.precision, variance)
         both = divide(scale, jnp.hstack([slope[:, None], self.precision]))
         term = jnp.sum((self.slope + slope) * gap + slope * apply(variance, both[:, 0]))
-        return News((term - log_determinant(scale)) / 2, both[:, :1], both[:, 1:])
+        return SiteUpdate((term - log_determinant(scale)) / 2, both[:, :1], both[:, 1:])
 
 
 class Filtered(NamedTuple):
@@ -66,7 +66,7 @@ class Filtered(NamedTuple):
     mean: Float[Array, "rows m 1"]
     variance: Float[Array, "rows m m"]
     cross: Float[Array, "rows m n"]
-    news: News
+    news: SiteUpdate
 
 
 class Marginals(NamedTuple):
@@ -84,19 +84,19 @@ def restarted(first: Bool[Array, ""], lead: Lead, mean: Array, variance: Array, 
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, lead)
 
 
-def blank(chain: Chain) -> Belief:
+def blank(chain: Chain) -> FilterState:
     """A belief of the chain's shapes, which its first step forgets."""
     dim, size = jax.eval_shape(chain, jnp.zeros((), jnp.int32))[0].late.shape
     return kalman.known(jnp.zeros((dim, 1)), size)
 
 
-def absorb(belief: Belief, news: News) -> Belief:
+def absorb(belief: FilterState, news: SiteUpdate) -> FilterState:
     """The belief after a site."""
     state, memory, variance, cross, explained, _ = belief
     cross = once(cross)
     gain, recalled = product(variance, news.curvature), once(product(news.curvature, cross))
     left = variance - product(gain, variance)
-    return Belief(
+    return FilterState(
         state + product(variance, news.pull),
         memory + product(cross.T, news.pull),
         (left + left.T) / 2,
@@ -105,7 +105,9 @@ def absorb(belief: Belief, news: News) -> Belief:
     )
 
 
-def advance(chain: Chain, sites: Sites, belief: Belief, row: Array) -> tuple[Belief, Filtered]:
+def advance(
+    chain: Chain, sites: Sites, belief: FilterState, row: Array
+) -> tuple[FilterState, Filtered]:
     """The belief after one more row."""
     belief = kalman.predict(belief, *chain(row))
     news = get(sites, row).news(belief.state, belief.variance)

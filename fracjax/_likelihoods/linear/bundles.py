@@ -1,13 +1,16 @@
 """Data as the filter takes them: paths that share their covariances ride side by side in lanes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from fracjax._data.observations import Observations, resized
 from fracjax._data.series import Series, bucket, finest, octaves_for
+from fracjax._fitting.problem import Problem
+from fracjax._likelihoods.packing import Packing
+from fracjax._model.equation import Equation
 
 LANES = (1, 16, 64, 256)
 
@@ -24,6 +27,26 @@ class Bundles(NamedTuple):
     """The number of rows before the padding."""
     position: Int[Array, "rows lanes"] | None
     """Each value's row among the observations, or -1. None for one lane."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bundling(Packing):
+    """Each data set as `Bundles`."""
+
+    equation: Equation
+
+    def structure(self, problem: Problem, ratio: Float[np.ndarray, " sets"]) -> list[np.ndarray]:
+        data = problem.observations
+        # The lanes of many paths are arranged for each data set by itself.
+        alone = np.where(data.path_count >= 8, 1 + np.arange(len(problem)), 0)
+        return [np.digitize(data.length, [65, 513, 4097]), np.maximum(octaves_for(ratio), 6), alone]
+
+    def pack(self, problem: Problem) -> Bundles:
+        return bundle(problem.observations, self.equation.autonomous)
+
+    def working_size(self, values: int, parameters: int, unevenness: int) -> int:
+        tabled = unevenness == 2 or not (self.equation.steady and self.equation.steadily_seen)
+        return (600 * self.equation.dim if tabled else 16) * (parameters + 1) * values
 
 
 def capacity(rows: int) -> int:

@@ -14,8 +14,8 @@ from fracjax._data.series import Series
 from fracjax._fitting.objective import Evaluation
 from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.bundles import Bundles
-from fracjax._likelihoods.linear.kalman import Belief, Flat, Surprise
-from fracjax._likelihoods.linear.system import System, View
+from fracjax._likelihoods.linear.kalman import DiffusePrior, FilterState, Innovation
+from fracjax._likelihoods.linear.system import ObservationModel, System
 from fracjax._likelihoods.linear.transitions import Transitions, entries, transitions
 from fracjax._noise import even
 from fracjax._noise.steps import Step
@@ -43,17 +43,17 @@ class Kalman:
         """The arrays that every row reads, and the first carry."""
         return moves, self.opening(moves, jnp.zeros((), jnp.int32))
 
-    def opening(self, moves: Transitions, row: Int[Array, ""]) -> Belief:
+    def opening(self, moves: Transitions, row: Int[Array, ""]) -> FilterState:
         """The belief before a path's first row: the stationary law, or a flat prior."""
         size, memory = moves.steps.late.shape[1:]
         belief = kalman.known(jnp.zeros((size, self.series.values.shape[2])), memory)
         if moves.past is None:
             directions = jnp.eye(size, len(self.system.motion.slope))
-            return belief._replace(flat=Flat(directions, directions))
+            return belief._replace(flat=DiffusePrior(directions, directions))
         state = belief.state + get(moves.past.mean, row)[:, None]
         return belief._replace(state=state, variance=moves.past.variance, cross=moves.past.cross)
 
-    def lead(self, moves: Transitions, row: Int[Array, ""]) -> tuple[Step, Array, View]:
+    def lead(self, moves: Transitions, row: Int[Array, ""]) -> tuple[Step, Array, ObservationModel]:
         """The step, offset and view of a row. Without an exposure, a path starts with no step."""
         step, offset, view = entries(moves, self.system, self.series, row)
         if self.series.exposure is None:
@@ -63,8 +63,8 @@ class Kalman:
         return step, offset, view
 
     def predict(
-        self, moves: Transitions, belief: Belief, opening: Belief, row: Int[Array, ""]
-    ) -> tuple[Belief, View]:
+        self, moves: Transitions, belief: FilterState, opening: FilterState, row: Int[Array, ""]
+    ) -> tuple[FilterState, ObservationModel]:
         """The belief at a row before it is seen."""
         first, (step, offset, view) = get(self.series.grid.first, row), self.lead(moves, row)
         belief = jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, belief)
@@ -76,8 +76,8 @@ class Kalman:
         return moves.noise if errors is None else moves.noise + get(errors, row) ** 2
 
     def observe(
-        self, moves: Transitions, belief: Belief, row: Int[Array, ""]
-    ) -> tuple[Belief, Surprise]:
+        self, moves: Transitions, belief: FilterState, row: Int[Array, ""]
+    ) -> tuple[FilterState, Innovation]:
         """The belief after one more row."""
         belief, view = self.predict(moves, belief, self.opening(moves, row), row)
         values = _centred(self, row)
@@ -85,13 +85,13 @@ class Kalman:
         return kalman.observe(belief, view.rows, values, self.noise(moves, row))
 
     def advance(
-        self, moves: Transitions, belief: Belief, row: Int[Array, ""]
+        self, moves: Transitions, belief: FilterState, row: Int[Array, ""]
     ) -> tuple[Any, Errors]:
         """The carry after one more row, and that row's errors."""
         belief, surprise = self.observe(moves, belief, row)
         return belief, surprise[:3]
 
-    def undetermined(self, belief: Belief) -> Bool[Array, ""]:
+    def undetermined(self, belief: FilterState) -> Bool[Array, ""]:
         """Whether the path so far leaves a direction of the state unknown."""
         return jnp.array(False) if belief.flat is None else jnp.any(belief.flat.bound != 0)
 

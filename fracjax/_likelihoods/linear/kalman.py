@@ -11,7 +11,7 @@ from fracjax._core.matrices import apply, diagonal, inner, product, times
 from fracjax._noise.steps import Step
 
 
-class Flat(NamedTuple):
+class DiffusePrior(NamedTuple):
     """The directions in which nothing is known of the state yet. A spent one is zero."""
 
     directions: Float[Array, "m j"]
@@ -19,7 +19,7 @@ class Flat(NamedTuple):
     """Their sizes had nothing cancelled, against which rounding is judged in any units."""
 
 
-class Belief(NamedTuple):
+class FilterState(NamedTuple):
     """The state and the memory given the past, for several lanes that share their covariances.
 
     The memory has no covariance of its own when H < 1/2. Only the part that the observations
@@ -32,10 +32,10 @@ class Belief(NamedTuple):
     cross: Float[Array, "m n"]
     """The covariance of the state with the memory."""
     explained: Float[Array, "n n"]
-    flat: Flat | None = None
+    flat: DiffusePrior | None = None
 
 
-class Surprise(NamedTuple):
+class Innovation(NamedTuple):
     """What one observed number adds. If it does not count, its error is 0 and its variance 1."""
 
     error: Float[Array, "*k lanes"]
@@ -45,14 +45,14 @@ class Surprise(NamedTuple):
     memory_gain: Float[Array, "*k n"]
 
 
-def known(state: Float[Array, "m lanes"], size: int) -> Belief:
+def known(state: Float[Array, "m lanes"], size: int) -> FilterState:
     """The belief in a given state, where the noise starts, with a memory of `size` numbers."""
     dim, lanes = state.shape
     variance, cross, explained = map(jnp.zeros, ((dim, dim), (dim, size), (size, size)))
-    return Belief(state, jnp.zeros((size, lanes)), variance, cross, explained)
+    return FilterState(state, jnp.zeros((size, lanes)), variance, cross, explained)
 
 
-def predict(belief: Belief, step: Step, offset: Float[Array, " m"]) -> Belief:
+def predict(belief: FilterState, step: Step, offset: Float[Array, " m"]) -> FilterState:
     """The belief one step later."""
 
     def carried(array: Array) -> Array:
@@ -64,8 +64,8 @@ def predict(belief: Belief, step: Step, offset: Float[Array, " m"]) -> Belief:
     flat = belief.flat
     if flat is not None:
         flow = abs(jax.lax.stop_gradient(step.growth) + jnp.eye(len(offset)))
-        flat = Flat(carried(flat.directions), product(flow, flat.bound))
-    return Belief(
+        flat = DiffusePrior(carried(flat.directions), product(flow, flat.bound))
+    return FilterState(
         carried(belief.state) + offset[:, None] + times(step.early, belief.memory),
         step.decay[:, None] * belief.memory,
         carried(carried(belief.variance).T) + mixed + mixed.T + step.variance,
@@ -76,12 +76,12 @@ def predict(belief: Belief, step: Step, offset: Float[Array, " m"]) -> Belief:
 
 
 def update(
-    belief: Belief,
+    belief: FilterState,
     row: Float[Array, " m"],
     error: Float[Array, " lanes"],
     noise: Float[Array, ""] | float,
     seen: Bool[Array, ""],
-) -> tuple[Belief, Surprise]:
+) -> tuple[FilterState, Innovation]:
     """The belief after `row @ state`, plus noise of this variance, was `seen` with this `error`.
 
     A number that depends on a flat direction only serves to fix it, and does not count.
@@ -97,7 +97,7 @@ def update(
     error = jnp.where(seen, error, 0.0)
     # Joseph's form holds for the gain of either case.
     change = gain[:, None] * (with_state - gain * variance / 2)[None, :]
-    updated = Belief(
+    updated = FilterState(
         belief.state + gain[:, None] * error[None, :],
         belief.memory + memory_gain[:, None] * error[None, :],
         belief.variance - change - change.T,
@@ -106,15 +106,15 @@ def update(
         flat,
     )
     error, variance = jnp.where(counts, error, 0.0), jnp.where(counts, variance, 1.0)
-    return updated, Surprise(error, variance, counts, gain, memory_gain)
+    return updated, Innovation(error, variance, counts, gain, memory_gain)
 
 
 def observe(
-    belief: Belief,
+    belief: FilterState,
     rows: Float[Array, "k m"],
     values: Float[Array, "k lanes"],
     noise: Float[Array, " k"],
-) -> tuple[Belief, Surprise]:
+) -> tuple[FilterState, Innovation]:
     """Take in the values in turn. Those that are NaN in the first lane are missing in all."""
     surprises = []
     for row, value, variance in zip(rows, values, noise, strict=True):
@@ -125,7 +125,7 @@ def observe(
     return belief, jax.tree.map(lambda *leaves: jnp.stack(leaves), *surprises)
 
 
-def draw(belief: Belief, normals: Float[Array, "m lanes"]) -> Belief:
+def draw(belief: FilterState, normals: Float[Array, "m lanes"]) -> FilterState:
     """The belief once the state has been drawn. A coordinate with no freedom left is kept."""
     floor = 10 * jnp.finfo(normals.dtype).eps * diagonal(belief.variance)
     for j, row in enumerate(jnp.eye(len(normals))):
@@ -137,8 +137,8 @@ def draw(belief: Belief, normals: Float[Array, "m lanes"]) -> Belief:
 
 
 def _absorb(
-    flat: Flat, row: Float[Array, " m"], seen: Bool[Array, ""]
-) -> tuple[Flat, Float[Array, " m"], Bool[Array, ""]]:
+    flat: DiffusePrior, row: Float[Array, " m"], seen: Bool[Array, ""]
+) -> tuple[DiffusePrior, Float[Array, " m"], Bool[Array, ""]]:
     """Eliminate the flat direction that `row` sees best, if any. Also returns the gain."""
     loads = product(row[None], flat.directions)[0]
     bounds = jax.lax.stop_gradient(product(abs(row)[None], flat.bound)[0])
@@ -150,7 +150,7 @@ def _absorb(
     directions = flat.directions - gain[:, None] * loads[None, :]
     bound = flat.bound + abs(jax.lax.stop_gradient(gain))[:, None] * bounds[None, :]
     return (
-        Flat(*(jnp.where(pivot[None], 0.0, part) for part in (directions, bound))),
+        DiffusePrior(*(jnp.where(pivot[None], 0.0, part) for part in (directions, bound))),
         gain,
         absorbed,
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from fracjax._core.matrices import inner, product
-from fracjax._likelihoods.linear.system import Motion
+from fracjax._likelihoods.linear.system import Dynamics
 from fracjax._noise import memory
 
 TERMS = 7
@@ -76,7 +76,7 @@ def doublings(slope: Float[Array, "m m"], length: Float[Array, ""]) -> Int[Array
 
 
 def constant_piece(
-    motion: Motion,
+    motion: Dynamics,
     hurst: Float[Array, " h"],
     rates: Float[Array, " k"],
     length: Float[Array, ""],

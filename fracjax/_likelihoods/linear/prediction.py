@@ -12,7 +12,7 @@ from fracjax._core.scans import get, lean_scan, put
 from fracjax._data.series import Series
 from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.filtering import Kalman
-from fracjax._likelihoods.linear.kalman import Belief
+from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import Transitions, transitions
 
@@ -73,7 +73,7 @@ def drawn(
         start = start._replace(state=product(start.flat.directions, state[:, None]), flat=None)
     start = _widened(start, normals.shape[2])
 
-    def body(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, Draws]:
+    def body(belief: FilterState, row: tuple[Array, Array]) -> tuple[FilterState, Draws]:
         return _draw(chosen, moves, belief, *row)
 
     rows = jnp.arange(len(normals)), normals
@@ -82,14 +82,14 @@ def drawn(
 
 
 def _draw(
-    chosen: Kalman, moves: Transitions, belief: Belief, row: Array, normals: Array
-) -> tuple[Belief, Draws]:
+    chosen: Kalman, moves: Transitions, belief: FilterState, row: Array, normals: Array
+) -> tuple[FilterState, Draws]:
     belief, view = chosen.predict(moves, belief, belief, row)
     belief = kalman.draw(belief, normals)
     signals = product(view.rows, belief.state) + (view.shift + chosen.system.level)[:, None]
     return belief, Draws(belief.state[: len(chosen.system.motion.slope)], signals)
 
 
-def _widened(belief: Belief, lanes: int) -> Belief:
+def _widened(belief: FilterState, lanes: int) -> FilterState:
     state, memory = (jnp.tile(part, (1, lanes)) for part in (belief.state, belief.memory))
     return belief._replace(state=state, memory=memory)

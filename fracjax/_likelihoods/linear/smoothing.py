@@ -18,7 +18,7 @@ from fracjax._core.scans import get
 from fracjax._data.series import Series
 from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.filtering import Kalman
-from fracjax._likelihoods.linear.kalman import Belief
+from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import transitions
 
@@ -41,7 +41,7 @@ def smooth_lanes(cells: int, system: System, series: Series) -> Lanes:
     # Any variance serves, since a flat prior is added to it. That of a step keeps the units.
     scale = diagonal(moves.steps.variance).max(axis=0)
 
-    def forward(belief: Belief, row: Array) -> tuple[Belief, tuple]:
+    def forward(belief: FilterState, row: Array) -> tuple[FilterState, tuple]:
         """The lanes after the first hold the first one's values plus the response."""
         belief, view = chosen.predict(moves, belief, opening(row), row)
         values = get(series.values, row) - system.level - view.shift
@@ -50,7 +50,7 @@ def smooth_lanes(cells: int, system: System, series: Series) -> Lanes:
         joint = jnp.hstack([belief.variance, belief.cross])[:dim]
         return belief, (belief.state[:dim], joint, view.rows, surprise)
 
-    def opening(row: Array) -> Belief:
+    def opening(row: Array) -> FilterState:
         belief = chosen.opening(moves, row)
         if series.stationary:
             return belief

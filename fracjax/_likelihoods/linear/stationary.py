@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fracjax._core.matrices import decorrelate, inner, pivoted_solve, product
-from fracjax._likelihoods.linear.system import Motion
+from fracjax._likelihoods.linear.system import Dynamics
 from fracjax._noise import memory
 
 _NODES = np.exp(memory.SPACING * np.arange(-50, 29))
@@ -28,7 +28,7 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium(
-    motion: Motion, hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
+    motion: Dynamics, hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
 ) -> Equilibrium:
     """With R = -slope the variance P solves R P + P Rᵀ = M σᵀ + σ Mᵀ, M = H Γ(2H) R^(1-2H) σ."""
     pull, sigma = -motion.slope, motion.diffusion
@@ -46,8 +46,8 @@ def equilibrium(
     tails = jnp.where(ends == 0, power, jnp.where(ends == len(nodes) - 1, 2 - power, 1e3))
     weights = memory.SPACING * nodes[:, None] ** power / -jnp.expm1(-memory.SPACING * tails)
     weights *= hurst[None, :] * power * memory.inverse_gamma(hurst)[None, :]
-    pushed = product(pull, jnp.sum(weights[:, None] * resolved(nodes, responses(nodes)), axis=0))
-    source = inner(pushed, sigma)
+    moment = product(pull, jnp.sum(weights[:, None] * resolved(nodes, responses(nodes)), axis=0))
+    source = inner(moment, sigma)
 
     lyapunov = jnp.kron(pull, identity) + jnp.kron(identity, pull)
     inverse = pivoted_solve(lyapunov, jnp.eye(dim**2))

@@ -11,7 +11,7 @@ from fracjax._data.series import Series
 from fracjax._model.equation import Equation, Params
 
 
-class Motion(NamedTuple):
+class Dynamics(NamedTuple):
     """The coefficients of the state's equation at one time."""
 
     slope: Float[Array, "m m"]
@@ -19,7 +19,7 @@ class Motion(NamedTuple):
     diffusion: Float[Array, "m d"]
 
 
-class View(NamedTuple):
+class ObservationModel(NamedTuple):
     """What is seen of the state at one time."""
 
     rows: Float[Array, "k m"]
@@ -38,13 +38,15 @@ class Varying:
     """The unit vector of the one coordinate that is meant, if they are taken one by one."""
     equation: Equation = field(metadata={"static": True})
 
-    def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Motion, View]:
+    def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Dynamics, ObservationModel]:
         """The coefficients at one time."""
         equation, arguments = self.equation, (t, self.reference, self.params | covariates)
         drift = jax.jacfwd(equation.drift, 1)(*arguments), equation.drift(*arguments)
-        motion = Motion(*drift, equation.diffusion(*arguments))
-        view = View(jax.jacfwd(equation.observe, 1)(*arguments), equation.observe(*arguments))
-        if equation.sees == "state":
+        motion = Dynamics(*drift, equation.diffusion(*arguments))
+        view = ObservationModel(
+            jax.jacfwd(equation.observe, 1)(*arguments), equation.observe(*arguments)
+        )
+        if equation.observation_kind == "state":
             view = view._replace(shift=0 * view.shift)
         return (motion, view) if self.axis is None else _along(self.axis, (motion, view))
 
@@ -54,9 +56,9 @@ class Varying:
 class System:
     """All that the filter needs. Without `varying`, one program serves every model of its size."""
 
-    motion: Motion
+    motion: Dynamics
     """At the first row, like `view`."""
-    view: View
+    view: ObservationModel
     hurst: Float[Array, " h"]
     """One H, or one for each component of the noise."""
     noise: Float[Array, " k"]
@@ -71,14 +73,14 @@ class System:
     direct: bool = field(metadata={"static": True})
     """Whether the state itself is seen."""
 
-    def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Motion, View]:
+    def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Dynamics, ObservationModel]:
         """The coefficients at one time."""
         return (self.motion, self.view) if self.varying is None else self.varying.at(t, covariates)
 
 
 def reference_of(equation: Equation, series: Series) -> Float[Array, " m"]:
     """The first observation where the state is seen, and otherwise the origin."""
-    if equation.sees != "state":
+    if equation.observation_kind != "state":
         return jnp.zeros(equation.dim)
     return jax.lax.stop_gradient(jnp.nan_to_num(series.values[0].reshape(equation.dim, -1)[:, 0]))
 
@@ -92,11 +94,13 @@ def system_of(equation: Equation, params: Params, series: Series) -> System:
         *varying.at(jnp.asarray(series.times[0], dtype=float), covariates),
         jnp.atleast_1d(own["hurst"]),
         equation.noise_variance(params),
-        varying.reference if equation.sees == "state" else jnp.zeros(equation.observed_dim),
+        varying.reference
+        if equation.observation_kind == "state"
+        else jnp.zeros(equation.observed_dim),
         None if equation.autonomous else varying,
         steady=equation.steady and equation.steadily_seen,
         settles=equation.steady,
-        direct=equation.sees == "state",
+        direct=equation.observation_kind == "state",
     )
 
 

@@ -15,7 +15,7 @@ from fracjax._data.series import Series
 from fracjax._likelihoods.linear import pieces
 from fracjax._likelihoods.linear.pieces import Kernel, Piece
 from fracjax._likelihoods.linear.stationary import equilibrium
-from fracjax._likelihoods.linear.system import Motion, System, View
+from fracjax._likelihoods.linear.system import Dynamics, ObservationModel, System
 from fracjax._likelihoods.linear.varying import varying_piece
 from fracjax._noise import memory
 from fracjax._noise.steps import Step
@@ -37,7 +37,7 @@ class Transitions(NamedTuple):
 
     steps: Step
     offsets: Float[Array, "kinds m"]
-    views: View
+    views: ObservationModel
     noise: Float[Array, " k"]
     past: Past | None
 
@@ -82,7 +82,7 @@ def transitions(
         def piece(inputs: tuple) -> Piece:
             system, unit, end, length, widest, share, held = inputs
 
-            def motion(ago: Array) -> Motion:
+            def motion(ago: Array) -> Dynamics:
                 own, view = system.at(end - ago * unit, held)
                 return _scaled(own, view, system.hurst, unit, share)
 
@@ -164,24 +164,26 @@ def _steps(whole: Piece, kernel: Kernel, dim: int) -> Step:
     )
 
 
-def _views(system: System, series: Series) -> View:
+def _views(system: System, series: Series) -> ObservationModel:
     """What each row sees. The running means already hold the `shift`."""
     seen, dim = system.view.rows.shape
     if series.exposure is not None:
-        return View(jnp.eye(seen, dim + seen, dim)[None], jnp.zeros((1, seen)))
+        return ObservationModel(jnp.eye(seen, dim + seen, dim)[None], jnp.zeros((1, seen)))
     if system.varying is None or system.direct:
         return jax.tree.map(lambda leaf: leaf[None], system.view)
     return jax.vmap(system.at)(jnp.asarray(series.times, dtype=float), series.covariates)[1]
 
 
-def _scaled(motion: Motion, view: View, hurst: Array, unit: Array, share: Array | None) -> Motion:
+def _scaled(
+    motion: Dynamics, view: ObservationModel, hurst: Array, unit: Array, share: Array | None
+) -> Dynamics:
     """The motion in this `unit` of time, with running means that grow at the rate `share`."""
     slope, constant = unit * motion.slope, unit * motion.constant
     diffusion = unit ** hurst[None, :] * motion.diffusion
     if share is None:
-        return Motion(slope, constant, diffusion)
+        return Dynamics(slope, constant, diffusion)
     seen = len(view.rows)
-    return Motion(
+    return Dynamics(
         jnp.pad(jnp.vstack([slope, share * view.rows]), [(0, 0), (0, seen)]),
         jnp.concatenate([constant, share * view.shift]),
         jnp.pad(diffusion, [(0, seen), (0, 0)]),

@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 from fracjax._core.matrices import product
 from fracjax._likelihoods.linear import pieces
 from fracjax._likelihoods.linear.pieces import TERMS, Kernel, Piece
-from fracjax._likelihoods.linear.system import Motion
+from fracjax._likelihoods.linear.system import Dynamics
 
 DEPTH = 24
 """A jump is located to this many binary digits of its interval."""
@@ -49,7 +49,7 @@ class _Walk(NamedTuple):
 
 
 def varying_piece(
-    motion: Callable[[Float[Array, ""]], Motion],
+    motion: Callable[[Float[Array, ""]], Dynamics],
     hurst: Float[Array, " h"],
     rates: Float[Array, " k"] | None,
     length: Float[Array, ""],

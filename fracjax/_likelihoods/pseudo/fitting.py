@@ -15,9 +15,9 @@ from jaxtyping import Float
 from fracjax._core.errors import InputError
 from fracjax._fitting import driver, search
 from fracjax._fitting.diagnosis import stop_fault
-from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.solutions import Solution
 from fracjax._fitting.stochastic import Average, approximate
 from fracjax._likelihoods.pseudo.faults import OVERFLOW, Tally, advice, doubt
 from fracjax._likelihoods.pseudo.objective import Effort, Pseudo
@@ -71,14 +71,14 @@ class _Row:
     useful: float = 0.0
     """The effective share of the paths at the hardest observation, once it is known."""
     history: list[Float[np.ndarray, "iterations p+1"]] = field(default_factory=list)
-    estimate: Estimate | None = None
+    estimate: Solution | None = None
 
 
 Stage = Callable[[Problem, PseudoOptions, list[_Row]], list[_Row]]
 """Advances rows that share a plan, and returns those that need it once more."""
 
 
-def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Estimate]:
+def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Solution]:
     """One estimate for each row, from the starting points `theta`."""
     options = check_options(method, problem.options)
     rows = [_Row(index, start) for index, start in enumerate(theta)]
@@ -93,11 +93,11 @@ def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Esti
                 shorter = replace(options, window=FIRST_WINDOW / row.plan.substeps)
                 row.plan, row.blocks = _plan(problem, shorter, row)
         except InputError as error:
-            row.estimate = Estimate.failed(row.theta, str(error), bad_input=True)
+            row.estimate = Solution.failed(row.theta, str(error), bad_input=True)
     if searches:
         _repeat(_approach, problem, options, rows)
     _repeat(_converge, problem, options, rows)
-    return [row.estimate or Estimate.failed(row.theta, OVERFLOW) for row in rows]
+    return [row.estimate or Solution.failed(row.theta, OVERFLOW) for row in rows]
 
 
 def _repeat(stage: Stage, problem: Problem, options: PseudoOptions, rows: list[_Row]) -> None:
@@ -125,7 +125,7 @@ def _replan(problem: Problem, options: PseudoOptions, row: _Row) -> bool:
         plan, blocks = _plan(problem, options, row)
     except InputError as error:
         why = f"The search left the range that can be simulated. {error}"
-        row.estimate = Estimate.failed(row.theta, why)
+        row.estimate = Solution.failed(row.theta, why)
         return False
     changed = plan != row.plan
     row.plan, row.blocks = (plan, blocks) if changed else (plan, row.blocks)
@@ -143,7 +143,7 @@ def _after_overflow(problem: Problem, options: PseudoOptions, row: _Row) -> bool
         "The objective is not finite at the starting values. {why} Or give others with {init}.",
         why=OVERFLOW,
     )
-    row.estimate = Estimate.failed(row.theta, why)
+    row.estimate = Solution.failed(row.theta, why)
     return False
 
 
@@ -233,7 +233,7 @@ def _converge(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> lis
     return again
 
 
-def _noise(estimate: Estimate) -> float:
+def _noise(estimate: Solution) -> float:
     """The largest Monte Carlo error over the statistical one, where that is known."""
     assert estimate.mc_cov is not None
     known = np.isfinite(np.diag(estimate.cov))
@@ -259,14 +259,14 @@ def _printed_errors(problem: Problem, options: PseudoOptions, row: _Row) -> Sand
     try:
         stand_in.plan, stand_in.blocks = _plan(problem, usual, stand_in)
     except InputError as error:
-        unknown = Estimate.failed(row.theta, str(error))
+        unknown = Solution.failed(row.theta, str(error))
         return Sandwich(unknown.cov, np.zeros_like(unknown.cov), unknown.faults)
     return _errors(problem, usual, [stand_in])[0]
 
 
 def _estimate(
     problem: Problem, row: _Row, average: Average, place: int, errors: Sandwich
-) -> tuple[Estimate, bool]:
+) -> tuple[Solution, bool]:
     """One row's result, and whether it is still far from the maximum."""
     window, status = average.window[place], average.status[place]
     stderr, history = np.sqrt(np.diag(errors.cov)), np.concatenate(row.history)
@@ -280,7 +280,7 @@ def _estimate(
     if not errors.faults and (abs(left) < stderr).all() and len(window.value) > 1:
         theta = window.theta.mean(axis=0) + left
     faults, notes = list(errors.faults), remarks(problem, row.index, errors)
-    found = Estimate(theta.astype(np.float64), errors.cov, mc_cov, notes=notes, history=history)
+    found = Solution(theta.astype(np.float64), errors.cov, mc_cov, notes=notes, history=history)
     noisy = _noise(found) > NOISY
     if status in (driver.STALLED, driver.NOT_FINITE):
         faults += stop_fault(status, len(history))

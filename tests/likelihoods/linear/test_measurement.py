@@ -13,7 +13,7 @@ import fracjax as fj
 from fracjax._api.request import make_request
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
-from fracjax._fitting.estimates import Estimate
+from fracjax._fitting.solutions import Solution
 from fracjax._results.source import Single
 
 RANDOM = np.random.default_rng(0)
@@ -133,7 +133,7 @@ def fit_at(case, params, values):
     request = make_request(equation, how, "full", {}, key=0, cov_type="model", **nothing)[0]
     data = request.screen(record(equation, values, None, case.times, how)).observations[0]
     theta = request.layout.pack(params)
-    return fj.Fit(Single(request, data, Estimate(theta, np.eye(len(theta)), loglik=0.0)))
+    return fj.Fit(Single(request, data, Solution(theta, np.eye(len(theta)), loglik=0.0)))
 
 
 @pytest.mark.parametrize("hurst", [0.1, 0.5, 0.9])

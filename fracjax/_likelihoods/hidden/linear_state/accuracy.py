@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from fracjax._core.matrices import divide, product
 from fracjax._data.series import Series
-from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import Thetas, real_type, starting_latent
+from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.hidden import smoother
 from fracjax._likelihoods.hidden.laws import rows_of
 from fracjax._likelihoods.hidden.linear_state.prior import Prior
@@ -35,7 +35,7 @@ UNTRUSTED = 0.5
 """The bias in standard errors past which a fit has failed."""
 
 
-def check(problem: Problem, objective: Propagated, estimates: list[Estimate]) -> None:
+def check(problem: Problem, objective: Propagated, estimates: list[Solution]) -> None:
     """Record each estimate's error, and make a fault of one that is too large."""
     static, theta = (objective, problem.layout), np.array([each.theta for each in estimates])
     errors, sites = errors_at(problem, objective, theta)
@@ -123,7 +123,7 @@ def _cumulants(
     )
 
 
-def _step(problem: Problem, estimate: Estimate, index: int) -> tuple[np.ndarray, float]:
+def _step(problem: Problem, estimate: Solution, index: int) -> tuple[np.ndarray, float]:
     """A step along which the error's slope is one parameter's bias, and its size. 0 if none."""
     column = estimate.cov[index]
     if np.isfinite(column[index]):

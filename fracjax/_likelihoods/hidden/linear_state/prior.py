@@ -94,10 +94,10 @@ def onward(
     """`predictive.observed` at draws of the states after the first `known` rows."""
     rows, chain = rows_of(series), Prior.of(equation, cells, params, series).chain(sites.centre)
 
-    def filtered(row: Array, belief: kalman.Belief) -> kalman.Belief:
+    def filtered(row: Array, belief: kalman.FilterState) -> kalman.FilterState:
         return smoother.advance(chain, sites, belief, row)[0]
 
-    def body(belief: kalman.Belief, inputs: tuple) -> tuple:
+    def body(belief: kalman.FilterState, inputs: tuple) -> tuple:
         row = jnp.minimum(known + inputs[0], len(series.times) - 1)
         belief = kalman.draw(kalman.predict(belief, *chain(row)), inputs[1])
         own = jax.random.fold_in(key, inputs[0]), get(rows, row), belief.state

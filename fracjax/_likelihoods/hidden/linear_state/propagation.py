@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fracjax._core.matrices import diagonal, inner
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, pushed
+from fracjax._fitting.objective import Evaluation, Unpack, value_and_jacobian
 from fracjax._likelihoods.hidden import smoother
 from fracjax._likelihoods.hidden.laws import openings, rows_of
 from fracjax._likelihoods.hidden.linear_state.prior import Prior, state_system
@@ -67,7 +67,7 @@ class Propagated:
     ) -> tuple[Float[Array, ""], Float[Array, "p rows"], Sites]:
         """The value, each row's share of its gradient, and the sites."""
         equation, rows = self.equation, rows_of(series)
-        moves, move_slopes = pushed(
+        moves, move_slopes = value_and_jacobian(
             lambda at: Prior.of(equation, self.cells, unpack(at), series).moves, theta
         )
         prior = Prior(state_system(equation, unpack(theta), series), series, moves)
@@ -79,7 +79,7 @@ class Propagated:
 
         # A parameter of the law moves the sites. That leaves the sum of the scores as it is, but
         # makes each the score of a prediction, as the information needs.
-        (masses, _), (mass_slopes, site_slopes) = pushed(local, theta)
+        (masses, _), (mass_slopes, site_slopes) = value_and_jacobian(local, theta)
         mass_slopes += jnp.sum(site_slopes.precision * variance[None], axis=(2, 3)) / 2
 
         def terms_of(own: Transitions, sites: Sites) -> Float[Array, " rows"]:

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting import search
-from fracjax._fitting.estimates import Estimate
 from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.hidden.nonlinear_state.weighted import SHORTEST, Weighted
 
 MOST_TURNS = 32
@@ -19,7 +19,7 @@ WANTED, TOLERATED = 0.04, 0.2
 """The errors, in standard errors, past which more paths are drawn and past which a fit fails."""
 
 
-def average(problem: Problem, objective: Weighted, estimates: list[Estimate]) -> None:
+def average(problem: Problem, objective: Weighted, estimates: list[Solution]) -> None:
     """Take a Newton step on the mean gradient of fresh draws, and record its Monte Carlo error."""
     theta, cov = (
         np.array([getattr(each, name) for each in estimates]) for name in ("theta", "cov")
@@ -71,7 +71,7 @@ def degeneracy(rows: float, count: int) -> tuple[str | None, bool]:
     return (why, rows > min(2 * count**0.5, count / 2)) if rows >= SHORTEST else (None, False)
 
 
-def _held(problem: Problem, estimate: Estimate) -> Float[np.ndarray, "p p"]:
+def _held(problem: Problem, estimate: Solution) -> Float[np.ndarray, "p p"]:
     """The covariance given the coordinates that lie on a bound, and 0 where nothing is known."""
     cov = np.where(np.isfinite(estimate.cov), estimate.cov, 0.0)
     bound = (estimate.theta <= problem.box[0]) | (estimate.theta >= problem.box[1])

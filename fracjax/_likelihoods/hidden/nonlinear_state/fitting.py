@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting import search
-from fracjax._fitting.estimates import RIVAL_FALL, Estimate, Rival, by_group
 from fracjax._fitting.maximum import APART, maximum_likelihood
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import starting_latent
+from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution, by_group
 from fracjax._likelihoods.hidden.nonlinear_state.averaging import average
 from fracjax._likelihoods.hidden.nonlinear_state.guide import Guide
 from fracjax._likelihoods.hidden.nonlinear_state.paths import check_size
@@ -40,7 +40,7 @@ LEEWAY = 3.0
 """How much of its lag behind the best maximum a rival may owe to the guide."""
 
 
-def from_guide(problem: Problem, guide: Guide, starts: list[Estimate]) -> list[Estimate]:
+def from_guide(problem: Problem, guide: Guide, starts: list[Solution]) -> list[Solution]:
     """Each row's highest maximum, with any other as its rival."""
     estimates = _refined(problem, guide, starts)
     plain = replace(problem, optimizer=None, options=replace(problem.options, iterations=None))
@@ -57,10 +57,10 @@ def from_guide(problem: Problem, guide: Guide, starts: list[Estimate]) -> list[E
     return estimates
 
 
-def _refined(problem: Problem, guide: Guide, starts: list[Estimate]) -> list[Estimate]:
+def _refined(problem: Problem, guide: Guide, starts: list[Solution]) -> list[Solution]:
     pieces, errors = _grids(problem, guide, starts)
 
-    def solve(chosen: int, rows: list[int]) -> list[Estimate]:
+    def solve(chosen: int, rows: list[int]) -> list[Solution]:
         objective = Weighted(problem.equation, chosen, draws, problem.layout.size)
         return _climb(problem.take(rows), objective, [starts[row] for row in rows])
 
@@ -84,7 +84,7 @@ def in_fours(draws: int) -> int:
     return max(8, draws + -draws % 4)
 
 
-def _grids(problem: Problem, guide: Guide, starts: list[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+def _grids(problem: Problem, guide: Guide, starts: list[Solution]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's pieces and their error, from how far twice as many move the guide's maximum."""
     theta, cov = (np.array([getattr(each, name) for each in starts]) for name in ("theta", "cov"))
     given, blank = problem.options.substeps, starting_latent(problem, guide, None)
@@ -113,7 +113,7 @@ def _sizes(cov: Float[np.ndarray, "rows p p"], pushes: Float[np.ndarray, "rows p
     return np.max(abs(moves) / np.sqrt(np.einsum("rii->ri", cov)), axis=1)
 
 
-def _climb(problem: Problem, objective: Weighted, starts: list[Estimate]) -> list[Estimate]:
+def _climb(problem: Problem, objective: Weighted, starts: list[Solution]) -> list[Solution]:
     """The maxima nearest to `starts`."""
     size, length = problem.layout.size, problem.series.values.shape[1]
     check_size(problem.equation, length, objective.pieces, objective.draws * (size + 1))
@@ -124,7 +124,7 @@ def _climb(problem: Problem, objective: Weighted, starts: list[Estimate]) -> lis
         "free": size,
     }
 
-    def onward(part: Problem, begun: list[Estimate]) -> list[Estimate]:
+    def onward(part: Problem, begun: list[Solution]) -> list[Solution]:
         theta = np.array([start.theta for start in begun])
         how: Any = {"exact": True, "final": True, "alone": True, "spacing": SPACING}
         found = list(maximum_likelihood(part, objective, theta, settings, **how))
@@ -134,7 +134,7 @@ def _climb(problem: Problem, objective: Weighted, starts: list[Estimate]) -> lis
                 estimate.settings["iterations"] = len(estimate.history)
         return found
 
-    def stale(estimate: Estimate, start: Estimate) -> bool:
+    def stale(estimate: Solution, start: Solution) -> bool:
         """Whether the search has left the point for which its proposal was made."""
         moved = np.max(abs(estimate.theta - start.theta) / np.sqrt(np.diag(estimate.cov)))
         return bool(moved > (0.2 if estimate.faults else 2.0)) and not problem.options.iterations
@@ -151,7 +151,7 @@ def _climb(problem: Problem, objective: Weighted, starts: list[Estimate]) -> lis
     return estimates
 
 
-def _contest(problem: Problem, top: Estimate, other: Estimate) -> Estimate:
+def _contest(problem: Problem, top: Solution, other: Solution) -> Solution:
     same = (abs(other.theta - top.theta)[problem.layout.hursts] < APART).all()
     if same or top.loglik is None or other.loglik is None:
         return top

@@ -15,14 +15,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from fracjax._core.matrices import apply, diagonal, inner, product, times
 from fracjax._core.scans import get
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, pushed
+from fracjax._fitting.objective import Evaluation, Unpack, value_and_jacobian
 from fracjax._likelihoods.hidden import smoother
 from fracjax._likelihoods.hidden.laws import LEVELS, Rows, log_density, openings, rows_of
 from fracjax._likelihoods.hidden.nonlinear_state import steps
 from fracjax._likelihoods.hidden.nonlinear_state.steps import Gaussian, Span, either
-from fracjax._likelihoods.hidden.smoother import News
+from fracjax._likelihoods.hidden.smoother import SiteUpdate
 from fracjax._likelihoods.linear import kalman
-from fracjax._likelihoods.linear.kalman import Belief
+from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._model.equation import Equation, Params
 from fracjax._noise import memory
 from fracjax._noise.steps import Step
@@ -82,7 +82,9 @@ def scores(
     equation: Equation, theta: Array, unpack: Unpack, series: Series, starts: Starts, pieces: Any
 ) -> tuple[Float[Array, " rows"], Float[Array, "p rows"]]:
     """Each row's share of the log-likelihood and of its gradient."""
-    return pushed(lambda at: track(equation, unpack(at), series, starts, pieces).terms, theta)
+    return value_and_jacobian(
+        lambda at: track(equation, unpack(at), series, starts, pieces).terms, theta
+    )
 
 
 def track(equation: Equation, params: Params, series: Series, starts: Starts, pieces: Any) -> Track:
@@ -104,12 +106,12 @@ def track(equation: Equation, params: Params, series: Series, starts: Starts, pi
         variance = identity * (duration ** (2 * hurst))[None]
         return Step(0 * identity, variance, early, late, jnp.tile(1 + fall, len(hurst)))
 
-    def advance(belief: Belief, row: Array) -> tuple[Belief, Track]:
+    def advance(belief: FilterState, row: Array) -> tuple[FilterState, Track]:
         cut, first = get((cuts, grid.first), row)
         half = steps.span_of(series, row, cut, 0 * cut).noise_length
         ends, others = noise(half), noise(2 * half)
 
-        def step(index: Array, belief: Belief) -> Belief:
+        def step(index: Array, belief: FilterState) -> FilterState:
             kick = either((index == 0) | (index == cut), ends, others)
             span = steps.span_of(series, row, cut, index)
             return _predict(equation, params, span, kick, belief)
@@ -134,7 +136,7 @@ def track(equation: Equation, params: Params, series: Series, starts: Starts, pi
 def starts_of(equation: Equation, params: Params, series: Series) -> Starts:
     """About the first values if they are of the state, or else the state that best fits a few."""
     rows, grid, dim = rows_of(series), series.grid, equation.dim
-    if equation.sees == "state":
+    if equation.observation_kind == "state":
         changes = jnp.diff(jnp.where(rows.seen, rows.values, jnp.nan), axis=0)
         means, widths = rows.values, 25 * jnp.nan_to_num(jnp.nanmean(changes**2, axis=0))[None]
     else:
@@ -176,7 +178,9 @@ def _best_state(equation: Equation, params: Params, rows: Rows, path: Array, row
     return jax.lax.fori_loop(0, equation.dim, improve, jnp.ones(equation.dim))
 
 
-def _predict(equation: Equation, params: Params, span: Span, kick: Step, belief: Belief) -> Belief:
+def _predict(
+    equation: Equation, params: Params, span: Span, kick: Step, belief: FilterState
+) -> FilterState:
     dim, mixed = equation.dim, inner(belief.cross, kick.early)
     own = kick.variance - inner(inner(kick.early, belief.explained), kick.early)
     state, increment = belief.state[:, 0], times(kick.early, belief.memory)[:, 0]
@@ -191,10 +195,10 @@ def _predict(equation: Equation, params: Params, span: Span, kick: Step, belief:
     return kalman.predict(belief, step, 0 * mean)._replace(state=mean[:, None])
 
 
-def _news(equation: Equation, params: Params, row: Rows, before: Gaussian) -> News:
+def _news(equation: Equation, params: Params, row: Rows, before: Gaussian) -> SiteUpdate:
     """What a row adds, by a site that is fitted over the state as the row leaves it."""
     mean, variance = before.mean[:, None], before.variance
-    if equation.sees in ("state", "affine"):
+    if equation.observation_kind in ("state", "affine"):
         news = steps.site_of(equation, params, row, before).news(mean, variance)
         return news._replace(term=news.term + log_density(equation, params, row, before.mean))
 

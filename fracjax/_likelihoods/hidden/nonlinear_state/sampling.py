@@ -96,7 +96,7 @@ def draw(
     start = jnp.zeros((dim, count)), jnp.zeros((size, count)), jnp.zeros(count)
     found = lean_scan(body, start, inputs, size * count, reversible)
     gaps, terms = (part[schedule.ends] for part in found)
-    if equation.sees in ("state", "affine"):
+    if equation.observation_kind in ("state", "affine"):
         exact = jax.vmap(partial(log_density, equation, params))
         levels = exact(rows_of(schedule.series), sites.centre)
     else:

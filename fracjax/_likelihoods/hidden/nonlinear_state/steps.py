@@ -107,12 +107,14 @@ def linearised(
 
 def site_of(equation: Equation, params: Params, row: Rows, nodes: Gaussian) -> Sites:
     """The Gaussian factor that is like a row's law over this spread of its state."""
-    if equation.sees == "law":
+    if equation.observation_kind == "law":
         gradient = jax.jacfwd(partial(log_density, equation, params, row))
         slope, bend = averaged(partial(with_slopes, gradient), nodes)
         return Sites(nodes.mean, slope, jnp.where((diagonal(bend) <= 0).all(), -bend, 0.0))
     signal = partial(with_slopes, lambda state: law_of(equation, params, row, state).mean)
-    mean, slopes = averaged(signal, nodes) if equation.sees == "curved" else signal(nodes.mean)
+    mean, slopes = (
+        averaged(signal, nodes) if equation.observation_kind == "nonlinear" else signal(nodes.mean)
+    )
     weights = jnp.where(row.seen, 1 / law_of(equation, params, row, nodes.mean).variance, 0.0)
     mean, slopes = jnp.where(row.seen, mean, 0.0), jnp.where(row.seen[:, None], slopes, 0.0)
     weighted = slopes.T * weights[None]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from fracjax._core.matrices import apply, inner
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, pushed
+from fracjax._fitting.objective import Evaluation, Unpack, value_and_jacobian
 from fracjax._likelihoods.hidden.nonlinear_state import guide
 from fracjax._likelihoods.hidden.nonlinear_state.guide import Starts
 from fracjax._likelihoods.hidden.nonlinear_state.proposal import Reference, Schedule
@@ -84,7 +84,7 @@ class Weighted:
                 found = guide.track(equation, unpack(at), series, starts, self.pieces)
                 return found.terms, jax.lax.stop_gradient(found.filtered)
 
-            (_, filtered), (scores, _) = pushed(tracked, theta)
+            (_, filtered), (scores, _) = value_and_jacobian(tracked, theta)
             return theta, inner(scores, scores), filtered
 
         # The information only scales the steps, so it can follow them and leave the value smooth.
@@ -112,7 +112,7 @@ class Weighted:
             block = jnp.where(ready, latent.block, block_of(found, series))
             return mean_of(found, block), block.astype(at.dtype)
 
-        (at, block), (along, _) = pushed(mean, theta)
+        (at, block), (along, _) = value_and_jacobian(mean, theta)
         errors = jnp.vstack([along.errors, at.errors])
         kept = Carried(
             block.astype(jnp.int32), quiet, reference, point, information, inner(errors, errors)

@@ -1,6 +1,6 @@
 """The full likelihood of a nonlinear model, as the rest of the package calls it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,14 +16,13 @@ from fracjax._core.limits import check_array
 from fracjax._core.runtime import is_concrete
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
-from fracjax._fitting.estimates import Estimate, Estimates, by_group
 from fracjax._fitting.inspection import inspect, outside_domain
 from fracjax._fitting.maximum import maximum_likelihood
-from fracjax._fitting.objective import pushed
+from fracjax._fitting.objective import value_and_jacobian
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.search import compile_ahead
+from fracjax._fitting.solutions import Solution, Solutions, by_group
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.base import Gradient, Law, Likelihood, fitted_to, row_by_row
 from fracjax._likelihoods.bridges.bridges import FEWER, Sampler, bridge_loglik, make_sampler, sample
 from fracjax._likelihoods.bridges.continuation import continue_nonlinear
 from fracjax._likelihoods.bridges.fitting import resolutions
@@ -38,6 +37,7 @@ from fracjax._likelihoods.bridges.recovery import recovered
 from fracjax._likelihoods.bridges.resolution import resolution_at
 from fracjax._likelihoods.bridges.score import bridge_score, one_step_score
 from fracjax._likelihoods.draws import Bound
+from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.paths import Drawing, default_substeps, even_paths, resolved_paths
@@ -48,10 +48,10 @@ BRIDGES = 64
 
 
 @dataclass(frozen=True)
-class Nonlinear(Likelihood):
+class BridgeEstimator(Estimator):
     """The one-step likelihood, or bridges where that is too coarse. The state is seen exactly."""
 
-    honours = ("covariates",)
+    supports = ("covariates",)
 
     @property
     def scheme(self) -> str:
@@ -90,20 +90,16 @@ class Nonlinear(Likelihood):
     def guide(self, settings: dict[str, Any]) -> OneStep:
         return self.objective(settings) or OneStep(self.equation, STEPS, self.scheme)
 
-    def packed(self, problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
-        # Full optimisation takes far longer, and these programs run no faster for it.
-        return super().packed(replace(problem, brief=True, fused=True))
-
-    def maximise(self, problem: Problem) -> Sequence[Estimate]:
+    def maximise(self, problem: Problem) -> Sequence[Solution]:
         starts = self.first_stage(problem)
 
-        def refine(started: bool, rows: list[int]) -> list[Estimate]:
+        def refine(started: bool, rows: list[int]) -> list[Solution]:
             chosen = [starts[row] for row in rows]
             return from_one_step(problem.take(rows), chosen) if started else chosen
 
         return by_group([start.loglik is not None for start in starts], refine)
 
-    def first_stage(self, problem: Problem) -> list[Estimate]:
+    def first_stage(self, problem: Problem) -> list[Solution]:
         """The maximum of each row's one-step likelihood."""
         found = inspect(problem, theta := starting_points(problem))
 
@@ -111,7 +107,7 @@ class Nonlinear(Likelihood):
 
         def solve(why: str | None, rows: list[int]) -> Any:
             if why:
-                return [Estimate.failed(theta[row], why, bad_input=True) for row in rows]
+                return [Solution.failed(theta[row], why, bad_input=True) for row in rows]
             part, objective = problem.take(rows), OneStep(self.equation, STEPS, self.scheme)
             compile_ahead(part, objective, theta[rows], then=partial(resolutions, theta=theta[:1]))
             return maximum_likelihood(part, objective, theta[rows], settings)
@@ -150,7 +146,7 @@ class Nonlinear(Likelihood):
         counts = self.options.n_paths, pieces
         return bridge_score(self.equation, params, series, key, *counts, self.scheme)
 
-    def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         def whitened(params: Params, series: Series) -> Any:
             if self.equation.noise_dim != self.equation.dim:
                 return np.full(series.values.shape, np.nan)
@@ -158,7 +154,7 @@ class Nonlinear(Likelihood):
 
         return row_by_row(problem, estimates, whitened)
 
-    def scores(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows p"]:
+    def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         static = self.equation, problem.layout, self.scheme
         return fitted_to(problem, problem.map(_scores, static, estimates.column("theta")))
 
@@ -213,4 +209,4 @@ def _scores(
         )
         return -jnp.sum(errors**2 / variances + jnp.log(variances), axis=1) / 2
 
-    return pushed(terms, theta)[1].T
+    return value_and_jacobian(terms, theta)[1].T

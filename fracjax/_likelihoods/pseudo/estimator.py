@@ -9,12 +9,13 @@ from jaxtyping import Float, PRNGKeyArray
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option, joined
 from fracjax._data.observations import Observations
-from fracjax._fitting.estimates import Estimate, Estimates, by_group, merged
 from fracjax._fitting.inspection import inspect, outside_domain
 from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import Solution, Solutions, by_group, merged
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.base import Gradient, Law, Likelihood
+from fracjax._likelihoods.estimator import Estimator, Gradient, Law
+from fracjax._likelihoods.packing import Packing
 from fracjax._likelihoods.pseudo.fitting import fit_pseudo
 from fracjax._likelihoods.pseudo.plan import check_options
 from fracjax._likelihoods.pseudo.score import marginal_score
@@ -26,12 +27,19 @@ HURST_STEP = 0.02
 
 
 @dataclass(frozen=True)
-class PseudoLikelihood(Likelihood):
+class PseudoEstimator(Estimator):
     """A sum of marginal log-densities. H, residuals and forecasts come from the `joint` one."""
 
-    joint: Likelihood
+    joint: Estimator
 
     refuses = ()
+
+    @property
+    def packing(self) -> Packing:
+        return Packing(small_loops=False)
+
+    def objective(self, settings: dict[str, Any]) -> None:
+        return None
 
     def check(self) -> None:
         check_options(self.method, self.options)
@@ -42,7 +50,7 @@ class PseudoLikelihood(Likelihood):
         check_hurst(*where)
         return lowest_hurst(*where)
 
-    def maximise(self, problem: Problem) -> list[Estimate]:
+    def maximise(self, problem: Problem) -> list[Solution]:
         index = problem.layout.hurst
         return self._at_fixed_hurst(problem) if index is None else self._with_hurst(problem, index)
 
@@ -51,10 +59,10 @@ class PseudoLikelihood(Likelihood):
             *marginal_score(self.equation, observations, params, self.method, key, self.options)
         )
 
-    def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         found = np.empty(problem.observations.values.shape)
-        for rows, part in self.joint.packed(problem):
-            found[rows] = self.joint.residuals(part, Estimates.of([estimates[row] for row in rows]))
+        for rows, part in self.joint.packing.groups(problem):
+            found[rows] = self.joint.residuals(part, Solutions.of([estimates[row] for row in rows]))
         return found
 
     def forecast(
@@ -65,28 +73,28 @@ class PseudoLikelihood(Likelihood):
     def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
         return self.joint.smooth(params, observations)
 
-    def _at_fixed_hurst(self, problem: Problem, theta: np.ndarray | None = None) -> list[Estimate]:
+    def _at_fixed_hurst(self, problem: Problem, theta: np.ndarray | None = None) -> list[Solution]:
         start = starting_points(problem) if theta is None else theta
         found = inspect(problem, start)
 
-        def run(why: str | None, rows: list[int]) -> list[Estimate]:
+        def run(why: str | None, rows: list[int]) -> list[Solution]:
             if why:
-                return [Estimate.failed(start[row], why, bad_input=True) for row in rows]
+                return [Solution.failed(start[row], why, bad_input=True) for row in rows]
             return fit_pseudo(problem.take(rows), self.method, start[rows])
 
         return by_group([outside_domain(problem, found, row) for row in range(len(problem))], run)
 
-    def _with_hurst(self, problem: Problem, index: int) -> list[Estimate]:
+    def _with_hurst(self, problem: Problem, index: int) -> list[Solution]:
         """At the H of the model's own likelihood, with H's error carried over."""
         self.joint.check()
         if problem.layout.size == 1:
             template = "{method} holds hurst constant, so nothing is left to estimate."
             raise InputError(Fault("nothing_free", template, method=Option("method", self.method)))
-        groups = self.joint.packed(replace(problem, options=Options(), optimizer=None))
+        groups = self.joint.packing.groups(replace(problem, options=Options(), optimizer=None))
         parts = ((rows, self.joint.first_stage(part)) for rows, part in groups)
         firsts = merged(parts, len(problem), problem.layout.size)
 
-        def run(started: bool, rows: list[int]) -> list[Estimate]:
+        def run(started: bool, rows: list[int]) -> list[Solution]:
             if not started:
                 return [firsts[row] for row in rows]
             part, theta = problem.take(rows), np.stack([firsts[row].theta for row in rows])
@@ -105,7 +113,7 @@ class PseudoLikelihood(Likelihood):
         return by_group([first.loglik is not None for first in firsts], run)
 
 
-def _joined(first: Estimate, found: Estimate, moved: Estimate, step: float, index: int) -> Estimate:
+def _joined(first: Solution, found: Solution, moved: Solution, step: float, index: int) -> Solution:
     def widened(matrix: np.ndarray) -> np.ndarray:
         return np.insert(np.insert(matrix, index, 0.0, axis=0), index, 0.0, axis=1)
 

@@ -1,6 +1,5 @@
 """The exact likelihood, as the rest of the package calls it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,22 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._core.compile import MOMENTARY, program
+from fracjax._core.errors import warn
 from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import is_concrete
 from fracjax._data.observations import Observations, resized
-from fracjax._data.series import Series, bucket, octaves_for
-from fracjax._fitting.estimates import Estimate, Estimates
+from fracjax._data.series import Series, bucket
 from fracjax._fitting.inspection import inspect, outside_domain
 from fracjax._fitting.maximum import maximum_likelihood
-from fracjax._fitting.objective import Call, Evaluation, Point, Staged, pushed
+from fracjax._fitting.objective import Call, Evaluation, Point, Staged, value_and_jacobian
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import FEWEST_SLOTS, real_type
 from fracjax._fitting.search import compile_ahead
+from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.base import PATHS, UNDEFINED, Gradient, Law, Likelihood
 from fracjax._likelihoods.draws import Thetas, in_blocks
+from fracjax._likelihoods.estimator import PATHS, UNDEFINED, Estimator, Gradient, Law
 from fracjax._likelihoods.linear import filtering, prediction, smoothing, values
-from fracjax._likelihoods.linear.bundles import Bundles, bundle, capacity, compact, unbundle
+from fracjax._likelihoods.linear.bundles import Bundles, Bundling, capacity, compact, unbundle
 from fracjax._likelihoods.linear.filtering import Rowwise
 from fracjax._likelihoods.linear.refusals import decays, refusal
 from fracjax._likelihoods.linear.system import System, blocks_of, system_of
@@ -68,27 +68,34 @@ class Exact(Staged):
 
 
 @dataclass(frozen=True)
-class Linear(Likelihood):
+class KalmanEstimator(Estimator):
     """The Gaussian likelihood of a linear model that is seen through an affine function."""
 
-    honours = ("start", "exposure", "measurement_noise", "errors", "observe", "hurst", "covariates")
-    partial = True
-    widest = 2048
+    supports = (
+        "start",
+        "exposure",
+        "measurement_noise",
+        "errors",
+        "observe",
+        "hurst",
+        "covariates",
+    )
+    takes_incomplete_rows = True
 
     @property
     def cells(self) -> int:
         """The fewest cells in a step, where a coefficient depends on time."""
         return CELLS if self.equation.autonomous else self.options.substeps or CELLS
 
-    @property
-    def unused(self) -> list[str]:
+    def check(self) -> None:
         idle = ["n_paths", "scheme"] + ["substeps"] * self.equation.autonomous
-        return [name for name in idle if name in self.options.given]
+        if unused := [name for name in idle if name in self.options.given]:
+            warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
 
     def objective(self, settings: dict[str, Any]) -> Exact:
         return Exact(self.equation, self.cells)
 
-    def maximise(self, problem: Problem) -> Estimates:
+    def maximise(self, problem: Problem) -> Solutions:
         theta = starting_points(problem)
         settings = {
             "likelihood": "exact",
@@ -108,10 +115,10 @@ class Linear(Likelihood):
             if found[row].loglik is None:
                 one = replace(problem.take([row]), width=1)
                 why = self._refusal(problem.params(row, theta[row]), one.observations[0], True)
-                if not why and self.equation.sees == "state":
+                if not why and self.equation.observation_kind == "state":
                     why = outside_domain(one, inspect(one, theta[[row]]), 0)
                 if why:
-                    found[row] = Estimate.failed(theta[row], why, bad_input=True)
+                    found[row] = Solution.failed(theta[row], why, bad_input=True)
         return found
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
@@ -136,10 +143,10 @@ class Linear(Likelihood):
         )
         return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
 
-    def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         return self._rowwise(problem, estimates, "whitened")
 
-    def scores(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows p"]:
+    def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         return self._rowwise(problem, estimates, "scores")[..., : problem.layout.size]
 
     def reverts(self, params: dict[str, Any], series: Series) -> bool:
@@ -200,23 +207,11 @@ class Linear(Likelihood):
             size, count, key, system, series, y0
         )
 
-    def packed(self, problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
-        return super().packed(replace(problem, brief=True, fused=True))
+    @property
+    def packing(self) -> Bundling:
+        return Bundling(widest=2048, equation=self.equation)
 
-    def structure(self, problem: Problem, ratio: Float[np.ndarray, " sets"]) -> list[np.ndarray]:
-        data = problem.observations
-        # The lanes of many paths are arranged for each data set by itself.
-        alone = np.where(data.path_count >= 8, 1 + np.arange(len(problem)), 0)
-        return [np.digitize(data.length, [65, 513, 4097]), np.maximum(octaves_for(ratio), 6), alone]
-
-    def pack(self, problem: Problem) -> Bundles:
-        return bundle(problem.observations, self.equation.autonomous)
-
-    def working_size(self, values: int, parameters: int, unevenness: int) -> int:
-        tabled = unevenness == 2 or not (self.equation.steady and self.equation.steadily_seen)
-        return (600 * self.equation.dim if tabled else 16) * (parameters + 1) * values
-
-    def _rowwise(self, problem: Problem, estimates: Estimates, name: str) -> np.ndarray:
+    def _rowwise(self, problem: Problem, estimates: Solutions, name: str) -> np.ndarray:
         theta, objective, parts = estimates.column("theta"), self.objective({}), []
         theta = resized(theta, max(theta.shape[1], FEWEST_SLOTS), 1, 0.0).astype(real_type())
         for rows, live in problem.blocks(np.arange(len(problem))):
@@ -257,7 +252,9 @@ def _systems(
 ) -> tuple[System, System]:
     """The model's independent systems, and their derivatives in θ."""
     equation, layout = static
-    return pushed(lambda at: blocks_of(equation, layout.unpack(at, fixed), bundles.series), theta)
+    return value_and_jacobian(
+        lambda at: blocks_of(equation, layout.unpack(at, fixed), bundles.series), theta
+    )
 
 
 def _score(equation: Equation, cells: int, params: Params, series: Series) -> Params:

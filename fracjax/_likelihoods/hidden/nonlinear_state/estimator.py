@@ -1,6 +1,5 @@
 """The likelihood of a hidden nonlinear state, as the rest of the package calls it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,17 +15,18 @@ from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import as_key, is_concrete
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
-from fracjax._fitting.estimates import Estimate, Estimates, by_group
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import real_type
+from fracjax._fitting.solutions import Solution, Solutions, by_group
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.base import Gradient, Law, Likelihood, fitted_to, row_by_row
+from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
 from fracjax._likelihoods.hidden import predictive
 from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
 from fracjax._likelihoods.hidden.nonlinear_state import averaging, fitting, guide, paths
 from fracjax._likelihoods.hidden.nonlinear_state.guide import Guide
 from fracjax._likelihoods.hidden.nonlinear_state.weighted import Weighted
+from fracjax._likelihoods.packing import Packing
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.schemes import DEFAULT_SCHEME, check_hurst, lowest_hurst
@@ -38,11 +38,11 @@ OVERFLOWS = (
 
 
 @dataclass(frozen=True)
-class NonlinearState(Likelihood):
+class ImportanceEstimator(Estimator):
     """A nonlinear state that is seen with noise, or through a law."""
 
-    honours = ("measurement_noise", "errors", "observe", "hurst", "covariates")
-    partial = True
+    supports = ("measurement_noise", "errors", "observe", "hurst", "covariates")
+    takes_incomplete_rows = True
 
     def check(self) -> None:
         if self.options.scheme not in (None, DEFAULT_SCHEME):
@@ -62,18 +62,16 @@ class NonlinearState(Likelihood):
             return None
         return Weighted(self.equation, settings["substeps"], settings["n_paths"], settings["free"])
 
-    def packed(self, problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
-        return super().packed(replace(problem, brief=True, fused=True))
+    @property
+    def packing(self) -> Packing:
+        return Packing(0, numbers_per_derivative=2000 * self.equation.dim**2)
 
-    def working_size(self, values: int, parameters: int, unevenness: int) -> int:
-        return 2000 * self.equation.dim**2 * (parameters + 1) * values
-
-    def maximise(self, problem: Problem) -> list[Estimate]:
+    def maximise(self, problem: Problem) -> list[Solution]:
         theta = starting_points(problem)
         first = Guide(self.equation, max(self.options.substeps or 0, paths.PIECES))
         starts = maximum_likelihood(problem, first, theta, {"likelihood": "Gaussian"})
 
-        def solve(started: bool, rows: list[int]) -> list[Estimate]:
+        def solve(started: bool, rows: list[int]) -> list[Solution]:
             if started:
                 return fitting.from_guide(problem.take(rows), first, [starts[row] for row in rows])
             why = (
@@ -111,7 +109,7 @@ class NonlinearState(Likelihood):
         counts = {"substeps": objective.pieces, "n_paths": objective.draws}
         return Gradient(value, stderr, {"likelihood": fitting.NAME, **counts})
 
-    def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         def ranked(params: Params, series: Series) -> Any:
             pieces = self._pieces(params, series)
             mean, variance = paths.survey(self.equation, params, series, pieces).predicted
@@ -119,7 +117,7 @@ class NonlinearState(Likelihood):
 
         return row_by_row(problem, estimates, ranked)
 
-    def scores(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows p"]:
+    def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         theta = estimates.column("theta").astype(real_type())
         pieces = np.array([each.settings["substeps"] for each in estimates], np.int32)
         static = self.equation, problem.layout
@@ -137,7 +135,7 @@ class NonlinearState(Likelihood):
     def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
         """The state is left unknown before the row at which the likelihood's path begins."""
         seen, first = ~np.isnan(observations.values), observations.first
-        begins = seen.all(axis=1) if self.equation.sees == "state" else seen.any(axis=1)
+        begins = seen.all(axis=1) if self.equation.observation_kind == "state" else seen.any(axis=1)
         kept = np.zeros(len(first), bool)
         for rows in observations.paths():
             own = np.cumsum(begins[rows]) > 0

@@ -1,6 +1,5 @@
 """The likelihood of a linear state under any law, as the rest of the package calls it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,13 +13,13 @@ from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket
-from fracjax._fitting.estimates import Estimates
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import real_type
 from fracjax._fitting.search import compile_ahead
+from fracjax._fitting.solutions import Solutions
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.base import Gradient, Law, Likelihood, fitted_to, row_by_row
+from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
 from fracjax._likelihoods.hidden import predictive
 from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
 from fracjax._likelihoods.hidden.linear_state import accuracy, propagation
@@ -29,6 +28,7 @@ from fracjax._likelihoods.hidden.linear_state.propagation import Propagated, Set
 from fracjax._likelihoods.hidden.linear_state.tilting import NODES
 from fracjax._likelihoods.linear.refusals import refusal
 from fracjax._likelihoods.linear.transitions import CELLS
+from fracjax._likelihoods.packing import Packing
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
@@ -51,11 +51,11 @@ class Approximation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LinearState(Likelihood):
+class PropagationEstimator(Estimator):
     """A linear state that is seen through a law, or through a curved function with noise."""
 
-    honours = ("start", "measurement_noise", "errors", "observe", "hurst", "covariates")
-    partial = True
+    supports = ("start", "measurement_noise", "errors", "observe", "hurst", "covariates")
+    takes_incomplete_rows = True
 
     @property
     def propagated(self) -> Propagated:
@@ -76,14 +76,12 @@ class LinearState(Likelihood):
     def objective(self, settings: dict[str, Any]) -> Propagated:
         return self.propagated
 
-    def packed(self, problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
-        return super().packed(replace(problem, brief=True, fused=True))
-
-    def working_size(self, values: int, parameters: int, unevenness: int) -> int:
+    @property
+    def packing(self) -> Packing:
         dim = self.equation.dim
-        return (600 * dim + 4 * NODES[dim] ** dim) * (parameters + 1) * values
+        return Packing(0, numbers_per_derivative=600 * dim + 4 * NODES[dim] ** dim)
 
-    def maximise(self, problem: Problem) -> Estimates:
+    def maximise(self, problem: Problem) -> Solutions:
         theta, objective = starting_points(problem), self.propagated
         substeps = None if self.equation.autonomous else objective.cells
         settings = {"likelihood": NAME, "substeps": substeps}
@@ -114,7 +112,7 @@ class LinearState(Likelihood):
         )
         return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": NAME})
 
-    def residuals(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows k"]:
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         def ranked(params: Params, series: Series) -> Any:
             found = self._approximation(params, series)
             moments = np.asarray(found.mean)[..., 0] + 0 * np.asarray(found.value), found.variance
@@ -122,7 +120,7 @@ class LinearState(Likelihood):
 
         return row_by_row(problem, estimates, ranked)
 
-    def scores(self, problem: Problem, estimates: Estimates) -> Float[np.ndarray, "sets rows p"]:
+    def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         theta = estimates.column("theta").astype(real_type())
         return fitted_to(problem, problem.map(_scores, (self.propagated, problem.layout), theta))
 

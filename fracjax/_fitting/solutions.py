@@ -22,7 +22,7 @@ class Rival(NamedTuple):
 
 
 @dataclass
-class Estimate:
+class Solution:
     """What was found for one data set, in the coordinates θ."""
 
     theta: Float[np.ndarray, " p"]
@@ -56,7 +56,7 @@ class Estimate:
     @classmethod
     def failed(
         cls, theta: Float[np.ndarray, " p"], why: str, bad_input: bool = False
-    ) -> "Estimate":
+    ) -> "Solution":
         """An estimate that never left `theta`."""
         return cls(theta, np.diag(np.full(len(theta), np.inf)), faults=[why], bad_input=bad_input)
 
@@ -67,8 +67,8 @@ class Estimate:
 
 
 @dataclass
-class Estimates:
-    """An `Estimate` for each data set, built when it is first asked for and then kept.
+class Solutions:
+    """An `Solution` for each data set, built when it is first asked for and then kept.
 
     A batch of ordinary data sets thus costs no Python for each. Read all of them with `column`.
     """
@@ -79,19 +79,19 @@ class Estimates:
     history: np.ndarray
     """An array for each."""
     alike: np.ndarray
-    """For each an `Estimate` with the rest of its fields, which many may share."""
-    built: dict[int, Estimate] = field(default_factory=dict)
+    """For each an `Solution` with the rest of its fields, which many may share."""
+    built: dict[int, Solution] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, estimates: "Sequence[Estimate] | Estimates") -> "Estimates":
+    def of(cls, estimates: "Sequence[Solution] | Solutions") -> "Solutions":
         """From one for each data set."""
-        if isinstance(estimates, Estimates):
+        if isinstance(estimates, Solutions):
             return estimates
         blank = cls.blank(len(estimates), len(estimates[0].theta))
         return replace(blank, built=dict(enumerate(estimates)))
 
     @classmethod
-    def blank(cls, sets: int, size: int) -> "Estimates":
+    def blank(cls, sets: int, size: int) -> "Solutions":
         """NaN throughout."""
         theta, cov, loglik = (np.full((sets, *[size] * rank), np.nan) for rank in (1, 2, 0))
         return cls(theta, cov, loglik, np.full(sets, None), np.full(sets, None))
@@ -99,24 +99,24 @@ class Estimates:
     def __len__(self) -> int:
         return len(self.theta)
 
-    def __getitem__(self, row: int) -> Estimate:
+    def __getitem__(self, row: int) -> Solution:
         row = range(len(self))[row]
         if row not in self.built:
             self.built[row] = self.peek(row)
         return self.built[row]
 
-    def __setitem__(self, row: int, estimate: Estimate) -> None:
+    def __setitem__(self, row: int, estimate: Solution) -> None:
         self.built[int(row)] = estimate
 
     def __iter__(self) -> Any:
         return (self[row] for row in range(len(self)))
 
-    def peek(self, row: int) -> Estimate:
+    def peek(self, row: int) -> Solution:
         """An estimate that is only read, and need not be kept."""
         if row in self.built:
             return self.built[row]
         alike, history = self.alike[row], self.history[row]
-        return Estimate(
+        return Solution(
             *(self.theta[row], self.cov[row], None, float(self.loglik[row])),
             history=history,
             settings={**alike.settings, "iterations": len(history)},
@@ -136,25 +136,25 @@ class Estimates:
         """The data sets with something in this field, such as `"faults"`."""
         return sorted(row for row, estimate in self.built.items() if getattr(estimate, name))
 
-    def put(self, rows: Any, part: "Sequence[Estimate] | Estimates") -> None:
+    def put(self, rows: Any, part: "Sequence[Solution] | Solutions") -> None:
         """Take over the estimates of these data sets."""
-        part = Estimates.of(part)
+        part = Solutions.of(part)
         for name in ("theta", "cov", "loglik", "history", "alike"):
             getattr(self, name)[rows] = getattr(part, name)
         self.built.update({int(rows[row]): estimate for row, estimate in part.built.items()})
 
 
-def merged(parts: Iterable[tuple[Any, Any]], sets: int, size: int) -> Estimates:
+def merged(parts: Iterable[tuple[Any, Any]], sets: int, size: int) -> Solutions:
     """The estimates of all data sets, from those of groups: each group's rows and estimates."""
-    whole = Estimates.blank(sets, size)
+    whole = Solutions.blank(sets, size)
     for rows, part in parts:
         whole.put(rows, part)
     return whole
 
 
-def by_group(keys: Sequence[Hashable], solve: Callable[[Any, list[int]], Any]) -> list[Estimate]:
+def by_group(keys: Sequence[Hashable], solve: Callable[[Any, list[int]], Any]) -> list[Solution]:
     """Call `solve(key, rows)` for each group of rows that share a key, and merge the results."""
-    found: dict[int, Estimate] = {}
+    found: dict[int, Solution] = {}
     for key in dict.fromkeys(keys):
         rows = [row for row, own in enumerate(keys) if own == key]
         found.update(zip(rows, solve(key, rows), strict=True))

@@ -1,0 +1,217 @@
+"""How a likelihood is used on data at hand: fitted, checked and continued.
+
+A `Likelihood` is pure and cannot look at the data. Its `Estimator` can: it chooses the numerical
+resolution, runs the search, and explains a failure. The class here does all of that for any
+deterministic likelihood, so a subclass needs only to name one. It overrides a method where it has
+something faster, or where its likelihood is simulated.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fracjax._core.compile import program
+from fracjax._core.errors import InputError
+from fracjax._data.observations import Observations, resized
+from fracjax._data.series import Series
+from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.objective import Objective
+from fracjax._fitting.options import Options
+from fracjax._fitting.problem import Problem
+from fracjax._fitting.run import real_type
+from fracjax._fitting.solutions import Solution, Solutions, merged
+from fracjax._fitting.start import starting_points
+from fracjax._likelihoods.base import Filtered, Likelihood
+from fracjax._likelihoods.draws import Bound, Thetas, by_function
+from fracjax._likelihoods.outer_product import OuterProduct, row_scores
+from fracjax._likelihoods.packing import Packing
+from fracjax._likelihoods.predictive import Predictive
+from fracjax._model.equation import Equation, Params
+
+PATHS = 2000
+"""The paths that a forecast draws, unless `n_paths` is given."""
+
+UNDEFINED = (
+    "The likelihood is not finite at these parameters: the diffusion is singular, the data are "
+    "outside the model's domain, or the solution overflows within a step."
+)
+
+
+class Gradient(NamedTuple):
+    """A score by parameter, its Monte Carlo standard error, and the settings used."""
+
+    value: dict[str, Any]
+    stderr: dict[str, Any]
+    settings: dict[str, Any]
+
+
+class Law(NamedTuple):
+    """The law of a quantity at each of some rows."""
+
+    mean: Float[np.ndarray, "rows k"]
+    std: Float[np.ndarray, "rows k"] | None
+    """Given if and only if the law is taken as Gaussian."""
+    paths: Float[np.ndarray, "draws rows k"] | None = None
+    marginals: Predictive | None = None
+    """For a law that is not Gaussian, its quantiles without the noise that `paths` have."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The estimator of one model by one method, with the user's options. Static under `jit`.
+
+    `params` are concrete unless a method says otherwise. `estimates` are those of the data sets of
+    `problem`, with the resolution that each needed in its `settings`.
+    """
+
+    equation: Equation
+    method: str
+    options: Options
+
+    refuses: ClassVar[tuple[str, ...]] = ("window", "variance_reduction")
+    """The options that mean nothing to it."""
+    supports: ClassVar[tuple[str, ...]] = ()
+    """What it takes of `Measurement.features`, `"observe"`, `"covariates"` and `"hurst"` arrays."""
+    takes_incomplete_rows: ClassVar[bool] = False
+    """Whether it uses rows in which some values are missing."""
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The pure likelihood, at the user's resolution or else at the default one."""
+        raise InputError(f"The method {self.method!r} has no likelihood that filters the data.")
+
+    @property
+    def packing(self) -> Packing:
+        """How data sets are arranged for its programs."""
+        return Packing()
+
+    def check(self) -> None:
+        """Refuse a model that has no such likelihood, and warn of options that have no effect."""
+
+    def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
+        """The H above which it holds for one data set. It refuses a lower one in `params`."""
+        return 0.0
+
+    def why_undefined(self, params: Params, observations: Observations) -> str:
+        """Why the likelihood came out as NaN or infinite."""
+        return UNDEFINED
+
+    def reverts(self, params: dict[str, Any], series: Series) -> bool:
+        """Whether `start="stationary"` could be honoured at these parameters."""
+        return False
+
+    def maximise(self, problem: Problem) -> Sequence[Solution] | Solutions:
+        """The estimate for each data set of one of the `packing`'s groups."""
+        settings = {"likelihood": "exact"}
+        objective, theta = self.objective(settings), starting_points(problem)
+        assert objective is not None
+        return maximum_likelihood(problem, objective, theta, settings, exact=True, final=True)
+
+    def first_stage(self, problem: Problem) -> Sequence[Solution] | Solutions:
+        """The same, as far as it gets without simulation."""
+        return self.maximise(problem)
+
+    def objective(self, settings: dict[str, Any]) -> Objective | None:
+        """The deterministic objective that a fit with these settings maximised, if any."""
+        return OuterProduct(self.likelihood)
+
+    def guide(self, settings: dict[str, Any]) -> Objective | None:
+        """For a fit that is not exact, a deterministic likelihood with nearly the same profiles."""
+        return None
+
+    def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
+        """The log-likelihood, or NaN. Everything may be traced; a concrete call may also warn."""
+        likelihood = self.likelihood
+        return program(type(likelihood).loglik, 0)(likelihood, params, series, key)
+
+    def as_fitted(self, settings: dict[str, Any]) -> Bound:
+        """`loglik` at the resolution of a fit with these settings."""
+        chosen = {name: settings[name] for name in ("n_paths", "substeps") if settings.get(name)}
+        return Bound(type(self).loglik, replace(self, options=replace(self.options, **chosen)))
+
+    def logliks(
+        self, problem: Problem, settings: dict[str, Any], theta: Thetas
+    ) -> Float[np.ndarray, "sets draws"]:
+        """The same at many θ for each data set of a group."""
+        return by_function(problem, self.as_fitted(settings), theta)
+
+    def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
+        """The gradient of the objective that `maximise` climbs."""
+        value = program(_score, 0)(self.likelihood, params, observations.pack())
+        return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
+
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
+        """Whitened prediction errors for a group; NaN where nothing is predicted."""
+        return row_by_row(problem, estimates, lambda *one: self._filtered(*one).residuals)
+
+    def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
+        """Each observation's share of the gradient in θ, for a group."""
+        theta = estimates.column("theta").astype(real_type())
+        return fitted_to(problem, problem.map(row_scores, (self.likelihood, problem.layout), theta))
+
+    def predict(
+        self, params: dict[str, Any], observations: Observations, steps: int, key: PRNGKeyArray
+    ) -> Predictive:
+        """The law of every row given the rows of its path up to `steps` before it.
+
+        `observations` hold every row that has a time, those with no value included. The law may
+        have more rows than they do, which are padding.
+        """
+        if steps > 1:
+            raise InputError("This model's likelihood predicts one step ahead only.")
+        return self._filtered(params, observations.pack()).predictive
+
+    def forecast(
+        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+    ) -> Law:
+        """The observations of one path after its first `known` rows, with `count` draws."""
+        raise InputError("This model's likelihood makes no forecasts.")
+
+    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
+        """The state at every row, those with no value included."""
+        raise InputError(
+            "This model's state is what was observed, and only a linear model's is smoothed across "
+            "missing rows. Use forecast for later times."
+        )
+
+    def draw(
+        self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
+    ) -> tuple[Float[Array, "rows m count"], Float[Array, "rows k count"] | None]:
+        """States at the rows of one path, and their exact signals if it has them. Traceable."""
+        raise InputError("This model's likelihood draws no paths.")
+
+    def _filtered(self, params: dict[str, Any], series: Series) -> Filtered:
+        likelihood = self.likelihood
+        return program(type(likelihood).filter, 0)(likelihood, params, series)
+
+
+def fit_all(estimator: Estimator, problem: Problem) -> Solutions:
+    """The estimate for each data set of a problem."""
+    groups = estimator.packing.groups(problem)
+    parts = ((members, estimator.maximise(part)) for members, part in groups)
+    return merged(parts, len(problem), problem.layout.size)
+
+
+def row_by_row(
+    problem: Problem, estimates: Solutions, function: Callable[[Any, Series], Any]
+) -> Float[np.ndarray, "sets rows any"]:
+    """`function(params, series)` of each data set, as long as the problem's observations."""
+    found = [
+        function(problem.params(row, theta), jax.tree.map(lambda leaf: leaf[row], problem.series))  # noqa: B023
+        for row, theta in enumerate(estimates.column("theta"))
+    ]
+    return fitted_to(problem, np.array(found, dtype=np.float64))
+
+
+def fitted_to(problem: Problem, rows: Float[np.ndarray, "sets padded any"]) -> np.ndarray:
+    """Values for each packed row as values for each of the observations', NaN for padding."""
+    source = problem.observations.source
+    return np.where(source[..., None] < 0, np.nan, resized(rows, source.shape[1], 1, np.nan))
+
+
+def _score(likelihood: Likelihood, params: Params, series: Series) -> Params:
+    return jax.grad(likelihood.loglik)(params, series)

@@ -1,0 +1,81 @@
+"""Arranging data sets for compiled code, which needs arrays of a few fixed shapes."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from fracjax._data.series import FEW_KINDS, bucket, distinct_steps
+from fracjax._fitting.problem import Problem
+
+BATCHES, WIDTHS = (8, 128, 8192), (1, 32, 512, 2048)
+"""On a CPU: the data sets in a compiled call, for batches up to each size and for larger ones."""
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Each data set as one `Series`, with its paths end to end, padded to a usual length."""
+
+    numbers_per_value: int = 4000
+    """About how many numbers the likelihood's programs hold for each observed value."""
+    numbers_per_derivative: int = 0
+    """How many more they hold for each value, once for itself and once for each parameter."""
+    widest: int = 1
+    """The most data sets of a batch that are worth one compiled call on a CPU."""
+    small_loops: bool = True
+    """Whether the programs are long loops of tiny operations, which compile best as one kernel."""
+
+    def groups(self, problem: Problem) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
+        """The data sets in groups that share a program, each with its `series` and `width`."""
+        problem = replace(problem, brief=self.small_loops, fused=self.small_loops)
+        observations = problem.observations
+        lengths, which, span = distinct_steps(
+            observations.steps, observations.first, observations.recording.rounding
+        )
+        kinds = np.digitize(which.max(axis=1), [1, FEW_KINDS])
+        missing = np.isnan(observations.values).any(axis=2) & (observations.source >= 0)
+        keys = [kinds, missing.any(axis=1), *self.structure(problem, span / lengths[:, 0])]
+        labels = np.ravel_multi_index(keys, [int(key.max()) + 1 for key in keys])
+        for label in np.unique(labels):
+            part = problem.take(members := np.flatnonzero(labels == label))
+            series = self.pack(part)
+            values = jax.tree.leaves(series)[0][0].size
+            numbers = self.working_size(values, part.layout.size, kinds[members[0]])
+            width = self.width(part.batch, part.memory_gb, numbers)
+            yield members, replace(part, series=series, width=width)
+
+    def structure(self, problem: Problem, ratio: Float[np.ndarray, " sets"]) -> list[np.ndarray]:
+        """Whole numbers that a group must share. `ratio` is each span over its shortest step."""
+        return [_padded_sizes(problem)]
+
+    def pack(self, problem: Problem) -> PyTree:
+        """A group as compiled code takes it, with the values as the first leaf."""
+        return problem.observations.pack(int(_padded_sizes(problem).max()))
+
+    def working_size(self, values: int, parameters: int, unevenness: int) -> int:
+        """The numbers that one data set needs. `unevenness` is 0, 1 or 2 as steps differ more."""
+        return (self.numbers_per_value + self.numbers_per_derivative * (parameters + 1)) * values
+
+    def width(self, batch: int, memory_gb: float, numbers: int) -> int:
+        """Data sets per compiled call: the same power of two on each device, within the budget."""
+        devices = 1 if batch == 1 else jax.device_count()
+        needed = -(-batch // devices)
+        fitting = max(int(min(memory_gb * 1e9 / (8 * numbers), 1e9)), 1)
+        if jax.default_backend() == "cpu":
+            # Each width is a compilation, and idle places cost a CPU little.
+            needed = min(WIDTHS[bisect_left(BATCHES, needed)], self.widest)
+        return devices * min(1 << (needed - 1).bit_length(), 1 << fitting.bit_length() - 1)
+
+
+def _padded_sizes(problem: Problem) -> Int[np.ndarray, " sets"]:
+    """In a batch the sizes fall in fours from the longest one's, so that few programs serve."""
+    lengths = problem.observations.length
+    longest = bucket(
+        problem.observations.recording.values.shape[1] if problem.batch > 1 else int(lengths.max())
+    )
+    return longest // 4 ** np.floor(
+        np.log(np.maximum(longest / np.maximum(lengths, 32), 1)) / np.log(4)
+    ).astype(int)
