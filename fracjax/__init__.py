@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from fracjax._model.constraints import between as between
     from fracjax._model.constraints import positive as positive
     from fracjax._model.model import Model as Model
+    from fracjax._model.variation import population as population
+    from fracjax._model.variation import switching as switching
     from fracjax._noise.fgn import fgn as fgn
     from fracjax._reader import read_series as read_series
     from fracjax._results.batch import BatchFit as BatchFit
@@ -63,10 +65,12 @@ else:
         "loglik": "_api.loglik",
         "malliavin": "malliavin",
         "models": "models",
+        "population": "_model.variation",
         "positive": "_model.constraints",
         "read_series": "_reader",
         "score": "_api.score",
         "simulate": "_api.simulate",
+        "switching": "_model.variation",
     }
     __all__ = sorted(_MODULES)
 

@@ -18,6 +18,7 @@ from fracjax._hurst.estimate import HurstEstimate
 from fracjax._model.equation import Equation
 from fracjax._model.layout import labels
 from fracjax._model.model import Model, equation_of
+from fracjax._model.variation import varying
 from fracjax._results import storage
 from fracjax._results.batch import BatchFit
 from fracjax._results.fit import Fit
@@ -142,6 +143,8 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
         if (name := saved["model"]["name"]) not in models.__all__:
             raise InputError(f"It is of the model {name!r}, which this fracjax lacks. Upgrade it.")
         equation = equation_of(getattr(models, name)(*saved["model"]["arguments"]))
+    if saved.get("variation") and equation.variation is None:
+        equation = equation_of(varying(equation.model(), *saved["variation"]))
     _check_model(equation, saved["probe"])
     settings, rows = saved["settings"], len(saved["estimates"])
     # The errors' values are with the data. Only that there are some chooses the likelihood.
@@ -152,7 +155,7 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
         for name, values in saved["fixed"].items()
         for shape in [np.shape(values)[1:]]
         for label, at in zip(labels(name, shape), np.ndindex(shape), strict=True)
-        if label not in stored["free"]
+        if label not in stored["free"] and not np.isnan(floats(values)[(slice(None), *at)]).all()
     }
     options = {n: "all" if value == "inf" else value for n, value in saved["options"].items()}
     with precision(settings["dtype"]):

@@ -65,7 +65,7 @@ def make_request(
         )
     faults: dict[int, str] = {}
     held, fixed_labels = _values("fixed", fixed, constraints, index, faults)
-    layout = Layout.of(constraints, fixed_labels)
+    layout = _layout(constraints, held, fixed_labels, 1 if index is None else len(index))
     if not layout.size:
         raise InputError("Every parameter is fixed. Use fracjax.loglik to evaluate the model.")
     if layout.size > MAX_PARAMETERS:
@@ -93,6 +93,23 @@ def solve(request: Request, problem: Problem) -> Solutions:
     return estimates
 
 
+def _layout(
+    constraints: dict[str, Constraint], held: dict[str, np.ndarray], fixed: set[str], sets: int
+) -> Layout:
+    """The free entries. What a constraint itself determines is added to the `held` values."""
+    for name, constraint in constraints.items():
+        names = np.array(labels(name, constraint.start.shape))
+        if constraint.held is not None:
+            held.setdefault(name, np.broadcast_to(constraint.start, (sets, *constraint.held.shape)))
+            fixed = fixed | set(names[constraint.held.ravel()])
+        if constraint.simplex and name in held and not (given := np.isin(names, [*fixed])).all():
+            rest = 1 - held[name][:, given].sum(axis=1, keepdims=True)
+            if (rest <= 0).any():
+                raise InputError(f"The fixed entries of {name!r} leave nothing for the others.")
+            held[name] = np.where(given, held[name], rest if (~given).sum() == 1 else np.nan)
+    return Layout.of(constraints, fixed)
+
+
 def _values(
     what: str,
     given: Mapping[str, Any] | None,
@@ -109,7 +126,7 @@ def _values(
     for label, value in sorted((given or {}).items(), key=lambda item: item[0] not in constraints):
         name, at = _entry(what, label, constraints)
         whole = constraints[name]
-        own = Constraint(whole.start[at], whole.low, whole.high)
+        own = Constraint(whole.start[at], whole.low, whole.high) if at else whole
         labelled = index is not None and _has_rows(value, own)
         value = (
             _by_label(f"{what}[{label!r}]", value, index)

@@ -29,7 +29,7 @@ def select(
     """The likelihood of a call, with the options `given` checked. It takes none of `without`."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
-    joint = _joint(equation, measurement)
+    joint = full_estimator(equation, measurement)
     kind = joint if method == "full" else PseudoEstimator
     options = Options.of(given, (*kind.refuses, *without))
     estimator = joint(equation, "full", options if kind is joint else Options())
@@ -76,8 +76,10 @@ def check_measurement(estimator: Estimator, measurement: Measurement) -> None:
             raise InputError(Fault("not_honoured", template, feature=feature, full=full))
 
 
-def _joint(equation: Equation, measurement: Measurement) -> type[Estimator]:
-    """The kind of a model's full likelihood."""
+def full_estimator(equation: Equation, measurement: Measurement) -> type[Estimator]:
+    """The estimator of a model's full likelihood."""
+    if equation.variation is not None:
+        raise InputError("This model has no likelihood yet.")
     if equation.linear:
         return (
             KalmanEstimator

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from fracjax._core.errors import InputError
 
@@ -18,6 +18,10 @@ class Constraint:
     high: float = np.inf
     squared: bool = False
     """Whether it is a standard deviation that may be 0, and is estimated through its square."""
+    simplex: bool = False
+    """Whether its entries sum to 1."""
+    held: Bool[np.ndarray, "..."] | None = None
+    """The entries that always keep their starting value, such as the diagonal of a rate matrix."""
 
     def inside(self, value: Any, *, closed: bool = False) -> Any:
         """Which entries are finite and inside the interval, or on its ends if `closed`."""

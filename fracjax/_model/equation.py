@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fracjax._core.errors import InputError, unknown
 from fracjax._core.fingerprint import remember
@@ -26,6 +26,38 @@ Guess = Callable[..., dict[str, Any]]
 
 NOISE_VARIANCE = "noise²"
 """Stands for `"noise"` in a search, where the likelihood must be smooth down to zero."""
+
+
+@dataclass(frozen=True)
+class Variation:
+    """How parameters differ between units, which are paths, or segments if regimes switch."""
+
+    base: "Equation"
+    """The equation of one unit."""
+    switching: bool
+    regimes: int
+    by_regime: tuple[str, ...]
+    random: tuple[str, ...]
+    """The parameters of which each unit draws its own value."""
+
+    @property
+    def arguments(self) -> tuple[bool, int, tuple[str, ...], tuple[str, ...]]:
+        """All but the base, as `variation.varying` takes them."""
+        return self.switching, self.regimes, self.by_regime, self.random
+
+    @staticmethod
+    def spread_of(name: str) -> str:
+        """The name of a random parameter's standard deviation."""
+        return f"{name}_spread"
+
+    def medians(self, params: Params, regime: Int[Array, ""] | int) -> Params:
+        """The parameters of a regime's median unit, with any measurement noise and covariates."""
+        added = {"switch_rate" if self.switching else "fraction", *map(self.spread_of, self.random)}
+        return {
+            name: jnp.asarray(value)[regime] if name in self.by_regime else value
+            for name, value in params.items()
+            if name in self.base.constraints or name not in added
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +98,8 @@ class Equation:
     positive_state: bool = False
     signed: bool = False
     """Whether the data are returns, which take either sign."""
+    variation: Variation | None = None
+    """Given if the parameters differ between paths or segments."""
 
     def __post_init__(self) -> None:
         remember(self)
@@ -133,8 +167,17 @@ def check_value(name: str, value: Any, constraint: Constraint, *, closed: bool =
         raise InputError(
             f"The parameter {name!r} must have shape {constraint.start.shape}, not {value.shape}."
         )
+    closed |= constraint.held is not None
     if concrete and not constraint.admits(value, closed=closed and name != "hurst"):
         raise InputError(f"The parameter {name!r} must be {constraint.describe()}, not {value}.")
+    if concrete and constraint.simplex and abs(np.sum(value) - 1) > 1e-5:
+        raise InputError(f"The entries of {name!r} must sum to 1, not to {np.sum(value):g}.")
+    if (
+        concrete
+        and constraint.held is not None
+        and (value != constraint.start)[constraint.held].any()
+    ):
+        raise InputError(f"The diagonal of {name!r} must be 0, not {value[constraint.held]}.")
 
 
 def check_params(equation: Equation, params: Mapping[str, Any]) -> Params:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fracjax._model.constraints import Constraint, constrain, slope, unconstrain
 from fracjax._model.equation import NOISE_VARIANCE, Params
@@ -27,6 +28,8 @@ class Entry(NamedTuple):
     squared: bool
     free: tuple[int, ...]
     """The free entries' positions in the flattened parameter."""
+    remainder: int | None = None
+    """For entries that sum to 1, the position of the one that the others determine."""
 
     @property
     def mapped(self) -> tuple[float, float]:
@@ -43,6 +46,14 @@ class Entry(NamedTuple):
         """Whether every entry is free."""
         return len(self.free) == np.prod(self.shape)
 
+    def completed(self, values: Float[ArrayLike, "*sets entries"], xp: ModuleType = np) -> Any:
+        """The flattened parameter with its `remainder` filled in, or NaN if nothing remains."""
+        if self.remainder is None:
+            return values
+        last = np.arange(np.prod(self.shape)) == self.remainder
+        rest = 1 - xp.sum(xp.where(last, 0.0, values), axis=-1, keepdims=True)
+        return xp.where(last, xp.where(rest < 0, xp.nan, rest), values)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -56,7 +67,10 @@ class Layout:
         entries = []
         for name, c in constraints.items():
             free = [i for i, label in enumerate(labels(name, c.start.shape)) if label not in fixed]
-            entries += [Entry(name, c.start.shape, c.low, c.high, c.squared, tuple(free))]
+            remainder = free.pop() if c.simplex and free else None
+            entries += [
+                Entry(name, c.start.shape, c.low, c.high, c.squared, tuple(free), remainder)
+            ]
         return cls(tuple(entry for entry in entries if entry.free))
 
     @property
@@ -97,13 +111,16 @@ class Layout:
     def unpack(self, theta: Float[Array, " p"], fixed: Params) -> Params:
         """All parameters, from a traced θ. Free measurement noise comes as its variance."""
         params = dict(fixed)
-        for entry, part in self._parts():
+        for entry, part in self.parts():
             values = constrain(theta[part], *entry.mapped, jnp)
             if not entry.whole:
-                held = fixed[entry.name].ravel() ** (2 if entry.squared else 1)
+                held = fixed.get(entry.name, jnp.zeros(entry.shape)).ravel() ** (
+                    2 if entry.squared else 1
+                )
                 places = np.arange(held.size)
                 nearest = np.minimum(np.searchsorted(entry.free, places), len(entry.free) - 1)
                 values = jnp.where(np.isin(places, entry.free), values[nearest], held)
+                values = entry.completed(values, jnp)
             params[NOISE_VARIANCE if entry.squared else entry.name] = values.reshape(entry.shape)
         return params
 
@@ -125,7 +142,7 @@ class Layout:
                 np.sqrt(np.maximum(theta[..., part], 0.0))
                 if entry.squared
                 else constrain(theta[..., part], *entry.mapped)
-                for entry, part in self._parts()
+                for entry, part in self.parts()
             ]
         return np.concatenate(parts, axis=-1)
 
@@ -137,17 +154,22 @@ class Layout:
                 1 / np.maximum(2 * natural[..., part], np.sqrt(stderr[..., part]))
                 if entry.squared
                 else slope(natural[..., part], *entry.mapped)
-                for entry, part in self._parts()
+                for entry, part in self.parts()
             ]
         return np.concatenate(parts, axis=-1)
 
     def split(self, vector: Vector, rest: Mapping[str, Any]) -> dict[str, Float[np.ndarray, "..."]]:
-        """A vector's entries by name, in the parameters' shapes. `rest` has the fixed entries."""
+        """A vector's entries by name, in the parameters' shapes. `rest` has the fixed entries.
+
+        A remainder is left as it is in `rest`, or NaN: only of parameters is it 1 minus the others.
+        """
         rows, named = vector.shape[:-1], {}
-        for entry, part in self._parts():
+        for entry, part in self.parts():
             values = vector[..., part]
             if not entry.whole:
-                values = np.broadcast_to(rest[entry.name], rows + entry.shape).reshape(*rows, -1)
+                values = np.broadcast_to(rest.get(entry.name, np.nan), rows + entry.shape).reshape(
+                    *rows, -1
+                )
                 values = values.astype(np.float64)
                 values[..., entry.free] = vector[..., part]
             named[entry.name] = values.reshape(rows + entry.shape)
@@ -155,7 +177,11 @@ class Layout:
 
     def params(self, theta: Vector, fixed: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """All parameters on their own scale."""
-        return {**fixed, **self.split(self.natural(theta), fixed)}
+        return self.completed({**fixed, **self.split(self.natural(theta), fixed)})
+
+    def completed(self, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The parameters with every remainder filled in."""
+        return {**params, **{e.name: e.completed(params[e.name]) for e in self.entries}}
 
     def limits(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
         """The ends of each coordinate's range on its own scale."""
@@ -177,7 +203,8 @@ class Layout:
     def _each(self, value: Callable[[Entry], Any]) -> Float[np.ndarray, " p"]:
         return np.array([float(value(entry)) for entry in self.entries for _ in entry.free])
 
-    def _parts(self) -> Iterator[tuple[Entry, slice]]:
+    def parts(self) -> Iterator[tuple[Entry, slice]]:
+        """Each parameter that has free entries, with their place in θ."""
         start = 0
         for entry in self.entries:
             yield entry, slice(start, start + len(entry.free))

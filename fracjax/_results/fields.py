@@ -27,15 +27,23 @@ def numbers(
 ) -> dict[str, Any]:
     """The numeric fields of all rows. A row whose θ is NaN is NaN throughout."""
     layout, natural = request.layout, covariance(request.layout, theta, cov)
-    simulated = np.zeros(theta.shape)
+    simulated = np.broadcast_to(0.0, cov.shape)
     if mc_cov is not None:
-        simulated = np.einsum("rii->ri", covariance(layout, theta, mc_cov, cov))
+        simulated = covariance(layout, theta, mc_cov, cov)
     zeros = {name: np.broadcast_to(0.0, value.shape) for name, value in request.fixed.items()}
     full = request.estimator.method == "full"
+
+    def errors(cov: Float[np.ndarray, "rows p p"]) -> dict[str, np.ndarray]:
+        named = by_name(request, np.sqrt(np.einsum("rii->ri", cov)), zeros, theta)
+        for entry, part in layout.parts():
+            if entry.remainder is not None:
+                named[entry.name][:, entry.remainder] = np.sqrt(cov[:, part, part].sum(axis=(1, 2)))
+        return named
+
     return {
-        "params": by_name(request, layout.natural(theta), request.fixed, theta),
-        "stderr": by_name(request, np.sqrt(np.einsum("rii->ri", natural)), zeros, theta),
-        "mc_stderr": by_name(request, np.sqrt(simulated), zeros, theta),
+        "params": layout.completed(by_name(request, layout.natural(theta), request.fixed, theta)),
+        "stderr": errors(natural),
+        "mc_stderr": errors(simulated),
         "free": layout.labels,
         "cov": natural,
         "loglik": loglik if full else None,

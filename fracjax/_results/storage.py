@@ -120,10 +120,12 @@ def _saved(source: Single | Many, index: pd.Index | None) -> dict[str, Any]:
         fitted = ~np.isnan(source.estimates.column("theta")).any(axis=1)
         groups = source.groups
         estimates = [source.estimates.peek(row) if ok else None for row, ok in enumerate(fitted)]  # type: ignore[misc]
-    built_in = equation.model()._built_in
+    variation = equation.variation
+    built_in = (variation.base if variation else equation).model()._built_in
     generic = {name: c.start * 1.1 + 0.01 for name, c in equation.constraints.items()}
     return {
         "model": built_in and {"name": built_in[0].__name__, "arguments": built_in[1]},
+        "variation": variation and variation.arguments,
         "probe": {
             "params": generic,
             "values": probe(equation, generic),
