@@ -20,6 +20,7 @@ from fracjax._core.workers import work_through, worker_count
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import Recording
 from fracjax._data.rows import read_rows
+from fracjax._fitting.deadline import Deadline
 from fracjax._fitting.solutions import Solutions
 from fracjax._fitting.start import unusable
 from fracjax._model.model import Model, equation_of
@@ -31,6 +32,8 @@ Chunk = tuple[np.ndarray, Recording, np.ndarray]
 """A group's rows in the batch, its recording, and the places in it to fit together."""
 
 INTERRUPTED = "The batch was interrupted before this row was finished."
+
+OUT_OF_TIME = "The time ran out before this row was begun. Raise max_seconds=."
 
 BLOCKS = 8
 """The most compiled calls' worth of rows that finish together, which Ctrl-C costs a worker."""
@@ -63,6 +66,7 @@ def fit_batch(
     errors: Any = None,
     covariates: Any = None,
     cov_type: str = "model",
+    max_seconds: float | None = None,
     progress: bool | None = None,
     dtype: Any = None,
     memory_gb: float = 1.0,
@@ -82,6 +86,8 @@ def fit_batch(
         init: Likewise.
         errors: Shaped like `values` or broadcast to them, or a list with an entry for each row.
         covariates: Likewise, by name.
+        max_seconds: A time limit for the whole batch. When it is up, the rows under way keep their
+            best values so far, those not yet begun are NaN, and neither kind has converged.
         memory_gb: About how much working memory to use on each device.
 
     Returns:
@@ -96,6 +102,7 @@ def fit_batch(
     """
     if not isinstance(memory_gb, int | float) or not memory_gb > 0:
         raise InputError(f"memory_gb must be a positive number, not {memory_gb!r}.")
+    deadline = Deadline.after(max_seconds)
     equation, workers = equation_of(model), worker_count()
     how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
     index, groups, refused, remarks = read_rows(equation, values, dt, times, how)
@@ -111,8 +118,11 @@ def fit_batch(
 
     def work(chunk: Chunk, checkpoint: Callable[[], None]) -> None:
         rows, recording, places = chunk
+        if (own := replace(deadline)).passed() and chunk is not chunks[0]:
+            unfit.update(dict.fromkeys(rows[places].tolist(), OUT_OF_TIME))
+            return
         with precision(dtype), over_devices("rows"):
-            found = _fit_chunk(request, rows[places], recording.take(places), checkpoint)
+            found = _fit_chunk(request, rows[places], recording.take(places), checkpoint, own)
         with bar.get_lock():
             estimates.put(found.rows, found.estimates)
             counts[found.rows], pending[rows[places]] = found.counts, False
@@ -122,14 +132,15 @@ def fit_batch(
 
     with progress_bar(progress, "series", len(index)) as bar, suppress(KeyboardInterrupt):
         bar.update(len(refused))
-        work_through(_chunks(request, groups, pending, workers), work, workers)
+        chunks = _chunks(request, groups, pending, workers)
+        work_through(chunks, work, workers)
     if len(refused) == len(index) and len(set(refused.values())) == 1:
         # A fault that every row shares is the caller's.
         raise InputError(refused[0])
     for row in estimates.having("bad_input"):
         unfit[row] = " ".join(estimates.built.pop(row).faults)
         estimates.theta[row] = estimates.cov[row] = estimates.loglik[row] = np.nan
-    unfit |= dict.fromkeys(np.flatnonzero(pending).tolist(), INTERRUPTED)
+    unfit = dict.fromkeys(np.flatnonzero(pending).tolist(), INTERRUPTED) | unfit
     batch = collected(Many(request.finished(), groups, estimates), counts, refused | unfit, index)
     _warn(
         batch,
@@ -158,7 +169,11 @@ def _chunks(
 
 
 def _fit_chunk(
-    request: Request, rows: np.ndarray, recording: Recording, checkpoint: Callable[[], None]
+    request: Request,
+    rows: np.ndarray,
+    recording: Recording,
+    checkpoint: Callable[[], None],
+    deadline: Deadline,
 ) -> _Outcome:
     observations, faults, remarks = request.screen(recording)
     faults = unusable(observations, request.layout.size, request.dtype) | faults
@@ -174,7 +189,8 @@ def _fit_chunk(
         problem = request.problem(
             rows[usable], observations.take(usable) if faults else observations
         )
-        estimates = solve(request, replace(problem, report=lambda stage, iterations: checkpoint()))
+        problem = replace(problem, report=lambda stage, iterations: checkpoint(), deadline=deadline)
+        estimates = solve(request, problem)
     refused = {int(rows[place]): fault for place, fault in faults.items()}
     return _Outcome(
         rows[usable], estimates, observations.count[usable], refused, [text for _, text in remarks]

@@ -14,6 +14,7 @@ from fracjax._core.progress import progress_bar
 from fracjax._core.runtime import Key, precision
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
+from fracjax._fitting.deadline import Deadline
 from fracjax._fitting.start import unusable
 from fracjax._model.model import Model, equation_of
 from fracjax._results.fit import Fit
@@ -37,6 +38,8 @@ def fit(
     errors: Any = None,
     covariates: Any = None,
     cov_type: str = "model",
+    clusters: Any = None,
+    max_seconds: float | None = None,
     progress: bool | None = None,
     dtype: Any = None,
     **options: Any,
@@ -67,6 +70,10 @@ def fit(
         covariates: The model's known inputs by name, or a DataFrame, with a value for each row.
             Each holds from its row's time until the next.
         cov_type: `"robust"` for errors that survive clustered volatility and heavy tails.
+        clusters: A label for each path, such as its cell or subject, or the name of a level of the
+            index. The errors then count clusters, not paths, as independent.
+        max_seconds: A time limit, compilation included. When it is up, the fit stops after the
+            step that is under way and returns the best values so far, with `converged` False.
         progress: Whether to show a progress bar. By default only in a terminal or notebook.
         dtype: `"float64"`, or `"float32"`, which is the default on a TPU.
         **options: The numerical options of the reference, such as `substeps`. Those left out
@@ -84,12 +91,13 @@ def fit(
         >>> bool(abs(result.params["hurst"] - 0.7) < 3 * result.stderr["hurst"])
         True
     """
-    equation = equation_of(model)
+    equation, deadline = equation_of(model), Deadline.after(max_seconds)
     how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
     with precision(dtype):
         request, _ = make_request(
             equation, how, method, options, fixed, init, key, optimizer, dtype, cov_type
         )
+        request = replace(request, clusters=clusters)
         observations, faults, remarks = request.screen(record(equation, data, dt, times, how))
         for _, remark in remarks:
             warn(remark)
@@ -102,7 +110,8 @@ def fit(
                 bar.set_description_str(stage, refresh=False)
                 bar.update(iterations)
 
-            estimate = solve(request, replace(request.problem([0], observations), report=report))[0]
+            problem = replace(request.problem([0], observations), report=report, deadline=deadline)
+            estimate = solve(request, problem)[0]
     if estimate.bad_input:
         raise InputError(joined(estimate.faults))
     for caution in estimate.cautions:

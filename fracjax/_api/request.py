@@ -87,6 +87,11 @@ def make_request(
 def solve(request: Request, problem: Problem) -> Solutions:
     """Each row's estimate, with the errors that were asked for and any cautions."""
     estimates = fit_all(request.estimator, problem)
+    if problem.deadline.interrupted:
+        # Whatever else was found wrong was judged at a point that is no maximum.
+        for estimate in estimates:
+            if not estimate.bad_input:
+                estimate.faults = [problem.deadline.fault()]
     if request.cov_type == "robust":
         make_robust(request.estimator, problem, estimates)
     add_cautions(request.estimator, request.measurement, problem, estimates)

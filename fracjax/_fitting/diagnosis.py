@@ -121,6 +121,7 @@ def stop_fault(status: int, iterations: int) -> list[str]:
             "The search did not converge in {count} iterations. Raise {iterations}, or give "
             "better starting values with {init}.",
         ),
+        driver.OUT_OF_TIME: ("out_of_time", "The time ran out before the search had converged."),
         driver.STALLED: (
             "stalled",
             "The search stalled: every step from here lowers the objective or overflows. "

@@ -21,7 +21,7 @@ from fracjax._fitting.scaling import remember, secant_corrected, whitening
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
-RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
+RUNNING, CONVERGED, STALLED, NOT_FINITE, OUT_OF_TIME = range(5)
 
 SCORING = optax.sgd(1.0)
 

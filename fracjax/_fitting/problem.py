@@ -15,6 +15,7 @@ from fracjax._core.compile import MOMENTARY, program
 from fracjax._core.devices import gather, spread
 from fracjax._core.kernels import on_one_cpu
 from fracjax._data.observations import Observations
+from fracjax._fitting.deadline import Deadline
 from fracjax._fitting.options import Options
 from fracjax._model.equation import Equation
 from fracjax._model.layout import Layout
@@ -43,6 +44,7 @@ class Problem:
     memory_gb: float = 1.0
     report: Callable[[str, int], None] = lambda stage, iterations: None
     """Told now and then what is running and how many iterations it added."""
+    deadline: Deadline = field(default_factory=Deadline)
     series: Any = None
     """The observations as their likelihood packed them."""
     width: int = 1

@@ -122,7 +122,7 @@ class Run:
             series = resident(problem, series)
             for turn in range(left[rows].max()):
                 going = live & (turn < left[rows]) & (np.asarray(state.status) == driver.RUNNING)
-                if not going.any():
+                if not going.any() or (np.any(state.iteration) and problem.deadline.passed()):
                     break
                 draws = Draws(controls.key, controls.common, state.iteration)
                 point = Point(state.candidate, fixed, draws)
@@ -141,6 +141,8 @@ class Run:
                 *map(jax.tree.leaves, (every[3:], (state, latent))), strict=True
             ):
                 whole[rows[live]] = np.asarray(part)[live]
+        if problem.deadline.interrupted:
+            self._state.status[which & self.running] = driver.OUT_OF_TIME
         if stage:
             problem.report(stage, int((self._state.iteration - before).max()))
 

@@ -37,6 +37,8 @@ class Request:
     """The user's, or None. A finished result keeps only `True` in its place."""
     batch: int = 1
     memory_gb: float = 1.0
+    clusters: Any = None
+    """The argument of `fit`, as it was given."""
 
     @property
     def equation(self) -> Equation:
