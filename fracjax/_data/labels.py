@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fracjax._data.clock import time_axis
+from fracjax._data.frames import text_as_dates
 
 _DAY = pd.Timedelta(days=1)
 
@@ -35,7 +36,7 @@ def continued(index: pd.Index, count: int) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(_numbers(known.asi8, ahead), freq=known.freq).rename(
             index.name
         )
-    axis = time_axis(known)
+    axis = text_as_dates(time_axis(known))
     if len(axis) > 1 and axis.is_monotonic_increasing and axis[0] != axis[-1]:
         if isinstance(axis, pd.DatetimeIndex):
             return next_dates(axis.unique(), count).rename(index.name)

@@ -1,5 +1,6 @@
 """Turning arrays, pandas objects and lists of them into plain paths."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,8 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from fracjax._core.errors import InputError
+from fracjax._core.errors import InputError, warn
 from fracjax._core.limits import check_observations
+from fracjax._data.levels import doubt_about_time, group_by_id, time_last
+
+Tell = Callable[[str], None]
+"""Receives a sentence about data that are used, but perhaps not as their owner meant."""
 
 NO_ID = "Some rows have no path id. Drop them or give them one."
 
@@ -37,12 +42,12 @@ def is_sequence(item: Any) -> bool:
     return isinstance(item, list | tuple) or np.ndim(item) > 0
 
 
-def split_paths(data: Any) -> list[Path]:
+def split_paths(data: Any, tell: Tell = warn) -> list[Path]:
     """The independent paths in `data`: an array, a pandas object, or a list of these."""
     paths: list[Path] = []
     rows = 0
     for item in items_of(data):
-        paths += _split_one(item, rows)
+        paths += _split_one(item, rows, tell)
         check_observations(rows := rows + len(item))
     if not rows:
         raise InputError("The data are empty. Pass at least a few observations.")
@@ -87,19 +92,9 @@ def numbers(what: str, data: Any) -> Float[np.ndarray, "..."]:
         ) from None
 
 
-def group_by_id(index: pd.MultiIndex) -> tuple[pd.Index, list[Int[np.ndarray, " rows"]]]:
-    """The ids that occur, a missing one included, and the positions of the rows of each.
-
-    The last level is the time, and the others together are the id.
-    """
-    if index.nlevels < 2:
-        raise InputError("A MultiIndex needs at least the two levels (id, time).")
-    codes = np.zeros(len(index), np.int64)
-    for level, labels in zip(index.codes[:-1], index.levels, strict=False):
-        codes = pd.factorize(codes * (len(labels) + 1) + level + 1)[0]
-    order = np.argsort(codes, kind="stable")
-    starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-    return index[order[starts]].droplevel(-1), np.split(order, starts[1:])
+def indexes_of(items: Sequence[object]) -> list[pd.Index | None]:
+    """The index of each pandas object, and None for each array."""
+    return [item.index if isinstance(item, pd.Series | pd.DataFrame) else None for item in items]
 
 
 def path_labels(data: Any) -> pd.Index:
@@ -108,7 +103,7 @@ def path_labels(data: Any) -> pd.Index:
     If a list holds several tables of tracks, the level "table" is put before their ids.
     """
     items = items_of(data)
-    indexes = [getattr(item, "index", None) for item in items]
+    indexes = indexes_of(items)
     ids = [group_by_id(index)[0] for index in indexes if isinstance(index, pd.MultiIndex)]
     if len(ids) < len(items) or len({one.nlevels for one in ids}) > 1:
         return pd.RangeIndex(len(items) - len(ids) + sum(map(len, ids)), name="path")
@@ -129,7 +124,7 @@ def column_names(data: Any, width: int) -> pd.Index:
     return pd.RangeIndex(width)
 
 
-def _split_one(data: Any, before: int) -> list[Path]:
+def _split_one(data: Any, before: int, tell: Tell) -> list[Path]:
     values = numbers("The data", data)
     if values.ndim not in (1, 2):
         raise InputError(
@@ -141,6 +136,9 @@ def _split_one(data: Any, before: int) -> list[Path]:
     if not isinstance(index, pd.MultiIndex):
         times = None if isinstance(index, pd.RangeIndex) else index
         return [Path(values, times, before + np.arange(len(values)), index)]
+    index = time_last(index)
+    if doubt := doubt_about_time(index, values):
+        tell(doubt)
     ids, groups = group_by_id(index)
     if ids.to_frame().isna().any(axis=None):
         raise InputError(NO_ID)

@@ -11,14 +11,21 @@ from jaxtyping import Float, Int
 from fracjax._core.errors import InputError, unknown, warn
 from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.clock import Clock, duration, is_duration, time_axis
+from fracjax._data.frames import Frames, find_frames, in_time_order
 from fracjax._data.hints import weekend_gaps
 from fracjax._data.labels import Labels, continued, next_dates
 from fracjax._data.measurement import Measurement
-from fracjax._data.paths import Path, column_names, items_of, numbers, path_labels, split_paths
+from fracjax._data.paths import (
+    Path,
+    Tell,
+    column_names,
+    indexes_of,
+    items_of,
+    numbers,
+    path_labels,
+    split_paths,
+)
 from fracjax._model.equation import Equation
-
-Tell = Callable[[str], None]
-"""Receives a sentence about data that are used, but perhaps not as their owner meant."""
 
 
 @dataclass(frozen=True)
@@ -129,14 +136,33 @@ def join(recordings: Sequence[Recording]) -> Recording:
 
 
 def record(
-    equation: Equation, data: Any, dt: Any, times: Any, measurement: Measurement, tell: Tell = warn
+    equation: Equation,
+    data: Any,
+    dt: Any,
+    times: Any,
+    measurement: Measurement,
+    tell: Tell = warn,
+    frames: Frames | None = None,
 ) -> Recording:
-    """One data set in any of the forms that `fit` takes, with its shapes checked."""
-    paths = split_paths(data)
+    """One data set in any of the forms that `fit` takes, with its shapes checked.
+
+    A row of a batch is given the `frames` that were found from the whole batch.
+    """
+    check_one_axis(dt, times)
+    paths = split_paths(data, tell)
     check_width(equation, max(path.values.shape[1] for path in paths if len(path.values)))
     if dt is not None:
-        paths = [_in_order(path, tell) for path in paths]
-    clock, elapsed, rounding = _clocks(paths, dt, times, tell)
+        frames = frames or find_frames(indexes_of(items_of(data)), tell)
+        remarks: list[str] = []
+        paths = [in_time_order(path, frames, remarks.append) for path in paths]
+        # Thousands of tracks may give the same kind of remark.
+        for remark in {getattr(remark, "code", remark): remark for remark in remarks}.values():
+            tell(remark)
+        step = duration("dt", dt)
+        clock, elapsed = Clock(), [step * frames.of(path) for path in paths]
+        rounding = rounding_of(None, np.concatenate(elapsed))
+    else:
+        clock, elapsed, rounding = _clocks(paths, times, tell)
     if measurement.in_years and measurement.exposure and not _in_years(paths, dt, times):
         raise InputError(
             "exposure is a duration, but the times are plain numbers. Give it in their unit."
@@ -255,11 +281,28 @@ def _beside(what: str, given: Any, data: Any, width: int) -> Float[np.ndarray, "
     return np.concatenate(parts)
 
 
+def for_rows(what: str, given: Any, index: pd.Index) -> Float[np.ndarray, " rows"]:
+    """One value for each label of `index`: by label from a Series, and else by position.
+
+    A Series with a plain `RangeIndex` counts by position, unless `index` holds numbers that it has.
+    Labels that a Series lacks get NaN.
+    """
+    if isinstance(given, pd.Series):
+        if isinstance(given.index, pd.RangeIndex) and not index.isin(given.index).all():
+            given = given.to_numpy()
+        else:
+            given = by_label(what, given, pd.Series(np.nan, index))
+    return broadcast(what, given, len(index), 1)[:, 0]
+
+
 def by_label(what: str, given: Any, data: Any) -> Any:
     """`given` in the order of the rows of `data`, if both are pandas objects."""
     if not all(isinstance(one, pd.Series | pd.DataFrame) for one in (given, data)):
         return given
-    if given.index.equals(index := data.index):
+    index = data.index
+    if index.nlevels > 1 and None not in index.names and set(index.names) == set(given.index.names):
+        given = given.reorder_levels(index.names)
+    if given.index.equals(index):
         return given
     alike = given.index.is_unique and given.index.nlevels == index.nlevels
     if not (alike and index.isin(given.index).any()):
@@ -277,33 +320,9 @@ def _row_labels(paths: list[Path]) -> pd.Index | None:
     return known[0].append(known[1:]) if len(known) == len(each) else None
 
 
-def _in_order(path: Path, tell: Tell) -> Path:
-    """With `dt=` the index gives no times, but dates still say which row comes first."""
-    if path.index is None or path.index.hasnans or path.index.is_monotonic_increasing:
-        return path
-    axis = time_axis(path.index)
-    if axis.inferred_type == "string":
-        axis = pd.to_datetime(axis, format="ISO8601", errors="coerce", utc=True)
-    if isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex) and not axis.hasnans:
-        tell("The rows were not in the order of their dates, and have been sorted.")
-        order = np.argsort(axis.asi8, kind="stable")
-        return Path(path.values[order], path.index[order], path.rows[order], path.index[order])
-    if pd.api.types.is_numeric_dtype(axis.dtype):
-        template = (
-            "The index does not increase, and {dt} takes the rows as they come. Sort them if due."
-        )
-        tell(Fault("unsorted_index", template, dt=Option("dt")))
-    return path
-
-
 def _clocks(
-    paths: list[Path], dt: Any, times: Any, tell: Tell
+    paths: list[Path], times: Any, tell: Tell
 ) -> tuple[Clock, list[Float[np.ndarray, " rows"]], float]:
-    check_one_axis(dt, times)
-    if dt is not None:
-        step = duration("dt", dt)
-        elapsed = [step * np.arange(len(path.values)) for path in paths]
-        return Clock(), elapsed, rounding_of(None, max(elapsed, key=len))
     given = _given_times(paths, times)
     if times is None:
         if any(index is None for index in given):

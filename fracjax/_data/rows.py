@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from jaxtyping import Int
 
 from fracjax._core.errors import InputError
 from fracjax._core.limits import check_array, check_observations
-from fracjax._data.clock import duration, time_axis
+from fracjax._data.clock import duration
+from fracjax._data.frames import Frames, find_frames, is_in_time_order
+from fracjax._data.levels import doubt_about_time, group_by_id
 from fracjax._data.measurement import Measurement
-from fracjax._data.paths import group_by_id, is_sequence, numbers
+from fracjax._data.paths import Tell, indexes_of, is_sequence, numbers
 from fracjax._data.recording import (
     Recording,
     by_label,
@@ -50,11 +53,12 @@ def read_rows(equation: Equation, values: Any, dt: Any, times: Any, how: Measure
     if not len(index):
         raise InputError("The batch is empty.")
     remarks: list[str] = []
+    frames = _shared_frames(values, dt, remarks.append)
 
     def recorded(item: Any, time: Any, own: Mapping[str, Any]) -> Recording:
         covariates = {name: own[f"The covariate {name!r}"] for name in equation.covariates}
         single = replace(how, errors=own.get("errors"), covariates=covariates)
-        return record(equation, item, dt, time, single, remarks.append)
+        return record(equation, item, dt, time, single, remarks.append, frames)
 
     shared = not _differs_by_row(times)
     if not shared and isinstance(times, pd.Series):
@@ -97,6 +101,19 @@ def spread(what: str, given: Any, sets: int, rows: int, width: int) -> Any:
     )
 
 
+def _shared_frames(values: Any, dt: Any, tell: Tell) -> Frames:
+    """Look at the indexes of the whole batch once, since one short track shows too little."""
+    indexes = indexes_of(values if isinstance(values, list | tuple) else [values])
+    if len(indexes) == 1 and isinstance(index := indexes[0], pd.MultiIndex):
+        with suppress(InputError):  # The rows that hold no numbers are refused one by one.
+            table = values[0] if isinstance(values, list | tuple) else values
+            if doubt := doubt_about_time(index, numbers("The data", table)):
+                tell(doubt)
+    elif isinstance(values, pd.DataFrame):
+        indexes = [values.columns]
+    return Frames() if dt is None else find_frames(indexes, tell)
+
+
 def _items(
     values: Any, dt: Any, times: Any, extras: dict[str, Any], width: int
 ) -> tuple[pd.Index, Any, Any, dict[str, Any]]:
@@ -118,16 +135,11 @@ def _items(
         raise InputError("fit_batch fits each row, but these rows are dates. Pass frame.T.")
     if index is not None:
         columns = values.columns
-        if columns.inferred_type != "string" and not isinstance(columns, pd.RangeIndex):
-            if dt is None and times is None:
-                times = columns
-            elif times is None and not time_axis(columns).is_monotonic_increasing:
-                return (
-                    index,
-                    [row for _, row in values.iterrows()],
-                    None,
-                    _listed(extras, len(index)),
-                )
+        text = columns.inferred_type == "string"
+        if dt is None and times is None and not text and not isinstance(columns, pd.RangeIndex):
+            times = columns
+        elif dt is not None and not is_in_time_order(columns):
+            return index, [row for _, row in values.iterrows()], None, _listed(extras, len(index))
     elif isinstance(values, list | tuple) and all(map(is_sequence, values)):
         return pd.RangeIndex(len(values)), list(values), times, _listed(extras, len(values))
     elif isinstance(values, list | tuple) or np.ndim(values) not in (2, 3):

@@ -13,8 +13,8 @@ from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option
 from fracjax._data.clock import MISSING_TIME
 from fracjax._data.observations import Observations
-from fracjax._data.paths import infinite
-from fracjax._data.recording import Recording, Tell
+from fracjax._data.paths import Tell, infinite
+from fracjax._data.recording import Recording
 from fracjax._data.series import SLACK
 from fracjax._model.equation import Equation
 

@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from fracjax._core.errors import InputError
+from fracjax._data.dates import MONTHS, full_year
+from fracjax._data.names import is_frame_name, is_track_name, plain, time_rank
 from fracjax._reader.advice import refusal
-from fracjax._reader.dates import MONTHS, full_year, parse_dates
 from fracjax._reader.layout import TableLayout
-from fracjax._reader.names import is_counter_name, is_track_name, plain, time_rank
 from fracjax._reader.numbers import Column, Notation
-from fracjax._reader.times import first_days, join_clock, missing_time, parse_times
+from fracjax._reader.times import first_days, join_clock, missing_time, parse_dates, parse_times
 
 Parts = dict[str, int]
 """The column of each part of a date, from the coarsest: year, or a whole "date", comes first."""
@@ -67,7 +67,7 @@ def find_parts(layout: TableLayout, free: list[int], values: list[int], ids: lis
         parts.popitem()  # It is the only column left for the values.
     elif len(parts) < 2 and not any(layout.kinds[column] == "date" for column in free):
         unnamed = [
-            c for c in free if not is_track_name(n := layout.names[c]) and not is_counter_name(n)
+            c for c in free if not is_track_name(n := layout.names[c]) and not is_frame_name(n)
         ]
         parts = _unnamed_parts(layout, unnamed if values else unnamed[:-1], ids)
     return parts if len(parts) > 1 else {}

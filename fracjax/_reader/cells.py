@@ -4,7 +4,7 @@ import datetime
 from decimal import Decimal
 
 from fracjax._core.errors import InputError
-from fracjax._reader.dates import CLOCK, is_date
+from fracjax._data.dates import CLOCK, is_date
 from fracjax._reader.numbers import MISSING, Stored, is_number
 
 Row = tuple[int, list[str]]

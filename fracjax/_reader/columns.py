@@ -10,11 +10,11 @@ from pandas.api.types import is_list_like
 
 from fracjax._core.errors import unknown
 from fracjax._core.faults import Option
+from fracjax._data.names import plain
 from fracjax._reader.advice import refusal
 from fracjax._reader.calendar import Parts, find_parts, given_parts
 from fracjax._reader.guesses import check_titled_time, clock_for, guess_time, guess_values
 from fracjax._reader.layout import TableLayout
-from fracjax._reader.names import plain
 from fracjax._reader.numbers import Notation
 from fracjax._reader.periods import find_periods
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Option
+from fracjax._data.dates import integer_dates
+from fracjax._data.names import is_track_name, plain, time_rank
 from fracjax._reader.advice import caution, refusal
 from fracjax._reader.layout import TableLayout
-from fracjax._reader.names import is_track_name, plain, time_rank, value_rank
+from fracjax._reader.names import value_rank
 from fracjax._reader.numbers import Column, Notation, parse_numbers
 from fracjax._reader.rows import SAMPLE_ROWS
-from fracjax._reader.times import integer_dates
 
 _ROW_NUMBER_NAMES = {"", "index", "idx", "row", "no", "nr", "n", "i", "id", "obs", "unnamed0"}
 

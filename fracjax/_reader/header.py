@@ -1,8 +1,9 @@
 """Telling the header from the titles, units and comments above a table."""
 
 from fracjax._core.errors import warn
+from fracjax._data.names import plain, time_rank
 from fracjax._reader.cells import TYPED, Row, cell_at, excerpt, is_comment, kind_of
-from fracjax._reader.names import is_clauses, is_prose, is_sentence_case, plain, time_rank
+from fracjax._reader.names import is_clauses, is_prose, is_sentence_case
 
 
 def find_header(above: list[Row], kinds: list[str], wanted: list[str], spaced: bool) -> Row | None:

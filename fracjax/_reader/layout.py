@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from fracjax._core.errors import InputError, warn
+from fracjax._data.names import time_rank
 from fracjax._reader.advice import refusal
 from fracjax._reader.cells import TYPED, Row, cell_at, excerpt, is_comment, kind_of
 from fracjax._reader.header import (
@@ -18,7 +19,6 @@ from fracjax._reader.header import (
     question_title,
     uncomment,
 )
-from fracjax._reader.names import time_rank
 from fracjax._reader.numbers import MISSING
 from fracjax._reader.rows import SAMPLE_ROWS, Rows
 from fracjax._reader.text import WHITESPACE

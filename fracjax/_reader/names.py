@@ -1,20 +1,8 @@
 """What a column's name says about its role."""
 
 import re
-from functools import lru_cache
 
-_TIME_RANKS = (
-    {"time", "date", "datetime", "timestamp", "dateid", "positiont", "zeit", "datum", "fecha"},
-    {"t", "times", "dates", "seconds", "sec", "secs", "temps", "tiempo", "elapsed", "period"},
-    {"year", "month", "week", "day", "hour", "minute", "years", "days", "hours", "minutes", "jahr"},
-    {"frame", "frames", "framenumber", "frameid", "slice", "timepoint", "timestep", "step"},
-)
-_TIME_UNITS = {"s", "ms", "us", "μs", "ns", "sec", "seconds", "min", "h", "days", "years", "utc"}
-_TIME_PHRASES = {("elapsed", "time"), ("trade", "date"), ("observation", "date"), ("unix", "time")}
-_TRACK = re.compile(
-    r"(?:track|trajectory|traj|particle|path|cell|molecule|object|subject|series|run|replicate"
-    r"|ticker|symbol|asset|permno)(?:id|no|nr|n|number|index|name)?|id"
-)
+from fracjax._data.names import is_track_name, plain, time_rank, words_of
 
 _PRICES = ("adjclose", "adjustedclose", "close", "closelast", "settle", "last", "p", "price")
 _MEASURES = (
@@ -39,35 +27,9 @@ _GRAMMAR = re.compile(
 )
 
 
-def plain(name: str) -> str:
-    """The name without case, unit, spaces and punctuation."""
-    return "".join(_words(name))
-
-
-def time_rank(name: str) -> int | None:
-    """How surely `name` is that of a time column, 0 being the surest. None if it is not."""
-    words = _words(name)
-    for rank, names in enumerate(_TIME_RANKS):
-        if "".join(words) in names:
-            return rank
-    if len(words) == 2 and words[0] in ("time", "t") and words[1] in _TIME_UNITS:
-        return 1
-    return 1 if len(words) == 2 and words in _TIME_PHRASES else None
-
-
-def is_counter_name(name: str) -> bool:
-    """Whether `name` is that of a count of frames or steps."""
-    return plain(name) in _TIME_RANKS[-1]
-
-
-def is_date_name(name: str) -> bool:
-    """Whether `name` says that the column holds dates or months."""
-    return bool(re.search(r"dat[eu]|fecha|mon(th|at)|yyyy", plain(name)))
-
-
 def value_rank(name: str) -> int:
     """How likely `name` is that of the series that a file is about, 0 being the likeliest."""
-    likely, words = _PRICES + _MEASURES, _words(name)
+    likely, words = _PRICES + _MEASURES, words_of(name)
     if plain(name) in likely:
         return likely.index(plain(name))
     if any(map(_AUXILIARY.fullmatch, words)):
@@ -107,13 +69,3 @@ def is_sentence_case(words: list[str]) -> bool:
         word for word in rest if re.fullmatch(r"[^\W\d_]{3,}[.!]?", word) and word.islower()
     ]
     return ordinary == rest and (len(rest) > 1 or rest == ["data"])
-
-
-def is_track_name(name: str) -> bool:
-    """Whether `name` is one that tells tracks or securities apart."""
-    return bool(_TRACK.fullmatch(plain(name)))
-
-
-@lru_cache(1024)
-def _words(name: str) -> tuple[str, ...]:
-    return tuple(re.findall(r"[^\W_]+", re.sub(r"[(\[].*?[)\]]", "", name[:200].casefold())))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fracjax._core.faults import Option
+from fracjax._data.names import plain
 from fracjax._reader.advice import caution, refusal
 from fracjax._reader.calendar import (
     RECENT_YEARS,
@@ -14,7 +15,6 @@ from fracjax._reader.calendar import (
     repeats,
 )
 from fracjax._reader.layout import TableLayout
-from fracjax._reader.names import plain
 from fracjax._reader.numbers import Column
 from fracjax._reader.times import first_days
 

@@ -12,11 +12,11 @@ from jaxtyping import Float
 
 from fracjax._core.errors import unknown, warn
 from fracjax._core.faults import Option
+from fracjax._data.dates import ORDERS
 from fracjax._reader.advice import caution, refusal
 from fracjax._reader.body import read_body
 from fracjax._reader.calendar import join_parts
 from fracjax._reader.columns import Key, Roles, assign_roles, listed
-from fracjax._reader.dates import ORDERS
 from fracjax._reader.layout import TableLayout, find_layout
 from fracjax._reader.numbers import MISSING, Column, Notation, find_notation, parse_numbers
 from fracjax._reader.periods import stack_periods

@@ -6,9 +6,9 @@ from dataclasses import replace
 from itertools import islice
 
 from fracjax._core.faults import Option
+from fracjax._data.names import time_rank
 from fracjax._reader.advice import caution
 from fracjax._reader.cells import Row, is_comment, kind_of
-from fracjax._reader.names import time_rank
 from fracjax._reader.rows import SAMPLE_ROWS, Rows
 from fracjax._reader.text import WHITESPACE
 

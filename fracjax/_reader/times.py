@@ -8,15 +8,24 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError, warn
-from fracjax._reader.advice import refusal
-from fracjax._reader.dates import CLOCK, clock_text, is_date, parse_dates
-from fracjax._reader.names import is_counter_name, is_date_name
+from fracjax._core.faults import Option, joined
+from fracjax._data.dates import (
+    CLOCK,
+    NO_ZONE,
+    UNKNOWN_SPELLING,
+    BadDate,
+    clock_text,
+    date_readings,
+    integer_dates,
+    is_date,
+)
+from fracjax._data.names import is_date_name, is_frame_name
+from fracjax._reader.advice import fault, refusal
 from fracjax._reader.numbers import Column, Notation, is_number, parse_numbers
 
 _YEARS = (1000, 2200)
 """The range in which a number may be taken for a year."""
 
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _REMEDY = "Correct it, or name another column with {time}."
 
 
@@ -35,7 +44,7 @@ def parse_times(column: Column, notation: Notation, order: str | None) -> pd.Ind
     if (periods := _dotted_periods(column, numbers)) is not None:
         return periods
     integral = (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
-    dates = integer_dates(numbers) if integral and not is_counter_name(column.label) else None
+    dates = integer_dates(numbers) if integral and not is_frame_name(column.label) else None
     if dates is not None:
         if dates.hasnans:
             at = column.at(int(dates.isna().argmax()))
@@ -72,15 +81,41 @@ def join_clock(dates: Column, clocks: Column) -> Column:
     return replace(dates, cells=[day and f"{day} {clock}".strip() for day, clock in pairs])
 
 
-def integer_dates(numbers: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex | None:
-    """Whole numbers like 20000103 as dates, or None unless three quarters of them are dates."""
-    digits = len(str(int(np.median(numbers))))
-    if digits not in _COMPACT:
-        return None
-    years = numbers // 10 ** (digits - 4)
-    texts = np.where((years >= 1700) & (years <= 2200), numbers, 0).astype(np.int64).astype(str)
-    dates = pd.to_datetime(texts, format=_COMPACT[digits], errors="coerce")
-    return dates if dates.notna().mean() >= 0.75 else None
+def parse_dates(column: Column, order: str | None) -> pd.DatetimeIndex:
+    """The column as dates, with day, month and year in `order` or in the only order that fits."""
+    try:
+        readings = date_readings(column.cells, order)
+    except BadDate as error:
+        advice = {
+            UNKNOWN_SPELLING: "Write it like 2024-01-31, or name another column with {time}, or "
+            "pass {no_time} to take the rows in file order.",
+            NO_ZONE: "Give all times a zone, or none.",
+        }.get(error.cause, "Correct it, or check {date_order}." if order else "Correct it.")
+        at = column.at(error.row)
+        raise refusal("not_a_date", "{at}, {cause}. " + advice, at=at, cause=error.cause) from None
+    if len(readings) > 1:
+        choices = [
+            fault(
+                "reading",
+                f"{{order}} ({dates.min().date()} to {dates.max().date()})",
+                order=Option("date_order", option),
+            )
+            for option, dates in readings.items()
+        ]
+        raise refusal(
+            "date_order",
+            "{at}, and no row settles the order of day, month and year. Pass {choices}.",
+            at=column.at(0),
+            choices=joined(choices, " or "),
+        )
+    (dates,) = readings.values()
+    first, last = dates.min().year, dates.max().year
+    if last - first >= 90 and not all(re.search(r"\d{4}", cell) for cell in column.cells):
+        warn(
+            f"The two-digit years in column {column.label} were read as {first} to {last}. "
+            "If that is wrong, save the years with four digits."
+        )
+    return dates
 
 
 def _dotted_periods(column: Column, numbers: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex | None:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Option, Phrase
+from fracjax._data.names import is_track_name, time_rank
 from fracjax._reader.advice import fault, refusal
 from fracjax._reader.layout import TableLayout
-from fracjax._reader.names import is_track_name, time_rank
 from fracjax._reader.numbers import Column
 
 _INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")

@@ -68,6 +68,7 @@ SESSIONS = HOURS[(HOURS.day_of_week < 5) & (HOURS.hour >= 10) & (HOURS.hour < 12
         pd.Index(np.arange(1950, 2010, 2), name="year"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:dt= counts the rows")
 @pytest.mark.parametrize("holiday", [[], [3]])
 def test_the_next_rows_are_those_that_were_cut_off(index, holiday):
     whole = pd.Series(1.0, index.delete(holiday))

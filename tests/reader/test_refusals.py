@@ -75,7 +75,7 @@ def test_errors(text, options, message):
         ("y\n1\n\n3\n", {}, "blank line", 3),
         ("t,y\n0,1\n1,-999\n2,3\n", {}, "missing=-999", 3),
         ("Date,y\n45300,1\n45301,2\n", {}, "not in years", 2),
-        ("w,y\n2024-W02,1\n2024-W01,2\n", {}, "file order", 2),
+        ("w,y\n2024-P02,1\n2024-P01,2\n", {}, "file order", 2),
         ("0 1.5\n1 2.5\n0 3.5\n1 4.5\n", {"value": 1, "id": False}, "time=0", 4),
         ("bead,t,y\na,0,1\na,1,2\nb,2,3\nb,3,4\n", {}, "id='bead'", 4),
         ("track,y\n1,1.5\n1,2.5\n2,3.5\n", {"id": "track"}, "dt=", 3),

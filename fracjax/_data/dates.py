@@ -2,15 +2,12 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-
-from fracjax._core.errors import InputError, warn
-from fracjax._core.faults import Option, joined
-from fracjax._reader.advice import fault, refusal
-from fracjax._reader.numbers import Column
+from jaxtyping import Float
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -44,10 +41,25 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|(?<=\d)(?:st|nd|rd|th)\b")
 _THREE_NUMBERS = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 _YEAR_FIRST = re.compile(
-    r"(\d{4})(?:[-/m:](\d\d?)|年(\d\d?)月(?:(\d\d?)日)?|(0[1-9]|1[0-2])([0-3]\d))"
+    r"(\d{4})(?:(?:[-/:]|[- ]?m)(\d\d?)|年(\d\d?)月(?:(\d\d?)日)?|(0[1-9]|1[0-2])([0-3]\d))"
 )
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
 _QUARTER = re.compile(r"(\d{4})[- :]?q([1-4])|q([1-4])[- /]?(\d{4})")
+_HALF_YEAR = re.compile(r"(\d{4})[- ]?[sh]([12])")
+_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)(?:-([1-7]))?")
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+class BadDate(Exception):
+    """The text in `row` is not a date, for the reason that `cause` gives as a clause."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(row, cause)
+        self.row, self.cause = row, cause
+
+
+UNKNOWN_SPELLING = "which is not a date in a known spelling"
+NO_ZONE = "without the time zone that other rows have"
 
 
 class _Day(NamedTuple):
@@ -76,98 +88,73 @@ def full_year(two_digits: float) -> float:
     return latest - (latest - two_digits) % 100
 
 
-def parse_dates(column: Column, order: str | None) -> pd.DatetimeIndex:
-    """The column as dates. Dates with offsets from UTC come back in UTC."""
-    texts, zoned = column.cells, False
-    if not all(map(_ISO.fullmatch, texts)):
-        days, clocks, zones = zip(*map(_split_clock, texts), strict=True)
-        zoned = any(zones)
-        if zoned and not all(zones):
-            raise InputError(
-                f"{column.at(zones.index(''))}, without the time zone that other rows have. "
-                "Give all times a zone, or none."
-            )
-        calendar = _calendar(column, days, order)
-        texts = [
-            f"{calendar[day]}T{clock}{zone}"
-            for day, clock, zone in zip(days, clocks, zones, strict=True)
-        ]
-    index = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=zoned)
-    if index.hasnans:
-        raise InputError(f"{column.at(int(index.isna().argmax()))}, no valid date. Correct it.")
-    return index
+def integer_dates(numbers: Float[np.ndarray, " rows"]) -> pd.DatetimeIndex | None:
+    """Whole numbers like 20000103 as dates, or None unless three quarters of them are dates."""
+    if (numbers != np.round(numbers)).any():
+        return None
+    digits = len(str(int(np.median(numbers))))
+    if digits not in _COMPACT:
+        return None
+    years = numbers // 10 ** (digits - 4)
+    texts = np.where((years >= 1700) & (years <= 2200), numbers, 0).astype(np.int64).astype(str)
+    dates = pd.to_datetime(texts, format=_COMPACT[digits], errors="coerce")
+    return dates if dates.notna().mean() >= 0.75 else None
 
 
-def _calendar(
-    column: Column, texts: tuple[str, ...], order: str | None
-) -> dict[str, datetime.date]:
-    """The date that each distinct text stands for."""
+def date_readings(texts: Sequence[str], order: str | None = None) -> dict[str, pd.DatetimeIndex]:
+    """The texts as dates, under each order of day, month and year that fits them all.
+
+    Orders that give the same dates count once, so one reading means that the texts are clear.
+    Dates with offsets from UTC come back in UTC. Raises `BadDate` if no order fits.
+    """
+    if all(map(_ISO.fullmatch, texts)):
+        return {"ymd": _from_iso(texts, utc=False)}
+    days, clocks, zones = zip(*map(_split_clock, texts), strict=True)
+    if any(zones) and not all(zones):
+        raise BadDate(zones.index(""), NO_ZONE)
+    readings = {}
+    for option, calendar in _calendars(days, order).items():
+        rows = zip(days, clocks, zones, strict=True)
+        iso = [f"{calendar[day]}T{clock}{zone}" for day, clock, zone in rows]
+        readings[option] = _from_iso(iso, utc=any(zones))
+    return readings
+
+
+def _from_iso(texts: Sequence[str], *, utc: bool) -> pd.DatetimeIndex:
+    dates = pd.to_datetime(list(texts), format="ISO8601", errors="coerce", utc=utc)
+    if dates.hasnans:
+        raise BadDate(int(dates.isna().argmax()), "no valid date")
+    return dates
+
+
+def _calendars(texts: Sequence[str], order: str | None) -> dict[str, dict[str, datetime.date]]:
+    """For each plausible order, the date that each distinct text stands for."""
     days: dict[str, _Day] = {}
     for text in dict.fromkeys(texts):
-        day = _split_day(text)
-        if day is None:
-            raise refusal(
-                "not_a_date",
-                "{at}, which is not a date in a known spelling. Write it like 2024-01-31, or name "
-                "another column with {time}, or pass {no_time} to take the rows in file order.",
-                at=column.at(texts.index(text)),
-            )
+        if (day := _split_day(text)) is None:
+            raise BadDate(texts.index(text), UNKNOWN_SPELLING)
         days[text] = day
-    readings: dict[str, list[datetime.date]] = {}
+    valid: dict[str, list[datetime.date]] = {}
     failures: dict[str, int] = {}
     for option in [order] if order else ORDERS:
-        tried = [_date(day, option) for day in days.values()]
-        if None in tried:
-            failures[option] = texts.index(list(days)[tried.index(None)])
+        dates = [_date(day, option) for day in days.values()]
+        if None in dates:
+            failures[option] = texts.index(list(days)[dates.index(None)])
         else:
-            readings[option] = [date for date in tried if date]
-    if not readings:
+            valid[option] = [date for date in dates if date]
+    if not valid:
         best = max(failures, key=failures.__getitem__)
-        raise refusal(
-            "not_a_date",
-            "{at}, no valid date in the order {order!r}{guessed}. Correct it, or check "
-            "{date_order}.",
-            at=column.at(failures[best]),
-            order=best,
-            guessed="" if order else ", which fits the most rows",
-        )
-    dates = _choose(column, readings, all(day.dotted or day.order for day in days.values()))
-    short_years = any(max(map(len, day.fields)) < 4 for day in days.values())
-    if short_years and _span(dates) > 90 * 365:
-        warn(
-            f"The two-digit years in column {column.label} were read as {min(dates).year} to "
-            f"{max(dates).year}. If that is wrong, save the years with four digits."
-        )
-    return dict(zip(days, dates, strict=True))
-
-
-def _choose(
-    column: Column, readings: dict[str, list[datetime.date]], dotted: bool
-) -> list[datetime.date]:
-    if dotted and "dmy" in readings:
-        readings.pop("mdy", None)
+        guessed = "" if order else ", which fits the most rows"
+        raise BadDate(failures[best], f"no valid date in the order {best!r}{guessed}")
+    if "dmy" in valid and all(day.dotted or day.order for day in days.values()):
+        valid.pop("mdy", None)  # Dates with dots are written day first.
     # Nearly any 31/01/24 also reads year first, scattered over decades. That rare order
     # stays a candidate only where it gives the shortest series.
-    others = [_span(dates) for option, dates in readings.items() if option != "ymd"]
-    if "ymd" in readings and others and _span(readings["ymd"]) >= min(others):
-        del readings["ymd"]
-    first, *rest = readings.values()
-    if all(dates == first for dates in rest):
-        return first
-    choices = [
-        fault(
-            "reading",
-            f"{{order}} ({min(dates)} to {max(dates)})",
-            order=Option("date_order", order),
-        )
-        for order, dates in readings.items()
-    ]
-    raise refusal(
-        "date_order",
-        "{at}, and no row settles the order of day, month and year. Pass {choices}.",
-        at=column.at(0),
-        choices=joined(choices, " or "),
-    )
+    others = [_span(dates) for option, dates in valid.items() if option != "ymd"]
+    if "ymd" in valid and others and _span(valid["ymd"]) >= min(others):
+        del valid["ymd"]
+    distinct = {tuple(dates): option for option, dates in valid.items()}
+    return {option: dict(zip(days, dates, strict=True)) for dates, option in distinct.items()}
 
 
 def _span(dates: list[datetime.date]) -> int:
@@ -175,6 +162,7 @@ def _span(dates: list[datetime.date]) -> int:
 
 
 def _date(day: _Day, order: str) -> datetime.date | None:
+    """The date, if it is valid with its fields in this order or in their own."""
     field = dict(zip(day.order or order, day.fields, strict=True))
     year = int(field["y"])
     if len(field["y"]) == 2:
@@ -196,6 +184,7 @@ def _split_clock(cell: str) -> tuple[str, str, str]:
 
 
 def _split_day(text: str) -> _Day | None:
+    """The fields of a date. A month, a quarter or an ISO week stands for its first day."""
     text = _FILLER.sub("", text.lower().removeprefix("'"))
     if match := _THREE_NUMBERS.fullmatch(text):
         order = "ymd" if len(match[1]) == 4 else None
@@ -206,6 +195,14 @@ def _split_day(text: str) -> _Day | None:
         return _Day((match[2], match[1], "1"), "ymd")
     if match := _QUARTER.fullmatch(text):
         return _Day((match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1"), "ymd")
+    if match := _HALF_YEAR.fullmatch(text):
+        return _Day((match[1], str(6 * int(match[2]) - 5), "1"), "ymd")
+    if match := _WEEK.fullmatch(text):
+        try:
+            day = datetime.date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
+        except ValueError:
+            return None
+        return _Day(tuple(day.isoformat().split("-")), "ymd")
     words = tuple(word for word in re.findall(r"\d+|[^\W\d]+", text) if word not in ("de", "of"))
     shape = "".join(
         "m" if word in MONTHS else "?" if not word.isdigit() else "y" if len(word) > 2 else "n"
