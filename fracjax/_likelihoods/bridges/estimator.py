@@ -26,6 +26,7 @@ from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.bridges.bridges import FEWER, Sampler, bridge_loglik, make_sampler, sample
 from fracjax._likelihoods.bridges.continuation import continue_nonlinear
 from fracjax._likelihoods.bridges.fitting import resolutions
+from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
 from fracjax._likelihoods.bridges.maxima import from_one_step
 from fracjax._likelihoods.bridges.one_step import (
     STEPS,
@@ -57,6 +58,10 @@ class BridgeEstimator(Estimator):
     def scheme(self) -> str:
         """The user's, or the default."""
         return check_scheme(self.options.scheme)
+
+    @property
+    def likelihood(self) -> OneStepLikelihood:
+        return OneStepLikelihood(self.equation, STEPS, self.scheme)
 
     def check(self) -> None:
         equation = self.equation

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import exprel
@@ -131,6 +132,20 @@ class Resolution(NamedTuple):
     def _push_error(self, pushes: Float[Array, " n"]) -> float:
         # Against rough noise, a push that lasts is seen better than by the square root of time.
         return float(np.sqrt(np.mean(np.square(pushes)))) * len(pushes) ** max(0.5, 1 - self.hurst)
+
+
+def one_step_bias(found: Coupling, hurst: Float[Array, ""], count: Array) -> Float[Array, ""]:
+    """A generous prediction of the one-step likelihood's bias on `count` intervals."""
+    found, count = jax.tree.map(jnp.nan_to_num, found), jnp.maximum(count, 1)
+
+    def lasting(pushes: Float[Array, " rows"]) -> Float[Array, ""]:
+        return jnp.sqrt(jnp.sum(pushes**2) / count) * count ** jnp.maximum(0.5, 1 - hurst)
+
+    push = (1 - share_of_push(jnp.asarray(hurst))) * lasting(found.curvature)
+    remainder = jnp.maximum(lasting(found.remainder) - TOLERATED, 0.0)
+    rough = jnp.maximum(1.0, (0.23 / hurst) ** 3)
+    lost = jnp.sum(found.drift**2 + found.noise**2) / jnp.sqrt(count)
+    return rough * lost / 4 + push + remainder
 
 
 def resolution_at(equation: Equation, params: Params, series: Series) -> Resolution:
