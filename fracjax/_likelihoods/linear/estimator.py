@@ -28,9 +28,11 @@ from fracjax._likelihoods.estimator import PATHS, UNDEFINED, Estimator, Gradient
 from fracjax._likelihoods.linear import filtering, prediction, smoothing, values
 from fracjax._likelihoods.linear.bundles import Bundles, Bundling, capacity, compact, unbundle
 from fracjax._likelihoods.linear.filtering import Rowwise
+from fracjax._likelihoods.linear.likelihood import KalmanLikelihood, loglik_of_blocks
 from fracjax._likelihoods.linear.refusals import decays, refusal
 from fracjax._likelihoods.linear.system import System, blocks_of, system_of
-from fracjax._likelihoods.linear.transitions import CELLS
+from fracjax._likelihoods.linear.transitions import SUBSTEPS
+from fracjax._likelihoods.predictive import Normal
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 
@@ -43,7 +45,7 @@ class Exact(Staged):
     """The exact likelihood as an objective."""
 
     equation: Equation
-    cells: int
+    substeps: int
 
     def evaluate(
         self, call: Call, layout: Layout, point: Point, series: Bundles, latent: None
@@ -61,10 +63,10 @@ class Exact(Staged):
         alike = bundles.series.grid.even and systems[0].varying is None
         if alike and theta.shape == (1, FEWEST_SLOTS):
             # One kind of step makes the tables most of the code, and hardly any of the work.
-            ready = call(filtering.prepared, self.cells, bundles, *systems, slight=True)
+            ready = call(filtering.prepared, self.substeps, bundles, *systems, slight=True)
         # A single row always takes them along, which spares it a compilation.
         details = details or theta.shape[:-1] == (1,)
-        return call(filtering.evaluate, (self.cells, details), bundles, *systems, ready)
+        return call(filtering.evaluate, (self.substeps, details), bundles, *systems, ready)
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,9 @@ class KalmanEstimator(Estimator):
     takes_incomplete_rows = True
 
     @property
-    def cells(self) -> int:
-        """The fewest cells in a step, where a coefficient depends on time."""
-        return CELLS if self.equation.autonomous else self.options.substeps or CELLS
+    def substeps(self) -> int:
+        """The fewest substeps in a step, where a coefficient depends on time."""
+        return SUBSTEPS if self.equation.autonomous else self.options.substeps or SUBSTEPS
 
     def check(self) -> None:
         idle = ["n_paths", "scheme"] + ["substeps"] * self.equation.autonomous
@@ -93,13 +95,13 @@ class KalmanEstimator(Estimator):
             warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
 
     def objective(self, settings: dict[str, Any]) -> Exact:
-        return Exact(self.equation, self.cells)
+        return Exact(self.equation, self.substeps)
 
     def maximise(self, problem: Problem) -> Solutions:
         theta = starting_points(problem)
         settings = {
             "likelihood": "exact",
-            "substeps": None if self.equation.autonomous else self.cells,
+            "substeps": None if self.equation.autonomous else self.substeps,
         }
         objective = self.objective(settings)
 
@@ -121,14 +123,26 @@ class KalmanEstimator(Estimator):
                     found[row] = Solution.failed(theta[row], why, bad_input=True)
         return found
 
+    @property
+    def likelihood(self) -> KalmanLikelihood:
+        return KalmanLikelihood(self.equation, self.substeps)
+
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        return _run(
-            filtering.loglik, self.cells, _arrays(blocks_of, self.equation, params, series), series
-        )
+        blocks = _arrays(blocks_of, self.equation, params, series)
+        return _run(loglik_of_blocks, self.substeps, blocks, series)
+
+    def predict(
+        self, params: dict[str, Any], observations: Observations, steps: int, key: PRNGKeyArray
+    ) -> Normal:
+        rows = len(observations.values)
+        series = replace(compact(observations.pack(capacity(rows))), complete=False)
+        blocks = _arrays(blocks_of, self.equation, params, series)
+        ahead = np.int32(min(steps, rows))
+        return _run(prediction.steps_ahead, self.substeps, blocks, series, ahead, np.int32(rows))
 
     def logliks(self, problem: Problem, settings: dict[str, Any], theta: Thetas) -> np.ndarray:
         def evaluate(problem: Problem, live: Any, series: Any, fixed: Any, *block: Any) -> Any:
-            model, kernel = (self.equation, problem.layout), (self.cells, self.equation.free)
+            model, kernel = (self.equation, problem.layout), (self.substeps, self.equation.free)
             systems = problem.call(live, values.systems, model, series, fixed, block[0])
             return replace(problem, brief=False).call(live, values.logliks, kernel, series, systems)
 
@@ -139,7 +153,7 @@ class KalmanEstimator(Estimator):
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
         value = program(_score, 0, 1, brief=True, fused=True)(
-            self.equation, self.cells, params, observations.pack()
+            self.equation, self.substeps, params, observations.pack()
         )
         return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
 
@@ -161,7 +175,7 @@ class KalmanEstimator(Estimator):
         # Rows with no value cannot take the filter for complete data, so say so for all.
         series = replace(compact(whole.pack(capacity(rows))), complete=False)
         system = _arrays(system_of, self.equation, params, series)
-        seen, dim = system.view.rows.shape
+        seen, dim = system.observation.matrix.shape
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         normals = random.standard_normal(
             (rows - known, dim + seen * (series.exposure is not None), count)
@@ -171,7 +185,7 @@ class KalmanEstimator(Estimator):
         normals = np.pad(normals, [(0, ahead - rows + known), (0, 0), (1, 0)])
         found = _run(
             prediction.onward,
-            self.cells,
+            self.substeps,
             system,
             series,
             np.int32(known),
@@ -190,7 +204,7 @@ class KalmanEstimator(Estimator):
         series = replace(observations.pack(), complete=False)
         system = _arrays(system_of, self.equation, params, series)
         lanes = _run(
-            smoothing.smooth_lanes, self.cells, system, series, small=len(series.times) <= 2048
+            smoothing.smooth_lanes, self.substeps, system, series, small=len(series.times) <= 2048
         )
         mean, variance = smoothing.under_flat_prior(lanes, observations.first)
         level = np.asarray(system.level, np.float64) if system.direct else 0.0
@@ -242,9 +256,9 @@ def _arrays(function: Any, equation: Equation, params: Any, series: Series) -> S
     return program(function, 0, brief=MOMENTARY, fused=True)(equation, values, first)
 
 
-def _run(function: Any, cells: int, *arrays: Any, small: bool = False) -> Any:
+def _run(function: Any, substeps: int, *arrays: Any, small: bool = False) -> Any:
     """A kernel's result. One that runs once, on `small` data, is not optimised."""
-    return program(function, 0, brief=MOMENTARY if small else True, fused=True)(cells, *arrays)
+    return program(function, 0, brief=MOMENTARY if small else True, fused=True)(substeps, *arrays)
 
 
 def _systems(
@@ -257,9 +271,9 @@ def _systems(
     )
 
 
-def _score(equation: Equation, cells: int, params: Params, series: Series) -> Params:
+def _score(equation: Equation, substeps: int, params: Params, series: Series) -> Params:
     def loglik(params: Params) -> Float[Array, ""]:
-        return filtering.loglik(cells, blocks_of(equation, params, series), series)
+        return loglik_of_blocks(substeps, blocks_of(equation, params, series), series)
 
     value, gradient = jax.value_and_grad(loglik)(params)
     return jax.tree.map(lambda leaf: leaf + 0 * value, gradient)

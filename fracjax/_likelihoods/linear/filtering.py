@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from fracjax._core.matrices import decorrelate, inner, inverse, product
-from fracjax._core.scans import get, lean_scan, put
+from fracjax._core.matrices import decorrelate, diagonal, inner, inverse, product
+from fracjax._core.scans import get, put
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Evaluation
 from fracjax._likelihoods.linear import kalman
@@ -20,8 +20,24 @@ from fracjax._likelihoods.linear.transitions import Transitions, entries, transi
 from fracjax._noise import even
 from fracjax._noise.steps import Step
 
-Errors = tuple[Float[Array, "k lanes"], Float[Array, " k"], Bool[Array, " k"]]
-"""One row's prediction errors, their variances, and which of them count."""
+
+class Innovations(NamedTuple):
+    """The prediction error of each value of a row, given the earlier rows and values.
+
+    A value that does not count has the error 0 and the variance 1.
+    """
+
+    error: Float[Array, "*rows k lanes"]
+    variance: Float[Array, "*rows k"]
+    counts: Bool[Array, "*rows k"]
+    """Whether the first lane's value counts. In another lane it must also not be NaN."""
+
+
+class Marginal(NamedTuple):
+    """The normal law of each value of a row by itself. Both moments are NaN if it has none."""
+
+    mean: Float[Array, "*rows k lanes"]
+    variance: Float[Array, "*rows k"]
 
 
 class Rowwise(NamedTuple):
@@ -33,83 +49,103 @@ class Rowwise(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kalman:
+class KalmanFilter:
     """The filter for any data. `series.values` has a last axis over the lanes."""
 
     system: System
     series: Series
 
-    def prepare(self, moves: Transitions) -> tuple[Any, Any]:
+    def prepare(self, tables: Transitions) -> tuple[Any, Any]:
         """The arrays that every row reads, and the first carry."""
-        return moves, self.opening(moves, jnp.zeros((), jnp.int32))
+        return tables, self.opening(tables, jnp.zeros((), jnp.int32))
 
-    def opening(self, moves: Transitions, row: Int[Array, ""]) -> FilterState:
-        """The belief before a path's first row: the stationary law, or a flat prior."""
-        size, memory = moves.steps.late.shape[1:]
-        belief = kalman.known(jnp.zeros((size, self.series.values.shape[2])), memory)
-        if moves.past is None:
-            directions = jnp.eye(size, len(self.system.motion.slope))
-            return belief._replace(flat=DiffusePrior(directions, directions))
-        state = belief.state + get(moves.past.mean, row)[:, None]
-        return belief._replace(state=state, variance=moves.past.variance, cross=moves.past.cross)
+    def opening(self, tables: Transitions, row: Int[Array, ""]) -> FilterState:
+        """The state before a path's first row: the stationary law, or a flat prior."""
+        size, memory = tables.steps.late.shape[1:]
+        state = kalman.known(jnp.zeros((size, self.series.values.shape[2])), memory)
+        if tables.past is None:
+            directions = jnp.eye(size, len(self.system.dynamics.slope))
+            return state._replace(diffuse=DiffusePrior(directions, directions))
+        mean = state.state + get(tables.past.mean, row)[:, None]
+        return state._replace(state=mean, variance=tables.past.variance, cross=tables.past.cross)
 
-    def lead(self, moves: Transitions, row: Int[Array, ""]) -> tuple[Step, Array, ObservationModel]:
-        """The step, offset and view of a row. Without an exposure, a path starts with no step."""
-        step, offset, view = entries(moves, self.system, self.series, row)
+    def lead(
+        self, tables: Transitions, row: Int[Array, ""]
+    ) -> tuple[Step, Array, ObservationModel]:
+        """What leads to a row. Without an exposure, a path starts with no step."""
+        step, offset, observation = entries(tables, self.system, self.series, row)
         if self.series.exposure is None:
             first = get(self.series.grid.first, row)
             still = Step(0.0, 0.0, 0.0, 0.0, decay=1.0), 0.0  # type: ignore[arg-type]
             step, offset = jax.tree.map(lambda a, b: jnp.where(first, a, b), still, (step, offset))
-        return step, offset, view
+        return step, offset, observation
 
     def predict(
-        self, moves: Transitions, belief: FilterState, opening: FilterState, row: Int[Array, ""]
+        self, tables: Transitions, state: FilterState, opening: FilterState, row: Int[Array, ""]
     ) -> tuple[FilterState, ObservationModel]:
-        """The belief at a row before it is seen."""
-        first, (step, offset, view) = get(self.series.grid.first, row), self.lead(moves, row)
-        belief = jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, belief)
-        return kalman.predict(belief, step, offset), view
+        """The state at a row before it is seen."""
+        first, (step, offset, observation) = (
+            get(self.series.grid.first, row),
+            self.lead(tables, row),
+        )
+        state = jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, state)
+        return kalman.predict(state, step, offset), observation
 
-    def noise(self, moves: Transitions, row: Int[Array, ""]) -> Float[Array, " k"]:
+    def noise(self, tables: Transitions, row: Int[Array, ""]) -> Float[Array, " k"]:
         """The variance of a row's measurement errors."""
         errors = self.series.errors
-        return moves.noise if errors is None else moves.noise + get(errors, row) ** 2
+        return tables.noise if errors is None else tables.noise + get(errors, row) ** 2
 
     def observe(
-        self, moves: Transitions, belief: FilterState, row: Int[Array, ""]
+        self, tables: Transitions, state: FilterState, row: Int[Array, ""]
     ) -> tuple[FilterState, Innovation]:
-        """The belief after one more row."""
-        belief, view = self.predict(moves, belief, self.opening(moves, row), row)
+        """The state after one more row."""
+        state, observation = self.predict(tables, state, self.opening(tables, row), row)
         values = _centred(self, row)
-        values = jnp.where(jnp.isnan(values), jnp.nan, jnp.nan_to_num(values) - view.shift[:, None])
-        return kalman.observe(belief, view.rows, values, self.noise(moves, row))
+        values = jnp.where(
+            jnp.isnan(values), jnp.nan, jnp.nan_to_num(values) - observation.shift[:, None]
+        )
+        return kalman.observe(state, observation.matrix, values, self.noise(tables, row))
 
     def advance(
-        self, moves: Transitions, belief: FilterState, row: Int[Array, ""]
-    ) -> tuple[Any, Errors]:
+        self, tables: Transitions, state: FilterState, row: Int[Array, ""]
+    ) -> tuple[Any, Innovations]:
         """The carry after one more row, and that row's errors."""
-        belief, surprise = self.observe(moves, belief, row)
-        return belief, surprise[:3]
+        state, innovation = self.observe(tables, state, row)
+        return state, Innovations(innovation.error, innovation.variance, innovation.counts)
 
-    def undetermined(self, belief: FilterState) -> Bool[Array, ""]:
+    def marginal(self, tables: Transitions, state: FilterState, row: Int[Array, ""]) -> Marginal:
+        """The law of a row's values, from the state after the row before it."""
+        state, observation = self.predict(tables, state, self.opening(tables, row), row)
+        matrix, shift = observation.matrix, observation.shift + self.system.level
+        mean = product(matrix, state.state) + shift[:, None]
+        variance = jnp.sum(inner(matrix, state.variance) * matrix, axis=1) + self.noise(tables, row)
+        if state.diffuse is None:
+            return Marginal(mean, variance)
+        improper = kalman.is_improper(state.diffuse, matrix)
+        return Marginal(
+            jnp.where(improper[:, None], jnp.nan, mean), jnp.where(improper, jnp.nan, variance)
+        )
+
+    def undetermined(self, state: FilterState) -> Bool[Array, ""]:
         """Whether the path so far leaves a direction of the state unknown."""
-        return jnp.array(False) if belief.flat is None else jnp.any(belief.flat.bound != 0)
+        return jnp.array(False) if state.diffuse is None else jnp.any(state.diffuse.bound != 0)
 
 
 @dataclass(frozen=True)
-class Chandrasekhar:
+class ChandrasekharFilter:
     """The same for complete, equally spaced states, at a cost linear in the memory's size."""
 
     system: System
     series: Series
 
-    def prepare(self, moves: Transitions) -> tuple[Any, Any]:
+    def prepare(self, tables: Transitions) -> tuple[Any, Any]:
         """The arrays that every row reads, and the first carry."""
-        step = even.with_measurement_noise(moves.steps.pick(0), moves.noise)
+        step = even.with_measurement_noise(tables.steps.pick(0), tables.noise)
         memory = jnp.zeros((self.series.values.shape[2], len(step.decay)))
-        return (step, moves.offsets), (even.fresh(step), memory)
+        return (step, tables.offsets), (even.fresh(step), memory)
 
-    def advance(self, tables: tuple, carry: tuple, row: Int[Array, ""]) -> tuple[Any, Errors]:
+    def advance(self, tables: tuple, carry: tuple, row: Int[Array, ""]) -> tuple[Any, Innovations]:
         """The carry after one more row, and that row's errors."""
         (step, offsets), (gains, memory), first = tables, carry, get(self.series.grid.first, row)
         after, before = (_centred(self, at) for at in (row, jnp.maximum(row - 1, 0)))
@@ -117,52 +153,47 @@ class Chandrasekhar:
         after, before = jnp.nan_to_num(after), jnp.nan_to_num(before)
         shock = after - before - product(step.growth, before) - get(offsets, row)[:, None]
         error = jnp.where(live, shock - inner(step.early, memory), 0.0)
-        surprise = product(inverse(gains.variance), error)
-        memory = step.decay[None, :] * memory + product(surprise.T, gains.forward)
+        innovation = product(inverse(gains.variance), error)
+        memory = step.decay[None, :] * memory + product(innovation.T, gains.forward)
         error, variance = decorrelate(error, gains.variance)
         carry = even.advance(step, gains, first), jnp.where(first, 0.0, memory)
-        return carry, (error, jnp.where(first, 1.0, variance), live[:, 0])
+        return carry, Innovations(error, jnp.where(first, 1.0, variance), live[:, 0])
+
+    def marginal(self, tables: tuple, carry: tuple, row: Int[Array, ""]) -> Marginal:
+        """The law of a row's values, from the state after the row before it."""
+        (step, offsets), (gains, memory), first = tables, carry, get(self.series.grid.first, row)
+        before = _centred(self, jnp.maximum(row - 1, 0))
+        change = (
+            product(step.growth, before) + get(offsets, row)[:, None] + inner(step.early, memory)
+        )
+        mean = before + change + self.system.level[:, None]
+        return Marginal(
+            jnp.where(first, jnp.nan, mean), jnp.where(first, jnp.nan, diagonal(gains.variance))
+        )
 
     def undetermined(self, carry: tuple) -> Bool[Array, ""]:
         """The state is seen."""
         return jnp.array(False)
 
 
-def filter_for(system: System, series: Series) -> Kalman | Chandrasekhar:
+def filter_for(system: System, series: Series) -> KalmanFilter | ChandrasekharFilter:
     """The fastest filter that is exact for these data."""
     plain = series.exposure is None and series.errors is None and not series.stationary
     regular = plain and series.grid.even and series.complete and system.steady and system.direct
-    return (Chandrasekhar if regular else Kalman)(system, series)
+    return (ChandrasekharFilter if regular else KalmanFilter)(system, series)
 
 
-def loglik(cells: int, blocks: System, series: Series) -> Float[Array, ""]:
-    """The log-likelihood of data in one lane, with derivatives of any kind."""
-
-    def of_block(system: System, series: Series) -> Float[Array, ""]:
-        chosen = filter_for(system, series)
-        tables, start = chosen.prepare(transitions(system, series, cells))
-
-        def body(carry: Any, row: Array) -> tuple[Any, tuple[Array, Array]]:
-            carry, (errors, variances, counts) = chosen.advance(tables, carry, row)
-            terms = errors[:, 0] ** 2 / variances + jnp.log(2 * jnp.pi * variances)
-            return carry, (jnp.sum(jnp.where(counts, terms, 0.0)), chosen.undetermined(carry))
-
-        size = sum(leaf.size for leaf in jax.tree.leaves(start))
-        terms, undetermined = lean_scan(body, start, jnp.arange(len(series.times)), size)
-        return jnp.where(undetermined.all(), jnp.nan, -jnp.sum(terms) / 2)
-
-    return jnp.sum(_each_block(of_block, replace(series, values=series.values[..., None]), blocks))
-
-
-def prepared(cells: int, bundles: Bundles, blocks: System, tangents: System) -> Any:
+def prepared(substeps: int, bundles: Bundles, blocks: System, tangents: System) -> Any:
     """Each block's tables and first carry, with their derivatives along the `tangents`."""
-    prepare = partial(_prepared, cells, bundles.used)
-    return _each_block(prepare, bundles.series, blocks, _by_block(tangents))
+    prepare = partial(_prepared, substeps, bundles.used)
+    return each_block(prepare, bundles.series, blocks, _by_block(tangents))
 
 
-def _prepared(cells: int, used: Array, system: System, tangent: System, series: Series) -> Any:
+def _prepared(substeps: int, used: Array, system: System, tangent: System, series: Series) -> Any:
     chosen = filter_for(system, series)
-    return _pushed(lambda at: chosen.prepare(transitions(at, series, cells, used)), system, tangent)
+    return _pushed(
+        lambda at: chosen.prepare(transitions(at, series, substeps, used)), system, tangent
+    )
 
 
 def evaluate(
@@ -171,14 +202,14 @@ def evaluate(
     """The log-likelihood, with its score and Fisher information along the `tangents`.
 
     The loops stop at the last row in use, so data of many lengths share a program. `static`
-    is the fewest cells in a step, and whether each row's contribution is wanted. Blocks are
+    is the fewest substeps in a step, and whether each row's contribution is wanted. Blocks are
     `prepared` one at a time, unless they are `ready`.
     """
-    cells, details = static
+    substeps, details = static
 
     def of_block(system: System, tangent: System, ready: Any, series: Series) -> tuple:
         chosen = filter_for(system, series)
-        ready = ready or _prepared(cells, bundles.used, system, tangent, series)
+        ready = ready or _prepared(substeps, bundles.used, system, tangent, series)
         (tables, start), (slopes, start_slopes) = ready
 
         def body(row: Array, state: tuple) -> tuple:
@@ -211,7 +242,7 @@ def evaluate(
         ), rowwise
 
     each = blocks, _by_block(tangents), ready
-    found, (whitened, scores) = _each_block(of_block, bundles.series, *each)
+    found, (whitened, scores) = each_block(of_block, bundles.series, *each)
     found = jax.tree.map(lambda leaf: leaf.sum(axis=0), found)
     if not details:
         return found, None
@@ -249,7 +280,7 @@ def _by_block(tangents: System) -> System:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tangents)
 
 
-def _each_block(function: Any, series: Series, *systems: System) -> Any:
+def each_block(function: Any, series: Series, *systems: System) -> Any:
     """`function(*systems, series)` for each independent part of the system, with its columns."""
     count = len(systems[0].hurst)
 
@@ -266,5 +297,17 @@ def _each_block(function: Any, series: Series, *systems: System) -> Any:
     return jax.lax.map(one, blocks)
 
 
-def _centred(chosen: Kalman | Chandrasekhar, row: Int[Array, ""]) -> Float[Array, "k lanes"]:
+def join_blocks(array: Float[Array, "blocks rows own *rest"]) -> Float[Array, "rows k *rest"]:
+    """The columns of all blocks side by side, as in the data."""
+    return array.swapaxes(0, 1).reshape(array.shape[1], -1, *array.shape[3:])
+
+
+def in_one_lane(series: Series) -> Series:
+    """A series as the filters take it, with a last axis of one lane."""
+    return replace(series, values=series.values[..., None])
+
+
+def _centred(
+    chosen: KalmanFilter | ChandrasekharFilter, row: Int[Array, ""]
+) -> Float[Array, "k lanes"]:
     return get(chosen.series.values, row) - chosen.system.level[:, None]

@@ -32,7 +32,7 @@ class FilterState(NamedTuple):
     cross: Float[Array, "m n"]
     """The covariance of the state with the memory."""
     explained: Float[Array, "n n"]
-    flat: DiffusePrior | None = None
+    diffuse: DiffusePrior | None = None
 
 
 class Innovation(NamedTuple):
@@ -46,48 +46,48 @@ class Innovation(NamedTuple):
 
 
 def known(state: Float[Array, "m lanes"], size: int) -> FilterState:
-    """The belief in a given state, where the noise starts, with a memory of `size` numbers."""
+    """The state in a given state, where the noise starts, with a memory of `size` numbers."""
     dim, lanes = state.shape
     variance, cross, explained = map(jnp.zeros, ((dim, dim), (dim, size), (size, size)))
     return FilterState(state, jnp.zeros((size, lanes)), variance, cross, explained)
 
 
-def predict(belief: FilterState, step: Step, offset: Float[Array, " m"]) -> FilterState:
-    """The belief one step later."""
+def predict(state: FilterState, step: Step, offset: Float[Array, " m"]) -> FilterState:
+    """The state one step later."""
 
     def carried(array: Array) -> Array:
         return array + product(step.growth, array)
 
     # `explained` is symmetric, and sums along its rows run a third faster than down its columns.
-    foreseen, cross = inner(step.early, belief.explained), carried(belief.cross)
+    foreseen, cross = inner(step.early, state.explained), carried(state.cross)
     mixed = inner(cross - foreseen / 2, step.early)
-    flat = belief.flat
+    flat = state.diffuse
     if flat is not None:
         flow = abs(jax.lax.stop_gradient(step.growth) + jnp.eye(len(offset)))
         flat = DiffusePrior(carried(flat.directions), product(flow, flat.bound))
     return FilterState(
-        carried(belief.state) + offset[:, None] + times(step.early, belief.memory),
-        step.decay[:, None] * belief.memory,
-        carried(carried(belief.variance).T) + mixed + mixed.T + step.variance,
+        carried(state.state) + offset[:, None] + times(step.early, state.memory),
+        step.decay[:, None] * state.memory,
+        carried(carried(state.variance).T) + mixed + mixed.T + step.variance,
         (cross - foreseen) * step.decay[None, :] + step.late,
-        step.decay[:, None] * belief.explained * step.decay[None, :],
+        step.decay[:, None] * state.explained * step.decay[None, :],
         flat,
     )
 
 
 def update(
-    belief: FilterState,
+    state: FilterState,
     row: Float[Array, " m"],
     error: Float[Array, " lanes"],
     noise: Float[Array, ""] | float,
     seen: Bool[Array, ""],
 ) -> tuple[FilterState, Innovation]:
-    """The belief after `row @ state`, plus noise of this variance, was `seen` with this `error`.
+    """The state after `row @ state`, plus noise of this variance, was `seen` with this `error`.
 
     A number that depends on a flat direction only serves to fix it, and does not count.
     """
-    with_state, with_memory = apply(belief.variance, row), once(product(row[None], belief.cross)[0])
-    variance, flat, counts = jnp.sum(row * with_state) + noise, belief.flat, seen
+    with_state, with_memory = apply(state.variance, row), once(product(row[None], state.cross)[0])
+    variance, flat, counts = jnp.sum(row * with_state) + noise, state.diffuse, seen
     fixing = jnp.zeros_like(row)
     if flat is not None:
         flat, fixing, absorbed = _absorb(flat, row, seen)
@@ -98,11 +98,11 @@ def update(
     # Joseph's form holds for the gain of either case.
     change = gain[:, None] * (with_state - gain * variance / 2)[None, :]
     updated = FilterState(
-        belief.state + gain[:, None] * error[None, :],
-        belief.memory + memory_gain[:, None] * error[None, :],
-        belief.variance - change - change.T,
-        belief.cross - gain[:, None] * with_memory[None, :],
-        belief.explained + memory_gain[:, None] * with_memory[None, :],
+        state.state + gain[:, None] * error[None, :],
+        state.memory + memory_gain[:, None] * error[None, :],
+        state.variance - change - change.T,
+        state.cross - gain[:, None] * with_memory[None, :],
+        state.explained + memory_gain[:, None] * with_memory[None, :],
         flat,
     )
     error, variance = jnp.where(counts, error, 0.0), jnp.where(counts, variance, 1.0)
@@ -110,30 +110,36 @@ def update(
 
 
 def observe(
-    belief: FilterState,
+    state: FilterState,
     rows: Float[Array, "k m"],
     values: Float[Array, "k lanes"],
     noise: Float[Array, " k"],
 ) -> tuple[FilterState, Innovation]:
     """Take in the values in turn. Those that are NaN in the first lane are missing in all."""
-    surprises = []
+    innovations = []
     for row, value, variance in zip(rows, values, noise, strict=True):
         present = ~jnp.isnan(value)
-        error = jnp.where(present, value, 0.0) - product(row[None], belief.state)[0]
-        belief, surprise = update(belief, row, jnp.where(present, error, 0.0), variance, present[0])
-        surprises.append(surprise)
-    return belief, jax.tree.map(lambda *leaves: jnp.stack(leaves), *surprises)
+        error = jnp.where(present, value, 0.0) - product(row[None], state.state)[0]
+        state, innovation = update(state, row, jnp.where(present, error, 0.0), variance, present[0])
+        innovations.append(innovation)
+    return state, jax.tree.map(lambda *leaves: jnp.stack(leaves), *innovations)
 
 
-def draw(belief: FilterState, normals: Float[Array, "m lanes"]) -> FilterState:
-    """The belief once the state has been drawn. A coordinate with no freedom left is kept."""
-    floor = 10 * jnp.finfo(normals.dtype).eps * diagonal(belief.variance)
+def draw(state: FilterState, normals: Float[Array, "m lanes"]) -> FilterState:
+    """The state once the state has been drawn. A coordinate with no freedom left is kept."""
+    floor = 10 * jnp.finfo(normals.dtype).eps * diagonal(state.variance)
     for j, row in enumerate(jnp.eye(len(normals))):
-        variance = belief.variance[j, j]
+        variance = state.variance[j, j]
         free = ~(variance <= abs(floor[j]))
         error = jnp.sqrt(jnp.where(free, variance, 1.0)) * normals[j]
-        belief = update(belief, row, error, 0.0, free)[0]
-    return belief
+        state = update(state, row, error, 0.0, free)[0]
+    return state
+
+
+def is_improper(diffuse: DiffusePrior, matrix: Float[Array, "k m"]) -> Bool[Array, " k"]:
+    """Whether each entry of `matrix @ state` depends on a diffuse direction."""
+    loads, bounds = product(matrix, diffuse.directions), product(abs(matrix), diffuse.bound)
+    return jnp.any(abs(loads) > jnp.finfo(loads.dtype).eps ** 0.7 * bounds, axis=1)
 
 
 def _absorb(

@@ -3,7 +3,7 @@
 The noise adds ε = ∫ G(u) dB, where G carries σ from time u to the interval's end. A piece holds
 the variance of ε and the integrals of G against each exponential of the memory, from which the
 covariance with any other interval follows. A polynomial gives them on a cell short enough, and
-joining cells gives them at any stiffness.
+joining substeps gives them at any stiffness.
 """
 
 import math
@@ -55,7 +55,7 @@ class Kernel(NamedTuple):
 def inner_kernel(
     hurst: Float[Array, " h"], rates: Float[Array, " k"], cell: Float[Array, ""], octaves: int
 ) -> Kernel:
-    """The kernel between the cells of one interval, after the outer `rates` with no weight."""
+    """The kernel between the substeps of one interval, after the outer `rates` with no weight."""
     inside = memory.rates(octaves)
     weights = memory.weights(hurst, inside) * cell ** (2 * hurst[:, None] - 2)
     every = jnp.concatenate([rates, jnp.asarray(inside, dtype=float) / cell])
@@ -76,7 +76,7 @@ def doublings(slope: Float[Array, "m m"], length: Float[Array, ""]) -> Int[Array
 
 
 def constant_piece(
-    motion: Dynamics,
+    dynamics: Dynamics,
     hurst: Float[Array, " h"],
     rates: Float[Array, " k"],
     length: Float[Array, ""],
@@ -87,16 +87,16 @@ def constant_piece(
     Reverse mode needs a loop of fixed length, and for it the `longest` interval that is vmapped
     together with this one.
     """
-    count = doublings(motion.slope, length)
+    count = doublings(dynamics.slope, length)
     cell = length / jnp.exp2(count.astype(length.dtype))
     kernel = inner_kernel(hurst, rates, cell, 14)
-    powers = [jnp.eye(len(motion.slope), dtype=length.dtype)]
+    powers = [jnp.eye(len(dynamics.slope), dtype=length.dtype)]
     for _ in range(TERMS - 1):
-        powers.append(product(motion.slope * cell, powers[-1]))
+        powers.append(product(dynamics.slope * cell, powers[-1]))
     mean_flow = sum((powers[j] / math.factorial(j + 1) for j in range(1, TERMS)), powers[0])
-    terms = jnp.stack([product(power, motion.diffusion) for power in powers], axis=2)
-    moves = product(motion.slope * cell, mean_flow), cell * product(mean_flow, motion.constant)
-    piece = Piece(cell, *moves, *noise_of(terms, cell, hurst, kernel))
+    terms = jnp.stack([product(power, dynamics.diffusion) for power in powers], axis=2)
+    tables = product(dynamics.slope * cell, mean_flow), cell * product(mean_flow, dynamics.constant)
+    piece = Piece(cell, *tables, *noise_of(terms, cell, hurst, kernel))
     if longest is None:
         piece = jax.lax.fori_loop(0, count, lambda _, half: join(half, half, kernel), piece)
         return piece.outer(len(rates))
@@ -106,7 +106,7 @@ def constant_piece(
         return jax.tree.map(lambda a, b: jnp.where(level < count, a, b), doubled, half)
 
     def double_if_needed(level: Array, half: Piece) -> Piece:
-        needed = level < doublings(motion.slope, longest)
+        needed = level < doublings(dynamics.slope, longest)
         return jax.lax.cond(needed, double, lambda _, same: same, level, half)
 
     piece = jax.lax.fori_loop(0, MAX_DOUBLINGS, jax.checkpoint(double_if_needed), piece)

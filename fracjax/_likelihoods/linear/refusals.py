@@ -26,7 +26,7 @@ NO_REVERSION = Fault(
 
 def decays(system: System) -> bool:
     """Whether every rate of the drift matrix does."""
-    slope = np.asarray(system.motion.slope, np.float64)
+    slope = np.asarray(system.dynamics.slope, np.float64)
     return bool(np.isfinite(slope).all() and (np.linalg.eigvals(slope).real < 0).all())
 
 
@@ -46,7 +46,9 @@ def refusal(equation: Equation, system: System, series: Series) -> Fault | None:
 
 def _observable(system: System) -> bool:
     """Kalman's test of rank, with rows and columns scaled alike so that units do not matter."""
-    slope, rows = (np.asarray(part, np.float64) for part in (system.motion.slope, system.view.rows))
+    slope, rows = (
+        np.asarray(part, np.float64) for part in (system.dynamics.slope, system.observation.matrix)
+    )
     matrix = np.vstack([rows @ np.linalg.matrix_power(slope, j) for j in range(len(slope))])
     for axis in (1, 0):
         matrix = matrix / np.maximum(abs(matrix).max(axis=axis, keepdims=True), 1e-300)

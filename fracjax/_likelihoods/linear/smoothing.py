@@ -17,7 +17,7 @@ from fracjax._core.matrices import apply, diagonal, inner
 from fracjax._core.scans import get
 from fracjax._data.series import Series
 from fracjax._likelihoods.linear import kalman
-from fracjax._likelihoods.linear.filtering import Kalman
+from fracjax._likelihoods.linear.filtering import KalmanFilter
 from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import transitions
@@ -31,44 +31,46 @@ class Lanes(NamedTuple):
     whitened: Float[Array, "rows k lanes"]
 
 
-def smooth_lanes(cells: int, system: System, series: Series) -> Lanes:
+def smooth_lanes(substeps: int, system: System, series: Series) -> Lanes:
     """The smoothed moments under a proper prior on each path's first state."""
-    dim, rows = len(system.motion.slope), jnp.arange(len(series.times))
+    dim, rows = len(system.dynamics.slope), jnp.arange(len(series.times))
     extra = 0 if series.stationary else dim
-    chosen = Kalman(system, replace(series, values=series.values[..., None]))
-    moves = transitions(system, series, cells, jnp.asarray(len(rows)))
-    size = moves.steps.growth.shape[1]
+    chosen = KalmanFilter(system, replace(series, values=series.values[..., None]))
+    tables = transitions(system, series, substeps, jnp.asarray(len(rows)))
+    size = tables.steps.growth.shape[1]
     # Any variance serves, since a flat prior is added to it. That of a step keeps the units.
-    scale = diagonal(moves.steps.variance).max(axis=0)
+    scale = diagonal(tables.steps.variance).max(axis=0)
 
-    def forward(belief: FilterState, row: Array) -> tuple[FilterState, tuple]:
+    def forward(state: FilterState, row: Array) -> tuple[FilterState, tuple]:
         """The lanes after the first hold the first one's values plus the response."""
-        belief, view = chosen.predict(moves, belief, opening(row), row)
-        values = get(series.values, row) - system.level - view.shift
+        state, observation = chosen.predict(tables, state, opening(row), row)
+        values = get(series.values, row) - system.level - observation.shift
         values = jnp.tile(values[:, None], (1, 1 + extra))
-        belief, surprise = kalman.observe(belief, view.rows, values, chosen.noise(moves, row))
-        joint = jnp.hstack([belief.variance, belief.cross])[:dim]
-        return belief, (belief.state[:dim], joint, view.rows, surprise)
+        state, innovation = kalman.observe(
+            state, observation.matrix, values, chosen.noise(tables, row)
+        )
+        joint = jnp.hstack([state.variance, state.cross])[:dim]
+        return state, (state.state[:dim], joint, observation.matrix, innovation)
 
     def opening(row: Array) -> FilterState:
-        belief = chosen.opening(moves, row)
+        state = chosen.opening(tables, row)
         if series.stationary:
-            return belief
+            return state
         units = jnp.eye(size, 1 + dim, 1) * jnp.sqrt(jnp.where(scale > 0, scale, 1.0))[:, None]
-        return kalman.known(units, len(belief.memory))._replace(variance=jnp.diag(scale))
+        return kalman.known(units, len(state.memory))._replace(variance=jnp.diag(scale))
 
     def backward(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
-        (pull, curvature), (row, state, joint, seen, surprise) = carry, inputs
+        (pull, curvature), (row, state, joint, seen, innovation) = carry, inputs
         mean = state + inner(joint, pull.T)
         variance = diagonal(joint) - jnp.sum(inner(joint, curvature) * joint, axis=1)
         for j in reversed(range(len(seen))):
             load = jnp.pad(seen[j], (0, len(pull) - size))
-            gain = jnp.concatenate([surprise.state_gain[j], surprise.memory_gain[j]])
-            precision, bent = surprise.counts[j] / surprise.variance[j], apply(curvature, gain)
-            pull += load[:, None] * (precision * surprise.error[j] - apply(pull.T, gain))[None, :]
+            gain = jnp.concatenate([innovation.state_gain[j], innovation.memory_gain[j]])
+            precision, bent = innovation.counts[j] / innovation.variance[j], apply(curvature, gain)
+            pull += load[:, None] * (precision * innovation.error[j] - apply(pull.T, gain))[None, :]
             half = load[:, None] * (load * (precision + jnp.sum(gain * bent)) / 2 - bent)[None, :]
             curvature += half + half.T
-        step = chosen.lead(moves, row)[0]
+        step = chosen.lead(tables, row)[0]
 
         def before(array: Array) -> Array:
             top = jnp.hstack([jnp.eye(size) + step.growth, step.early])

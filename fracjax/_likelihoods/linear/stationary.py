@@ -28,10 +28,10 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium(
-    motion: Dynamics, hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
+    dynamics: Dynamics, hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
 ) -> Equilibrium:
     """With R = -slope the variance P solves R P + P Rᵀ = M σᵀ + σ Mᵀ, M = H Γ(2H) R^(1-2H) σ."""
-    pull, sigma = -motion.slope, motion.diffusion
+    pull, sigma = -dynamics.slope, dynamics.diffusion
     dim, identity = len(pull), jnp.eye(len(pull))
 
     def resolved(shifts: Float[Array, " s"], right: Float[Array, "s m d"]) -> Float[Array, "s m d"]:
@@ -61,7 +61,7 @@ def equilibrium(
         responses(jnp.asarray(each, dtype=float)).transpose(1, 2, 0) for each in (rates, slower)
     )
     return Equilibrium(
-        pivoted_solve(pull, motion.constant[:, None])[:, 0],
+        pivoted_solve(pull, dynamics.constant[:, None])[:, 0],
         jnp.where(stable, (variance + variance.T) / 2, jnp.nan),
         own[None] * near + jnp.sum(further[None] * far[:, :, None, :], axis=3),
         jax.lax.stop_gradient(jnp.where(stable, 80 * jnp.trace(inverse), 0.0)),

@@ -22,7 +22,7 @@ class Dynamics(NamedTuple):
 class ObservationModel(NamedTuple):
     """What is seen of the state at one time."""
 
-    rows: Float[Array, "k m"]
+    matrix: Float[Array, "k m"]
     shift: Float[Array, " k"]
 
 
@@ -42,13 +42,17 @@ class Varying:
         """The coefficients at one time."""
         equation, arguments = self.equation, (t, self.reference, self.params | covariates)
         drift = jax.jacfwd(equation.drift, 1)(*arguments), equation.drift(*arguments)
-        motion = Dynamics(*drift, equation.diffusion(*arguments))
-        view = ObservationModel(
+        dynamics = Dynamics(*drift, equation.diffusion(*arguments))
+        observation = ObservationModel(
             jax.jacfwd(equation.observe, 1)(*arguments), equation.observe(*arguments)
         )
         if equation.observation_kind == "state":
-            view = view._replace(shift=0 * view.shift)
-        return (motion, view) if self.axis is None else _along(self.axis, (motion, view))
+            observation = observation._replace(shift=0 * observation.shift)
+        return (
+            (dynamics, observation)
+            if self.axis is None
+            else _along(self.axis, (dynamics, observation))
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -56,9 +60,9 @@ class Varying:
 class System:
     """All that the filter needs. Without `varying`, one program serves every model of its size."""
 
-    motion: Dynamics
-    """At the first row, like `view`."""
-    view: ObservationModel
+    dynamics: Dynamics
+    """At the first row, like `observation`."""
+    observation: ObservationModel
     hurst: Float[Array, " h"]
     """One H, or one for each component of the noise."""
     noise: Float[Array, " k"]
@@ -69,13 +73,17 @@ class System:
     steady: bool = field(metadata={"static": True})
     """Whether only `constant` and `shift` vary."""
     settles: bool = field(metadata={"static": True})
-    """Whether the motion is steady, as a stationary start needs."""
+    """Whether the dynamics is steady, as a stationary start needs."""
     direct: bool = field(metadata={"static": True})
     """Whether the state itself is seen."""
 
     def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Dynamics, ObservationModel]:
         """The coefficients at one time."""
-        return (self.motion, self.view) if self.varying is None else self.varying.at(t, covariates)
+        return (
+            (self.dynamics, self.observation)
+            if self.varying is None
+            else self.varying.at(t, covariates)
+        )
 
 
 def reference_of(equation: Equation, series: Series) -> Float[Array, " m"]:
@@ -114,7 +122,7 @@ def blocks_of(equation: Equation, params: Params, series: Series) -> System:
         return jax.tree.map(lambda leaf: leaf[None], whole)
 
     def coordinate(axis: Float[Array, " m"]) -> System:
-        names = "motion", "view", "hurst", "noise", "level"
+        names = "dynamics", "observation", "hurst", "noise", "level"
         own = _along(axis, tuple(getattr(whole, name) for name in names))
         joint = whole.varying
         varying = joint and Varying(joint.params, joint.reference, axis, equation)

@@ -20,8 +20,8 @@ from fracjax._likelihoods.linear.varying import varying_piece
 from fracjax._noise import memory
 from fracjax._noise.steps import Step
 
-CELLS = 4
-"""The fewest cells in a step where a coefficient depends on time, unless `substeps` is given."""
+SUBSTEPS = CELLS = 4
+"""The fewest substeps in a step where a coefficient depends on time, unless `substeps` is given."""
 
 
 class Past(NamedTuple):
@@ -37,28 +37,28 @@ class Transitions(NamedTuple):
 
     steps: Step
     offsets: Float[Array, "kinds m"]
-    views: ObservationModel
+    observations: ObservationModel
     noise: Float[Array, " k"]
     past: Past | None
 
 
-def entries(moves: Transitions, system: System, series: Series, row: Int[Array, ""]) -> tuple:
-    """The step, offset and view that lead to one row."""
+def entries(tables: Transitions, system: System, series: Series, row: Int[Array, ""]) -> tuple:
+    """The step, offset and observation that lead to one row."""
     first, kind = get((series.grid.first, series.grid.which), row)
     if series.exposure is not None:
         kind = jnp.where(first, 0, kind + 1)
-    step = get(moves.steps, kind if system.steady else row)
-    offset = get(moves.offsets, kind if system.varying is None else row)
-    return step, offset, get(moves.views, row)
+    step = get(tables.steps, kind if system.steady else row)
+    offset = get(tables.offsets, kind if system.varying is None else row)
+    return step, offset, get(tables.observations, row)
 
 
 def transitions(
-    system: System, series: Series, cells: int = CELLS, used: Int[Array, ""] | None = None
+    system: System, series: Series, substeps: int = SUBSTEPS, used: Int[Array, ""] | None = None
 ) -> Transitions:
     """The transitions of the first `used` rows. Reverse mode needs them all."""
     grid, exposure, hurst = series.grid, series.exposure, system.hurst
     unit, outer = memory.time_unit(grid, exposure), memory.rates(grid.octaves)
-    rates, rows, dim = jnp.asarray(outer, dtype=float), len(grid.first), len(system.motion.slope)
+    rates, rows, dim = jnp.asarray(outer, dtype=float), len(grid.first), len(system.dynamics.slope)
     kernel, lengths = Kernel(rates, memory.weights(hurst, outer)), grid.lengths / unit
     shutter = None if exposure is None else exposure / unit
 
@@ -66,9 +66,9 @@ def transitions(
         return tabulate(function, size, None if used is None else count)
 
     def steady_piece(length: Array, share: Array | None) -> Piece:
-        motion = _scaled(system.motion, system.view, hurst, unit, share)
+        dynamics = _scaled(system.dynamics, system.observation, hurst, unit, share)
         longest = lengths.max() if used is None else None
-        return pieces.constant_piece(motion, hurst, rates, length, longest)
+        return pieces.constant_piece(dynamics, hurst, rates, length, longest)
 
     def walk(row: Array, before: Array, length: Array, share: Array | None, noisy: bool) -> Piece:
         """The piece of this `length` that ends `before` the row's time."""
@@ -76,18 +76,18 @@ def transitions(
         typical = (
             jnp.sum(jnp.where(grid.first, 0, grid.steps)) / jnp.sum(~grid.first).clip(1) / unit
         )
-        widest = jnp.minimum(length / cells, jnp.where(typical > 0, typical, length))
+        widest = jnp.minimum(length / substeps, jnp.where(typical > 0, typical, length))
         end = get(series.times, row) - before * unit
 
         def piece(inputs: tuple) -> Piece:
             system, unit, end, length, widest, share, held = inputs
 
-            def motion(ago: Array) -> Dynamics:
-                own, view = system.at(end - ago * unit, held)
-                return _scaled(own, view, system.hurst, unit, share)
+            def dynamics(ago: Array) -> Dynamics:
+                own, observation = system.at(end - ago * unit, held)
+                return _scaled(own, observation, system.hurst, unit, share)
 
             own = jnp.asarray(outer, dtype=float) if noisy else None
-            return varying_piece(motion, system.hurst, own, length, widest)
+            return varying_piece(dynamics, system.hurst, own, length, widest)
 
         inputs = system, unit, end, length, widest, share, held
         return forward_only(piece)(inputs) if used is None else piece(inputs)
@@ -131,7 +131,9 @@ def transitions(
 
     size, past = whole.growth.shape[1], None
     if series.stationary:
-        law = equilibrium(_scaled(system.motion, system.view, hurst, unit, None), hurst, outer)
+        law = equilibrium(
+            _scaled(system.dynamics, system.observation, hurst, unit, None), hurst, outer
+        )
         means = law.mean[None] * (1.0 if system.settles else jnp.nan)
         if system.varying is not None and system.settles:
             before = jnp.zeros(()) if shutter is None else shutter
@@ -147,7 +149,7 @@ def transitions(
             jnp.pad(law.cross.reshape(dim, -1), [extra, (0, 0)]),
         )
     return Transitions(
-        _steps(whole, kernel, dim), offsets, _views(system, series), system.noise, past
+        _steps(whole, kernel, dim), offsets, _observation_models(system, series), system.noise, past
     )
 
 
@@ -164,28 +166,32 @@ def _steps(whole: Piece, kernel: Kernel, dim: int) -> Step:
     )
 
 
-def _views(system: System, series: Series) -> ObservationModel:
+def _observation_models(system: System, series: Series) -> ObservationModel:
     """What each row sees. The running means already hold the `shift`."""
-    seen, dim = system.view.rows.shape
+    seen, dim = system.observation.matrix.shape
     if series.exposure is not None:
         return ObservationModel(jnp.eye(seen, dim + seen, dim)[None], jnp.zeros((1, seen)))
     if system.varying is None or system.direct:
-        return jax.tree.map(lambda leaf: leaf[None], system.view)
+        return jax.tree.map(lambda leaf: leaf[None], system.observation)
     return jax.vmap(system.at)(jnp.asarray(series.times, dtype=float), series.covariates)[1]
 
 
 def _scaled(
-    motion: Dynamics, view: ObservationModel, hurst: Array, unit: Array, share: Array | None
+    dynamics: Dynamics,
+    observation: ObservationModel,
+    hurst: Array,
+    unit: Array,
+    share: Array | None,
 ) -> Dynamics:
-    """The motion in this `unit` of time, with running means that grow at the rate `share`."""
-    slope, constant = unit * motion.slope, unit * motion.constant
-    diffusion = unit ** hurst[None, :] * motion.diffusion
+    """The dynamics in this `unit` of time, with running means that grow at the rate `share`."""
+    slope, constant = unit * dynamics.slope, unit * dynamics.constant
+    diffusion = unit ** hurst[None, :] * dynamics.diffusion
     if share is None:
         return Dynamics(slope, constant, diffusion)
-    seen = len(view.rows)
+    seen = len(observation.matrix)
     return Dynamics(
-        jnp.pad(jnp.vstack([slope, share * view.rows]), [(0, 0), (0, seen)]),
-        jnp.concatenate([constant, share * view.shift]),
+        jnp.pad(jnp.vstack([slope, share * observation.matrix]), [(0, 0), (0, seen)]),
+        jnp.concatenate([constant, share * observation.shift]),
         jnp.pad(diffusion, [(0, seen), (0, 0)]),
     )
 

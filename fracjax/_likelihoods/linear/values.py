@@ -11,7 +11,7 @@ from fracjax._core.scans import get
 from fracjax._data.series import Series
 from fracjax._likelihoods.draws import each_draw
 from fracjax._likelihoods.linear.bundles import Bundles
-from fracjax._likelihoods.linear.filtering import Chandrasekhar, _each_block, filter_for
+from fracjax._likelihoods.linear.filtering import ChandrasekharFilter, each_block, filter_for
 from fracjax._likelihoods.linear.system import System, blocks_of
 from fracjax._likelihoods.linear.transitions import transitions
 from fracjax._model.equation import Equation, Params
@@ -34,25 +34,31 @@ def systems(
 
 
 def logliks(static: tuple[int, bool], bundles: Bundles, blocks: System) -> Float[Array, " draws"]:
-    """The value under each of the `systems`. `static` has the cells, and whether motion is free."""
-    (cells, free), used = static, bundles.used
+    """The value under each of the `systems`."""
+    (substeps, free), used = static, bundles.used
 
     def of_block(draws: System, series: Series) -> Float[Array, " draws"]:
-        scalar = series.values.shape[1:] == (1, 1) == draws.motion.diffusion.shape[1:]
-        if scalar and draws.varying is None and type(filter_for(draws, series)) is Chandrasekhar:
+        scalar = series.values.shape[1:] == (1, 1) == draws.dynamics.diffusion.shape[1:]
+        if (
+            scalar
+            and draws.varying is None
+            and type(filter_for(draws, series)) is ChandrasekharFilter
+        ):
             steps, offsets = each_draw(
-                lambda one: _even_step(one, series, cells, used, free), draws
+                lambda one: _even_step(one, series, substeps, used, free), draws
             )
             centred = replace(series, values=series.values - draws.level[0, 0])
             return _abreast(steps, offsets, centred, used)
-        return each_draw(lambda one: _filtered(one, series, cells, used), draws)
+        return each_draw(lambda one: _filtered(one, series, substeps, used), draws)
 
-    return jnp.sum(_each_block(of_block, bundles.series, blocks), axis=0)
+    return jnp.sum(each_block(of_block, bundles.series, blocks), axis=0)
 
 
-def _filtered(system: System, series: Series, cells: int, used: Int[Array, ""]) -> Float[Array, ""]:
+def _filtered(
+    system: System, series: Series, substeps: int, used: Int[Array, ""]
+) -> Float[Array, ""]:
     chosen = filter_for(system, series)
-    tables, start = chosen.prepare(transitions(system, series, cells, used))
+    tables, start = chosen.prepare(transitions(system, series, substeps, used))
 
     def body(row: Array, state: tuple) -> tuple:
         carry, (errors, variances, counts) = chosen.advance(tables, state[0], row)
@@ -66,24 +72,24 @@ def _filtered(system: System, series: Series, cells: int, used: Int[Array, ""]) 
 
 
 def _even_step(
-    system: System, series: Series, cells: int, used: Int[Array, ""], free: bool
+    system: System, series: Series, substeps: int, used: Int[Array, ""], free: bool
 ) -> tuple[Step, Float[Array, ""]]:
     """The one step and offset of a scalar state. Without a pull they have a closed form."""
     if free:
         [hurst], step = system.hurst, noise_steps(system.hurst[0], series.grid).pick(0)
-        size = system.motion.diffusion**2 * memory.time_unit(series.grid) ** (2 * hurst)
+        size = system.dynamics.diffusion**2 * memory.time_unit(series.grid) ** (2 * hurst)
         step = step._replace(variance=size * step.variance, late=size * step.late)
-        offset = system.motion.constant[0] * series.grid.lengths[0]
+        offset = system.dynamics.constant[0] * series.grid.lengths[0]
     else:
-        moves = transitions(system, series, cells, used)
-        step, offset = moves.steps.pick(0), moves.offsets[0, 0]
+        tables = transitions(system, series, substeps, used)
+        step, offset = tables.steps.pick(0), tables.offsets[0, 0]
     return even.with_measurement_noise(step, system.noise), offset
 
 
 def _abreast(
     steps: Step, offset: Float[Array, " draws"], series: Series, used: Int[Array, ""]
 ) -> Float[Array, " draws"]:
-    """`Chandrasekhar` for a scalar state, with the draws last for a CPU to vectorise over."""
+    """`ChandrasekharFilter` for a scalar state, with the draws last for a CPU to vectorise over."""
     growth, variance = steps.growth[:, 0, 0], steps.variance[:, 0, 0]
     early, late, decay = steps.early[:, 0].T, steps.late[:, 0].T, steps.decay.T
     values, none = series.values[:, 0, 0], jnp.zeros_like(offset)

@@ -1,4 +1,4 @@
-"""The piece of an interval over which the coefficients change, on cells that follow its own need.
+"""The piece of an interval over which the coefficients change, on adaptive substeps.
 
 The walk runs backward from the interval's end. An error is then weighed by what is left of it at
 the end, and the walk stops once the past is forgotten. On each cell the flow is a polynomial
@@ -45,17 +45,17 @@ class _Walk(NamedTuple):
     covered: Int[Array, ""]
     width: Int[Array, ""]
     """Of the next cell. Like `covered`, it is in units of 2^-DEPTH of the interval."""
-    cells: Int[Array, ""]
+    substeps: Int[Array, ""]
 
 
 def varying_piece(
-    motion: Callable[[Float[Array, ""]], Dynamics],
+    dynamics: Callable[[Float[Array, ""]], Dynamics],
     hurst: Float[Array, " h"],
     rates: Float[Array, " k"] | None,
     length: Float[Array, ""],
     longest: Float[Array, ""],
 ) -> Piece:
-    """The piece of an interval. `motion` takes the time before its end.
+    """The piece of an interval. `dynamics` takes the time before its end.
 
     No cell is longer than `longest`, so that no feature wider than that is missed. Without `rates`
     the noise is left out. A `length` of 0 gives the piece that changes nothing.
@@ -75,7 +75,7 @@ def varying_piece(
 
     def cell(covered: Array, width: Array) -> tuple[Piece, Array, Array, Array]:
         size = width * finest
-        slopes, constants, diffusions = jax.vmap(motion)((covered + width * nodes) * finest)
+        slopes, constants, diffusions = jax.vmap(dynamics)((covered + width * nodes) * finest)
         if rates is None:
             diffusions = jnp.zeros_like(diffusions[..., :1])
         identity, slopes = jnp.eye(slopes.shape[1])[None], slopes * size
@@ -107,14 +107,16 @@ def varying_piece(
         covered = jnp.where(left > 8 * eps, walk.covered + width, units)
         wider = (error < 1 / 32) & (reach < 0.25)
         following = jnp.where(wider, jnp.minimum(2 * width, widest), width)
-        taken = _Walk(whole, mass, covered, following, walk.cells + 1)
-        retried = walk._replace(width=(width + 1) // 2, cells=walk.cells + 1)
+        taken = _Walk(whole, mass, covered, following, walk.substeps + 1)
+        retried = walk._replace(width=(width + 1) // 2, substeps=walk.substeps + 1)
         return jax.tree.map(lambda a, b: jnp.where(good, a, b), taken, retried)
 
     zero, cell = jnp.zeros((), jnp.int32), jax.jit(cell)
     empty, mass = jax.tree.map(jnp.zeros_like, jax.eval_shape(cell, zero, widest)[:2])
     start = _Walk(empty, mass, jnp.where(length > 0, zero, units), widest, zero)
-    end = jax.lax.while_loop(lambda w: (w.covered < units) & (w.cells < MOST_CELLS), advance, start)
+    end = jax.lax.while_loop(
+        lambda w: (w.covered < units) & (w.substeps < MOST_CELLS), advance, start
+    )
     whole = end.whole.outer(0 if rates is None else len(rates))
     failed = jnp.where(end.covered < units, jnp.nan, 1.0)
     return whole._replace(length=length, offset=whole.offset * failed, growth=whole.growth * failed)
