@@ -1,189 +1,284 @@
-"""Compiling programs once: in this process, and through the disk for later ones."""
+"""Compiling each program once: in this process, and through the disk for later ones.
 
-import gc
+`program(function, *static)` is `jax.jit` with four additions.
+
+- Its executables are kept on disk. A later process finds them from the package's source and the
+  arguments, without tracing, or failing that from the lowered module.
+- Its `Workload` says how much optimisation it deserves.
+- It can be compiled from shapes alone, in the background, before its first call.
+- What was compiled for a model is freed with that model.
+"""
+
 import logging
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.sharding import Mesh, Sharding
 from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
 
 from fracjax._core import ahead, executables, fingerprint, kernels, store
+from fracjax._core.devices import device_kind
 from fracjax._core.fingerprint import Opaque, describe, describe_module, digest, source
+from fracjax._core.lifetimes import OwnedCache
+from fracjax._core.runtime import is_tracing
+from fracjax._core.workload import Workload, xla_options
 
-XlaOptions = tuple[tuple[str, Any], ...]
-LeafType = tuple[tuple[int, ...], Any, bool, Any]
-"""An argument's shape, dtype and weakness, and its sharding if it is tied to devices."""
-
-Finish = Callable[[], Compiled]
-"""What is left of a program's preparation after its tracing."""
+Result = TypeVar("Result")
+Leaf = ArrayLike | jax.ShapeDtypeStruct
 
 MOMENTARY = 2
-"""For `brief`: it compiles in under half the time, and runs about five times as long."""
-
-_ALWAYS = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1)
-_LEVEL = "xla_backend_optimization_level"
-_USUAL = *_ALWAYS, (_LEVEL, 0), *kernels.OPTIONS
-"""They are tried together first, since each trial is a compilation."""
 
 log = logging.getLogger("fracjax")
 
-# The settings by which `jax.jit` tells its traces apart. The public way is ten times slower.
-_settings: Callable[[], Hashable] = getattr(
-    jax._src.config, "trace_context", lambda: repr(jax.config.values)
-)
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
+_traced_for = jax.make_user_context()
+"""The kind of device, None for a CPU. JAX then keeps apart the traces made for each kind."""
+
+_launch_logs: list[list[str]] = []
+
+
+def program(
+    function: Callable[..., Result],
+    *static: int,
+    workload: Workload = Workload.HEAVY,
+    brief: int = False,
+    fused: bool = False,
+) -> "Program[Result]":
+    """The compiled form of a module-level function, with the arguments at `static` held fixed."""
+    if brief or fused:
+        workload = Workload(({0: None, 1: 1, MOMENTARY: 0}[brief], fused))
+    return _program(function, static, workload)
 
 
 @cache
-def program(
-    function: Callable[..., Any], *static: int, brief: int = False, fused: bool = False
-) -> "Program":
-    """`jax.jit` with these static positions, whose executables are kept on disk.
-
-    A likelihood is hundreds of tiny kernels, which XLA's plain CPU emitters compile in half the
-    time of its fusion emitters. A `brief` program runs for far less time than it takes to compile,
-    and is optimised less, or if it is `MOMENTARY` not at all.
-    A `fused` one is a single kernel on a CPU, where it can be.
-    """
-    level = ((_LEVEL, int(brief != MOMENTARY)),) if brief else ()
-    return Program(function, static, (*_ALWAYS, *level), fused)
-
-
-class Signature(NamedTuple):
-    """What one executable serves."""
-
-    static: tuple[Any, ...]
-    static_types: tuple[type, ...]
-    """Since 1, 1.0 and True are equal."""
-    tree: Any
-    leaves: tuple[LeafType, ...]
-    settings: Hashable
-    mesh: jax.sharding.Mesh
-
-
-@dataclass
-class _Slot:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    results: Any = None
-    """Their shapes and types."""
-    finish: Finish | None = None
-    """Set from the tracing until the first call."""
-    run: Compiled | None = None
+def _program(
+    function: Callable[..., Result], static: tuple[int, ...], workload: Workload
+) -> "Program[Result]":
+    return Program(function, static, workload)
 
 
 @contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes millions of objects that are no garbage, and each sets the collector off."""
-    enabled = gc.isenabled()
-    gc.disable()
+def launches() -> Iterator[list[str]]:
+    """A list that gains the name of each program that any thread launches during the block."""
+    names: list[str] = []
+    _launch_logs.append(names)
     try:
-        yield
+        yield names
     finally:
-        if enabled:
-            gc.enable()
+        _launch_logs[:] = [other for other in _launch_logs if other is not names]
 
 
-class Program:
+class LeafType(NamedTuple):
+    """What an executable needs to know of one array."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    weak_type: bool = False
+    sharding: Sharding | None = None
+    """Given if the array is committed to devices."""
+
+
+class Signature(NamedTuple):
+    """The calls that one executable serves."""
+
+    static: tuple[Hashable, ...]
+    static_types: tuple[type, ...]
+    """These tell apart 1, 1.0 and True, which are equal."""
+    tree: PyTreeDef
+    leaves: tuple[LeafType, ...]
+    settings: Hashable
+    mesh: Mesh
+
+
+class _Lowering(NamedTuple):
+    """A program that needs no more tracing."""
+
+    results: PyTree[jax.ShapeDtypeStruct]
+    compile: Callable[[], Compiled]
+    one_kernel: bool = False
+
+
+@dataclass
+class _Executable:
+    """The progress of one signature's compilation."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    results: PyTree[jax.ShapeDtypeStruct] = None
+    lowering: _Lowering | None = None
+    """Held from the tracing until the first call."""
+    compiled: Compiled | None = None
+
+
+class Program(Generic[Result]):
     """A function that is compiled once for each signature. Under a trace it is a nested `jit`."""
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        static: tuple[int, ...],
-        options: XlaOptions,
-        fused: bool = False,
+        function: Callable[..., Result],
+        static: Sequence[int] = (),
+        workload: Workload = Workload.HEAVY,
     ) -> None:
-        self.fused = fused
-        self.function, self.static, self.options = function, sorted(static), options
+        self.function, self.static, self.workload = function, sorted(static), workload
         self.name = getattr(function, "__name__", "program")
-        self._nested = jax.jit(function, static_argnums=static)
-        self._slot = lru_cache(maxsize=1024)(lambda signature: _Slot())
+        self._executables = OwnedCache[Signature, _Executable](lambda _: _Executable())
+        self._jitted = OwnedCache[tuple, Callable[..., Result]](self._jit)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        config: Any = jax.config
-        if get_opaque_trace_state() != _EAGER or config.jax_disable_jit or config.jax_debug_nans:
-            return self._nested(*args, **kwargs)
+    def __call__(self, *args: object, **kwargs: object) -> Result:
+        if _must_nest(args, kwargs):
+            static, dynamic = self._split(args)
+            with _as_for_device():
+                return self._jitted[static, tuple(map(type, static))](*dynamic, **kwargs)
+        signature, leaves = self._signature(args, kwargs)
+        compiled = self._compiled(signature, leaves)
+        for names in _launch_logs:
+            names.append(self.name)
+        return compiled(*leaves)
+
+    def compile_ahead(self, *args: object, **kwargs: object) -> Result:
+        """Trace the program now, and compile it on a spare core if there is one.
+
+        Any array may be a `jax.ShapeDtypeStruct`. The result holds one in place of each array, so
+        it can be passed to the next program's `compile_ahead`. An error in tracing is raised here,
+        and one in compiling by the first call.
+        """
+        if _must_nest(args, kwargs):
+            static, dynamic = self._split(args)
+            return jax.eval_shape(self._with_static(static), *dynamic, **kwargs)
+        signature, leaves = self._signature(args, kwargs)
+        executable = self._executables[signature]
+        with executable.lock:
+            if executable.compiled is None and executable.lowering is None:
+                lowering = self._lower(signature, leaves, self.workload.is_loop)
+                if ahead.has_spare_core():
+                    future = ahead.in_background(lowering.compile)
+                    lowering = lowering._replace(compile=future.result)
+                executable.lowering, executable.results = lowering, lowering.results
+            return executable.results
+
+    def compiled(self, *args: object, **kwargs: object) -> Compiled:
+        """The executable that a call would run, for inspection. Arrays may be given as shapes."""
+        return self._compiled(*self._signature(args, kwargs))
+
+    def memory_bytes(self, *args: object, **kwargs: object) -> int | None:
+        """What one call takes on each device, in arguments, results and scratch space.
+
+        Arrays may be given as shapes. It is None if the back end does not say.
+        """
+        usage = self.compiled(*args, **kwargs).memory_analysis()
+        if usage is None:
+            return None
+        arrays = usage.argument_size_in_bytes + usage.output_size_in_bytes
+        return arrays + usage.temp_size_in_bytes - usage.alias_size_in_bytes
+
+    def _split(self, args: tuple) -> tuple[tuple, list]:
+        """The static arguments and the others."""
         static = tuple([args[position] for position in self.static])
-        dynamic = [arg for position, arg in enumerate(args) if position not in self.static]
-        leaves, tree = jax.tree.flatten((dynamic, kwargs))
-        if not config.jax_enable_x64:
-            leaves = list(map(_narrowed, leaves))
-        types = tuple(map(type, static)), tree, _leaf_types(leaves)
-        signature = Signature(static, *types, _settings(), jax.sharding.get_mesh())
-        slot, rehearsed = self._slot(signature), ahead.rehearsing()
-        if slot.run is not None and not rehearsed:
-            return slot.run(*leaves)
-        with slot.lock:
-            if not (slot.run or slot.finish):
-                slot.results, finish = self._prepare(signature, leaves, self.fused)
-                slot.finish = ahead.in_background(finish).result if rehearsed else finish
-            if rehearsed:
-                return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), slot.results)
-            run = slot.run = slot.run or self._finished(slot, signature, leaves)
-        return run(*leaves)
+        return static, [arg for position, arg in enumerate(args) if position not in self.static]
 
-    def _finished(self, slot: _Slot, signature: Signature, leaves: list[Any]) -> Compiled:
-        finish, slot.finish = slot.finish, None
-        assert finish is not None
-        try:
-            return finish()
-        except jax.errors.JaxRuntimeError as error:
-            if not self.fused:
-                raise
-            log.debug("%s cannot be one kernel: %s", self.name, error)
-            return self._prepare(signature, leaves, False)[1]()
+    def _with_static(self, static: tuple) -> Callable[..., Result]:
+        """The function of its other arguments."""
 
-    @_without_collection()
-    def _prepare(self, signature: Signature, leaves: list[Any], fuse: bool) -> tuple[Any, Finish]:
-        """The results' shapes, and how to get the executable. Only a new program is traced."""
-
-        def call(*leaves: Any) -> Any:
-            args, kwargs = signature.tree.unflatten(leaves)
-            for position, value in zip(self.static, signature.static, strict=True):
+        def call(*dynamic: object, **kwargs: object) -> Result:
+            args = list(dynamic)
+            for position, value in zip(self.static, static, strict=True):
                 args.insert(position, value)
             return self.function(*args, **kwargs)
 
-        def flat(*leaves: Any) -> Any:
-            nonlocal fuse
-            result, fuse = kernels.as_one_kernel(call, *leaves) if fuse else (call(*leaves), False)
+        call.__name__ = self.name
+        return call
+
+    def _jit(self, static_and_types: tuple) -> Callable[..., Result]:
+        """JAX would keep static arguments alive for good, and lets go of a closure."""
+        return jax.jit(self._with_static(static_and_types[0]))
+
+    def _signature(self, args: tuple, kwargs: dict) -> tuple[Signature, list[Leaf]]:
+        static, dynamic = self._split(args)
+        leaves, tree = jax.tree.flatten((dynamic, kwargs))
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            leaves = list(map(_narrowed, leaves))
+        signature = Signature(
+            static=static,
+            static_types=tuple(map(type, static)),
+            tree=tree,
+            leaves=tuple(map(_leaf_type, leaves)),
+            settings=fingerprint.settings(),
+            mesh=jax.sharding.get_mesh(),
+        )
+        return signature, leaves
+
+    def _compiled(self, signature: Signature, leaves: list[Leaf]) -> Compiled:
+        executable = self._executables[signature]
+        if executable.compiled is not None:
+            return executable.compiled
+        with executable.lock:
+            if executable.compiled is None:
+                lowering, executable.lowering = executable.lowering, None
+                lowering = lowering or self._lower(signature, leaves, self.workload.is_loop)
+                executable.results = lowering.results
+                try:
+                    executable.compiled = lowering.compile()
+                except jax.errors.JaxRuntimeError as error:
+                    if not lowering.one_kernel:
+                        raise
+                    log.debug("%s cannot be one kernel: %s", self.name, error)
+                    executable.compiled = self._lower(signature, leaves, False).compile()
+            return executable.compiled
+
+    def _lower(self, signature: Signature, leaves: list[Leaf], one_kernel: bool) -> _Lowering:
+        """Find the program on disk by its source, or else trace and lower it."""
+        folder = store.folder() if executables.can_be_kept() else None
+        alias = folder and self._key_from_source(signature)
+        if folder and alias and (found := executables.follow(folder, alias, len(leaves))):
+            loaded, weak = found
+            return _Lowering(_shapes(loaded.out_info, weak), lambda: loaded)
+
+        def call(*leaves: Leaf) -> Result:
+            args, kwargs = signature.tree.unflatten(leaves)
+            return self._with_static(signature.static)(*args, **kwargs)
+
+        def flat(*leaves: Leaf) -> Result:
+            nonlocal one_kernel
+            if not one_kernel:
+                return call(*leaves)
+            result, one_kernel = kernels.as_one_kernel(call, *leaves)
             return result
 
         flat.__name__ = self.name
-        folder = store.folder() if jax.process_count() == 1 else None
-        alias = folder and self._key_from_source(signature)
-        if folder and alias and (found := executables.follow(folder, alias, len(leaves))):
-            return found.out_info, lambda: found
-        traced = jax.jit(flat, keep_unused=True).trace(*leaves)
-        lowered, options = traced.lower(), accepted(self.options + kernels.OPTIONS * fuse)
-        unkept = lowered.out_info, partial(lowered.compile, options)
+        with _as_for_device():
+            traced = jax.jit(flat, keep_unused=True).trace(*leaves)
+            lowered = traced.lower()
+        options = xla_options(self.workload, one_kernel)
+        weak = [aval.weak_type for aval in traced.jaxpr.out_avals]
+        results = _shapes(lowered.out_info, weak)
+        in_memory_only = _Lowering(results, partial(lowered.compile, options), one_kernel)
         if folder is None:
-            return unkept
+            return in_memory_only
         try:
-            key = self._key(signature, *describe_module(lowered), repr(traced.jaxpr.out_avals))
+            key = self._key(signature, *describe_module(traced, lowered))
         except Opaque as reason:
             log.debug("%s cannot be kept: %s", self.name, reason)
-            return unkept
-        # Tracing can import modules, and gives other threads the time to change a closure.
-        unchanged = alias and alias == self._key_from_source(signature)
+            return in_memory_only
+        # Tracing can import a module whose file has changed in the meantime.
+        if alias != self._key_from_source(signature):
+            alias = None
 
-        def finish() -> Compiled:
+        def load_or_compile() -> Compiled:
             found = executables.load(folder, key, len(signature.leaves), lowered.out_tree)
             if found is None:
                 log.debug("Compiling %s.", self.name)
                 found = executables.compile_and_keep(folder, key, lowered, options)
-            if alias and unchanged:
-                executables.point(folder, alias, key, lowered.out_tree)
+            if alias:
+                executables.point(folder, alias, key, lowered.out_tree, weak)
             return found
 
-        return lowered.out_info, finish
+        return _Lowering(results, load_or_compile, one_kernel)
 
     def _key_from_source(self, signature: Signature) -> str | None:
         try:
@@ -194,49 +289,50 @@ class Program:
             return None
 
     def _key(self, signature: Signature, *computation: str) -> str:
-        placed = [leaf[-1] for leaf in signature.leaves if leaf[-1] is not None]
-        meshes = [signature.mesh, *(each.mesh for each in placed if hasattr(each, "mesh"))]
-        devices = [mesh.device_ids.tolist() for mesh in meshes if not mesh.empty]
-        call = self.options, self.fused, signature.leaves, signature.mesh, devices
+        shardings = [leaf.sharding for leaf in signature.leaves]
+        meshes = [signature.mesh, *(getattr(each, "mesh", None) for each in shardings)]
+        devices = [mesh.device_ids.tolist() for mesh in meshes if mesh and not mesh.empty]
+        call = self.workload, signature.leaves, signature.mesh, devices
         return digest(fingerprint.surroundings(), repr(call), *computation)
 
 
-def accepted(options: XlaOptions) -> dict[str, Any] | None:
-    """Those of the options for a CPU that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return None
-    if jax.config.values["jax_disable_most_optimizations"]:
-        options = (*options, (_LEVEL, 0))
-    usual = dict(_USUAL) if _is_known(_USUAL) else {}
-    known = {name: value for name, value in options if name in usual or _is_known(((name, value),))}
-    return known or None
+def _must_nest(args: tuple, kwargs: dict) -> bool:
+    """Whether the call must go through `jax.jit`, to be transformed or debugged."""
+    config: Any = jax.config
+    return is_tracing(args, kwargs) or config.jax_disable_jit or config.jax_debug_nans
 
 
-@cache
-def _is_known(options: XlaOptions) -> bool:
-    try:
-        jax.jit(lambda: 0).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        log.debug("XLA does not take all of %r.", options)
-        return False
-    return True
+@contextmanager
+def _as_for_device() -> Iterator[None]:
+    kind = device_kind()
+    with _traced_for(None if kind == "cpu" else kind):
+        yield
 
 
-def _narrowed(leaf: Any) -> Any:
-    """NumPy's 64 bits as 32. JAX mixes them up if threads of both precisions share a leaf."""
+def _narrowed(leaf: Leaf) -> Leaf:
+    """64 bits as 32. JAX mixes them up if threads of both precisions share a NumPy array."""
     if type(leaf) is np.ndarray and leaf.itemsize >= 8:
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    if type(leaf) is jax.ShapeDtypeStruct and isinstance(leaf.dtype, np.dtype):
+        return leaf.update(dtype=jax.dtypes.canonicalize_dtype(leaf.dtype))
     return leaf
 
 
-def _leaf_types(leaves: list[Any]) -> tuple[LeafType, ...]:
-    """One loop with few calls, since it runs before every program."""
-    types: list[LeafType] = []
-    for leaf in leaves:
-        if type(leaf) is np.ndarray:
-            types.append((leaf.shape, leaf.dtype, False, None))
-        else:
-            abstract = getattr(leaf, "aval", None) or jax.typeof(leaf)
-            sharding = leaf.sharding if getattr(leaf, "committed", False) else None
-            types.append((abstract.shape, abstract.dtype, abstract.weak_type, sharding))
-    return tuple(types)
+def _leaf_type(leaf: Any) -> LeafType:
+    """This runs for every array of every call, so the common types come first."""
+    if type(leaf) is np.ndarray:
+        return LeafType(leaf.shape, leaf.dtype)
+    if type(leaf) is jax.ShapeDtypeStruct:
+        return LeafType(leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding)
+    abstract = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    sharding = leaf.sharding if getattr(leaf, "committed", False) else None
+    return LeafType(abstract.shape, abstract.dtype, abstract.weak_type, sharding)
+
+
+def _shapes(results: PyTree, weak: Sequence[bool]) -> PyTree[jax.ShapeDtypeStruct]:
+    """A stage's `out_info` as a call on one device returns it: weakly typed, and uncommitted."""
+    leaves, tree = jax.tree.flatten(results)
+    return tree.unflatten(
+        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=flag)
+        for leaf, flag in zip(leaves, weak, strict=True)
+    )

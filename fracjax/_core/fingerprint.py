@@ -13,11 +13,11 @@ import os
 import platform
 import sys
 import weakref
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from importlib import metadata
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from jax.extend import core
 from jax.extend.random import threefry_prng_impl
 
 from fracjax._core import IMPORTED
+from fracjax._core.devices import device_kind, devices
 from fracjax._core.runtime import precision
 
 PACKAGE = Path(__file__).parents[1]
@@ -38,6 +39,7 @@ _CONTAINERS = {type(None), tuple, list, dict}
 # JAX's options that leave programs alone. Those that are defined later belong to unused modules.
 _INERT = ("cache", "log_compiles", "logging", "traceback", "dump")
 _OPTIONS = sorted(name for name in jax.config.values if not any(word in name for word in _INERT))
+_values_of_options = itemgetter(*_OPTIONS)
 
 _first_traces: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
@@ -51,12 +53,16 @@ def digest(*texts: str) -> str:
     return hashlib.sha256(repr(texts).encode()).hexdigest()
 
 
+def settings() -> tuple[Hashable, ...]:
+    """All that can change within a process, and changes what a function compiles to."""
+    return device_kind(), *_values_of_options(jax.config.values)
+
+
 def surroundings() -> str:
     """The versions, the hardware and the settings."""
-    settings = jax.config.values
-    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.devices()]
+    hardware = [(each.id, each.device_kind, each.client.platform_version) for each in devices()]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return repr((_installation(), devices, flags, [(name, settings[name]) for name in _OPTIONS]))
+    return repr((_installation(), hardware, flags, _OPTIONS, settings()))
 
 
 def source() -> str:
@@ -120,15 +126,31 @@ def remember(holder: Any) -> None:
         _first_traces[holder] = _traces(holder)
 
 
-def describe_module(lowered: jax.stages.Lowered) -> list[str]:
-    """A lowered program, with the large constants that JAX 0.12 keeps outside its text."""
+def describe_module(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> list[str]:
+    """A lowered program, with the large constants that JAX may keep outside its text."""
     text = lowered.as_text()
     if "callback" in text:
         raise Opaque("it calls a Python function, of which it holds only a number")
-    try:
-        return [text, *map(_array, lowered._lowering.const_args)]
-    except (AttributeError, TypeError) as error:
-        raise Opaque("its constants cannot be read") from error
+    hoisted = jax.config.values.get("jax_use_simplified_jaxpr_constants", True)
+    constants = _arrays_within(traced.jaxpr, set()) if hoisted else []
+    return [text, repr(traced.jaxpr.out_avals), *constants]
+
+
+def _arrays_within(part: Any, seen: set[int]) -> Iterator[str]:
+    """The constant arrays of a jaxpr and of all that it calls, each of which is read once."""
+    if isinstance(part, np.ndarray | jax.Array):
+        yield _array(part)
+    elif isinstance(part, core.Literal) and np.ndim(part.val):
+        yield _array(part.val)
+    elif isinstance(part, tuple | list):
+        for member in part:
+            yield from _arrays_within(member, seen)
+    elif hasattr(part, "eqns") and id(part) not in seen:
+        seen.add(id(part))
+        jaxpr = getattr(part, "jaxpr", part)
+        yield from _arrays_within((getattr(part, "consts", ()), jaxpr.outvars), seen)
+        for equation in jaxpr.eqns:
+            yield from _arrays_within((*equation.invars, *equation.params.values()), seen)
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -14,15 +14,14 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
+from fracjax._core import experimental
+from fracjax._core.devices import on_one_cpu, platform
+
 NEWEST_TRIED = (0, 12)
 """The mark is no public part of XLA, so a newer jaxlib than this goes without it."""
-
-OPTIONS = (("xla_disable_hlo_passes", "dot-library-rewriter,cpu-parallel-task-assigner"),)
-"""Such a kernel can call neither a library nor the thread pool."""
 
 LARGE = 1000
 """Numbers in a constant past which XLA may not embed it in a kernel."""
@@ -50,11 +49,6 @@ _NATIVE = frozenset(
 log = logging.getLogger("fracjax")
 
 
-def on_one_cpu() -> bool:
-    """Whether programs run on a single CPU device, where loops beat batched operations."""
-    return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-
-
 def once(array: Array) -> Array:
     """`array`, which XLA then computes once, and not again for each row that it meets.
 
@@ -67,9 +61,11 @@ def once(array: Array) -> Array:
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
     """`function(*arguments)` as the whole of a traced program, and whether it became one kernel.
 
-    If so, the program must be compiled with `OPTIONS`.
+    If so, the program must be compiled with the `xla_options` of one kernel.
     """
-    if not on_one_cpu() or jaxlib.version.__version_info__[:2] > NEWEST_TRIED:
+    mark = experimental.set_xla_metadata
+    untried = jaxlib.version.__version_info__[:2] > NEWEST_TRIED
+    if mark is None or untried or not on_one_cpu() or platform() != "cpu":
         return function(*arguments), False
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     inputs = [jnp.asarray(leaf) for leaf in (*closed.consts, *arguments)]
@@ -97,7 +93,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, b
     filled = [array for array in inputs if array.size]
     results = jax.tree.leaves(jax.jit(witnessed)(*filled))
     # This marks the call alone. As a context it would mark the calls within, and stop their fusion.
-    results[-1] = set_xla_metadata(results[-1], xla_cpu_small_call="true", inlineable="false")
+    results[-1] = mark(results[-1], xla_cpu_small_call="true", inlineable="false")
     results = jax.lax.optimization_barrier(results)[: len(closed.out_avals)]
     return jax.tree.unflatten(structure, results), True
 

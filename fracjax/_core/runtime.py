@@ -1,16 +1,19 @@
 """Precision, keys and tracing: what every entry point settles before it computes."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import wraps
+from contextlib import contextmanager, nullcontext
+from functools import cache, wraps
 from numbers import Integral
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from fracjax._core import experimental
+from fracjax._core.devices import device_kind, has_float64, on_cpu
 from fracjax._core.errors import InputError
 
 Key = PRNGKeyArray | int
@@ -22,10 +25,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def resolve_dtype(dtype: Any) -> str:
-    """The name of the precision to estimate in: float64 by default, float32 on a TPU."""
+def resolve_dtype(dtype: DTypeLike | None) -> str:
+    """The name of the precision to estimate in: by default float64, if the device has it."""
     if dtype is None:
-        return "float32" if jax.default_backend() == "tpu" else "float64"
+        return "float64" if device_kind() != "tpu" and has_float64() else "float32"
     try:
         name = np.dtype(dtype).name
     except TypeError:
@@ -36,12 +39,15 @@ def resolve_dtype(dtype: Any) -> str:
 
 
 @contextmanager
-def precision(dtype: Any) -> Iterator[None]:
+def precision(dtype: DTypeLike | None) -> Iterator[None]:
     """Compute in `dtype` inside the block, with matrix products at full precision.
 
-    Arrays made inside must leave as NumPy arrays: JAX would demote float64 outside.
+    Arrays made inside must leave as NumPy arrays: JAX would demote float64 outside. If the
+    device at hand has no float64, a block that asks for it runs on the CPU.
     """
-    with jax.enable_x64(resolve_dtype(dtype) == "float64"), jax.default_matmul_precision("highest"):
+    double = resolve_dtype(dtype) == "float64"
+    device = on_cpu() if double and not has_float64() else nullcontext()
+    with device, jax.enable_x64(double), jax.default_matmul_precision("highest"):
         yield
 
 
@@ -91,6 +97,20 @@ def _seeded(words: UInt32[Array | np.ndarray, " words"]) -> PRNGKeyArray:
     return key
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether no leaf is being traced, so that the values can be checked."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing(*arguments: PyTree) -> bool:
+    """Whether JAX is transforming the call that has these arguments."""
+    if experimental.get_opaque_trace_state is None or experimental.eval_context is None:
+        return not is_concrete(arguments, jax.lax.iota(np.int32, 1))
+    return experimental.get_opaque_trace_state() != _eager_state()
+
+
+@cache
+def _eager_state() -> object:
+    assert experimental.eval_context and experimental.get_opaque_trace_state
+    with experimental.eval_context():
+        return experimental.get_opaque_trace_state()

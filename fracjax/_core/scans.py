@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from fracjax._core.kernels import on_one_cpu
+from fracjax._core.devices import on_one_cpu
 from fracjax._core.rules import Perturbed, with_rule
 
 

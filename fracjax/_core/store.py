@@ -64,14 +64,17 @@ def write(folder: Path, key: str, entry: bytes) -> None:
     """Add an entry in one step, and drop those that have gone unused for longest."""
     if len(entry) + 32 > capacity():
         return
-    descriptor, draft = tempfile.mkstemp(SUFFIX, "draft-", folder)
     try:
-        with open(descriptor, "wb") as file:
-            file.write(_checksum(key, entry) + entry)
-        os.replace(draft, folder / (key + SUFFIX))
-    finally:
-        Path(draft).unlink(missing_ok=True)
-    _trim(folder)
+        descriptor, draft = tempfile.mkstemp(SUFFIX, "draft-", folder)
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(_checksum(key, entry) + entry)
+            os.replace(draft, folder / (key + SUFFIX))
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(folder)
+    except OSError as error:
+        log.debug("The cache cannot be written: %s", error)
 
 
 def _trim(folder: Path) -> None:

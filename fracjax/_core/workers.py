@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
-import jax
+from fracjax._core.devices import device_count, device_kind
 
 Task = TypeVar("Task")
 
@@ -19,7 +19,7 @@ def worker_count() -> int:
 
     Several devices need one thread: all hosts must start their programs in the same order.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if device_kind() != "cpu" or device_count() > 1:
         return 1
     return min(usable_cores(), MOST_WORKERS)
 

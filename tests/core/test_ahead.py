@@ -1,80 +1,69 @@
 """Compiling ahead changes when a program is compiled, and nothing else."""
 
-import gc
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.signal
 
-import fracjax as fj
 from fracjax._core import ahead, executables
-from fracjax._core.compile import Program, program
-from fracjax._fitting import search
+from fracjax._core.compile import Program, launches
 
 
-@pytest.fixture(autouse=True)
-def spare_core(monkeypatch):
-    monkeypatch.setattr(ahead, "usable_cores", lambda: 2)
+@pytest.fixture
+def compiling_threads(monkeypatch, tmp_path):
+    """The thread of each compilation, with an empty cache."""
+    compile_and_keep, threads = executables.compile_and_keep, []
 
-
-def test_a_rehearsed_program_compiles_once_on_another_thread(monkeypatch, tmp_path):
-    compile_and_keep, threads, released = executables.compile_and_keep, [], threading.Event()
-
-    def held(*arguments):
+    def noted(*arguments):
         threads.append(threading.current_thread())
-        released.wait(60)
         return compile_and_keep(*arguments)
 
     monkeypatch.setenv("FRACJAX_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(executables, "compile_and_keep", held)
-    third, seen = Program(lambda x: {"third": x / 3}, (), ()), []
-    with jax.enable_x64(False):
-        assert ahead.rehearse(lambda: seen.append(third(np.ones(2))["third"]))
-        released.set()
-        found = third(np.ones(2))["third"]
-        assert not ahead.rehearse(lambda: seen.append(third(np.ones(2))["third"]))
-    assert [(part.tolist(), part.dtype) for part in seen] == [([0, 0], np.float32)] * 2
-    assert found.tolist() == [np.float32(1 / 3)] * 2
-    assert len(threads) == 1
-    assert threads[0] is not threading.current_thread()
+    monkeypatch.setattr(executables, "compile_and_keep", noted)
+    return threads
 
 
-def test_an_error_is_left_to_the_real_call():
-    broken = Program(lambda x: x @ np.ones(3), (), ())
-    assert not ahead.rehearse(lambda: broken(np.ones(2)))
-    assert not ahead.rehearsing()
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_chain_of_programs_compiles_once_from_shapes(cores, compiling_threads, monkeypatch):
+    monkeypatch.setattr(ahead, "usable_cores", lambda: cores)
+    third = Program(lambda x, key: {"third": x / 3, "weak": jnp.asarray(2.0), "key": key})
+    total = Program(lambda parts: parts["third"].sum() * parts["weak"])
+    key = jax.random.key(0)
+    with jax.enable_x64(False), launches() as launched:
+        shapes = third.compile_ahead(jax.ShapeDtypeStruct((2,), np.float64), key)
+        assert total.compile_ahead(shapes) == jax.ShapeDtypeStruct((), np.float32)
+        assert launched == []
+        assert total(third(np.ones(2), key)) == pytest.approx(4 / 3)
+        assert third.compile_ahead(np.ones(2), key) == shapes
+    assert len(launched) == 2
+    here = [thread is threading.current_thread() for thread in compiling_threads]
+    assert here == [cores == 1] * 2
+
+
+def test_an_error_in_tracing_is_raised_at_once():
     with pytest.raises(TypeError, match="contracting"):
-        broken(np.ones(2))
-    assert gc.isenabled()
+        Program(lambda x: x @ np.ones(3)).compile_ahead(np.ones(2))
 
 
-def test_one_core_rehearses_nothing(monkeypatch):
-    monkeypatch.setattr(ahead, "usable_cores", lambda: 1)
-    calls = []
-    assert not ahead.rehearse(lambda: calls.append(1))
-    assert calls == []
+def test_an_error_in_compiling_is_raised_by_the_call(compiling_threads, monkeypatch):
+    def fail(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(ahead, "usable_cores", lambda: 2)
+    monkeypatch.setattr(executables, "compile_and_keep", fail)
+    double = Program(lambda x: 2 * x)
+    double.compile_ahead(np.ones(2))
+    with pytest.raises(MemoryError):
+        double(np.ones(2))
 
 
-def test_a_first_fit_rehearses_its_six_programs_and_changes_no_number(monkeypatch):
-    y = scipy.signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=1001))
-    prepare, prepared = Program._prepare, []
+def test_a_program_knows_its_memory_whether_compiled_or_loaded(compiling_threads):
+    def cumulated(x):
+        return jnp.sort(jnp.outer(x, x), axis=0)[7]
 
-    def counted(self, signature, *rest):
-        prepared.append((getattr(signature.static[0], "__name__", self.name), ahead.rehearsing()))
-        return prepare(self, signature, *rest)
-
-    def session():
-        fit = fj.fit(fj.models.ou(), y, dt=0.1)
-        return fit.summary(), fit.forecast(100 + 0.1 * np.arange(1, 101)).paths.tolist()
-
-    program.cache_clear()
-    monkeypatch.setattr(Program, "_prepare", counted)
-    # The filter may come from the disk, and then leaves no time to spare.
-    monkeypatch.setattr(search, "rehearse", lambda work: ahead.rehearse(work) or True)
-    found = session()
-    names = "_systems", "prepared", "evaluate", "step", "system_of", "onward"
-    assert prepared == [(name, True) for name in names]
-    monkeypatch.setattr(ahead, "usable_cores", lambda: 1)
-    assert session() == found
+    shape = jax.ShapeDtypeStruct((1000,), np.float64)
+    compiled, loaded = (Program(cumulated).memory_bytes(shape) for _ in range(2))
+    assert 8e6 < compiled == loaded < 20e6
+    assert len(compiling_threads) == 1

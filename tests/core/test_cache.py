@@ -18,8 +18,9 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import fracjax as fj
 from fracjax._core import compile, fingerprint, store
-from fracjax._core.compile import Program, accepted, program
+from fracjax._core.compile import Program, program
 from fracjax._core.matrices import apply
+from fracjax._core.workload import Workload, accepted
 from fracjax._likelihoods.pseudo.scales import _coefficients
 from fracjax._model.model import equation_of
 
@@ -61,8 +62,8 @@ def watched(call, name):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def anew(function, *arguments, static=(), options=()):
-    return watched(partial(Program(function, static, options), *arguments), function.__name__)
+def anew(function, *arguments, static=(), workload=Workload.HEAVY):
+    return watched(partial(Program(function, static, workload), *arguments), function.__name__)
 
 
 def stages_of_a_product(**keywords):
@@ -185,7 +186,7 @@ def test_settings_versions_and_hardware_are_in_the_key(monkeypatch):
     for setting in (jax.enable_x64(False), jax.default_matmul_precision("highest")):
         with setting:
             assert stages_of_a_product() == BOTH
-    assert stages_of_a_product(options=(("xla_backend_optimization_level", 0),)) == BOTH
+    assert stages_of_a_product(workload=Workload.TINY) == BOTH
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
     assert stages_of_a_product() == BOTH
     monkeypatch.setattr(fingerprint, "_installation", fingerprint._installation.__wrapped__)
@@ -293,7 +294,7 @@ def test_beside_jaxs_own_cache(monkeypatch, tmp_path):
 
 def test_under_a_trace_it_is_a_nested_jit(folder):
     def total(vector):
-        return program(apply, brief=True)(MATRIX, vector).sum()
+        return program(apply, workload=Workload.LIGHT)(MATRIX, vector).sum()
 
     assert jax.grad(total)(VECTOR).tolist() == [4, 6]
     assert jax.jit(jax.vmap(total))(MATRIX).tolist() == [16, 36]
@@ -307,15 +308,15 @@ def test_threads_share_one_compilation_and_keep_their_own_precision():
             vector = VECTOR if index % 4 < 2 else jax.device_put(VECTOR.copy())
             return shared(MATRIX, vector).dtype.itemsize
 
-    shared = Program(apply, (), ())
+    shared = Program(apply)
     with ThreadPoolExecutor(4) as pool:
         sizes, stages = watched(lambda: list(pool.map(work, range(8))), "apply")
     assert (sizes, stages.count("compiled")) == ([8, 4] * 4, 2)
 
 
 def test_an_unknown_option_costs_no_other():
-    found = accepted((("xla_no_such_option", True), ("xla_cpu_enable_fast_math", False)))
-    assert found == {"xla_cpu_enable_fast_math": False, "xla_backend_optimization_level": 0}
+    found = accepted({"xla_no_such_option": True, "xla_cpu_enable_fast_math": False})
+    assert found == {"xla_cpu_enable_fast_math": False}
 
 
 SCRIPT = """

@@ -8,6 +8,7 @@ import pytest
 import fracjax as fj
 from fracjax._core.compile import Program, program
 from fracjax._core.kernels import as_one_kernel, obstacles
+from fracjax._core.workload import Workload
 
 TABLE = np.arange(31.0 * 48).reshape(31, 48)
 WALK = np.random.default_rng(0).normal(size=1000).cumsum()
@@ -20,7 +21,8 @@ def weighted(weights):
 def test_a_large_constant_does_not_abort_the_process():
     """A stationary start has such a table once a series has more than about 500 rows."""
     weights = np.ones((1, 48))
-    np.testing.assert_allclose(program(weighted, fused=True)(weights), weights @ TABLE.T)
+    found = program(weighted, workload=Workload.HEAVY_LOOP)(weights)
+    np.testing.assert_allclose(found, weights @ TABLE.T)
 
 
 def test_only_the_outermost_call_is_marked():

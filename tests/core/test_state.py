@@ -88,13 +88,13 @@ def test_the_listener_sees_a_new_program():
 def test_one_filter_serves_other_lengths_fixed_parameters_and_models(monkeypatch):
     ou, y = fj.models.ou(), np.random.default_rng(0).normal(size=3000)
     y = scipy.signal.lfilter([1], [1, -0.9], y)
-    first, prepare, prepared = fj.fit(ou, y[:1000], dt=0.1), Program._prepare, []
+    first, prepare, prepared = fj.fit(ou, y[:1000], dt=0.1), Program._lower, []
 
     def counted(self, signature, *rest):
         prepared.append(signature.static[0].__name__)
         return prepare(self, signature, *rest)
 
-    monkeypatch.setattr(Program, "_prepare", counted)
+    monkeypatch.setattr(Program, "_lower", counted)
     first.summary()
     fj.fit(ou, y, dt=0.1)
     assert prepared == []
