@@ -1,0 +1,50 @@
+"""The parameters of one unit, given its regime and its standard normal draws."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fracjax._model.constraints import Constraint, constrain
+from fracjax._model.equation import Params, Variation
+
+
+def size_of(variation: Variation, names: Sequence[str]) -> int:
+    """The number of entries that these parameters have in one unit."""
+    return sum(variation.base.constraints[name].start.size for name in names)
+
+
+def unit_params(
+    variation: Variation,
+    params: Params,
+    regime: Int[Array, ""] | int,
+    normals: Float[Array, " q"],
+    names: Sequence[str] | None = None,
+) -> Params:
+    """The parameters of the base model for a unit of this regime.
+
+    `normals` has a standard normal value for each entry of the random parameters in `names`, in
+    their order. By default that is all of them. Any other stays at its median.
+    """
+    unit, start = variation.medians(params, regime), 0
+    for name in variation.random if names is None else names:
+        constraint = variation.base.constraints[name]
+        own = normals[start : start + constraint.start.size].reshape(constraint.start.shape)
+        unit[name] = shifted(unit[name], params[variation.spread_of(name)] * own, constraint)
+        start += constraint.start.size
+    return unit
+
+
+def shifted(
+    value: Float[Array, "..."], shift: Float[Array, "..."], constraint: Constraint
+) -> Float[Array, "..."]:
+    """A parameter moved by `shift` on its unconstrained scale. One on a bound stays there."""
+    low, high = constraint.low, constraint.high
+    if np.isinf(low) and np.isinf(high):
+        return value + shift
+    if np.isinf(high):
+        return low + (value - low) * jnp.exp(shift)
+    if np.isinf(low):
+        return high - (high - value) * jnp.exp(-shift)
+    return constrain(jnp.log(value - low) - jnp.log(high - value) + shift, low, high, jnp)
