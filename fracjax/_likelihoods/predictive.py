@@ -16,7 +16,10 @@ Table = Float[Array, "rows k"]
 
 
 class Predictive(Protocol):
-    """The marginal law of each entry of a table. Every method gives NaN where there is no law."""
+    """The marginal law of each entry of a table. Every method gives NaN where there is no law.
+
+    It is a pytree, and its methods are pure and can be traced.
+    """
 
     @property
     def mean(self) -> Table:

@@ -11,7 +11,7 @@ from fracjax._core.errors import InputError
 from fracjax._core.runtime import as_key
 from fracjax._data.observations import Observations
 from fracjax._likelihoods.estimator import Estimator, Law
-from fracjax._results.forecast import band
+from fracjax._results.laws import Marginals
 
 POINTS = 257
 """The evenly spread times at which it is found, unless covariates change at more."""
@@ -60,7 +60,8 @@ def outlook(estimator: Estimator, params: dict[str, Any], data: Observations) ->
     draws = np.concatenate([law.paths - start for law, start in zip(laws, starts, strict=True)])
     with np.errstate(all="ignore"):
         if len(laws) == 1 and laws[0].std is not None:
-            points = np.insert(band(laws[0], 0.95), 1, laws[0].mean, axis=0) - starts[0]
+            points = np.insert(Marginals.of(laws[0]).band(0.95), 1, laws[0].mean, axis=0)
+            points -= starts[0]
         else:
             points = np.quantile(np.nan_to_num(draws, nan=np.inf), [0.025, 0.5, 0.975], axis=0)
     seen = path.values[:known] - path.values[0]

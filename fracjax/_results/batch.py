@@ -16,9 +16,9 @@ from fracjax._inference.intervals import intervals, normal_quantile
 from fracjax._model.layout import labels
 from fracjax._results import fields, storage
 from fracjax._results.fit import Fit
-from fracjax._results.forecast import squeezed
 from fracjax._results.posterior import Posterior
 from fracjax._results.report import FORMAT, jsonable, plain
+from fracjax._results.rows import squeezed
 from fracjax._results.source import Lacking, Many, require
 
 

@@ -14,6 +14,12 @@ from fracjax._model.layout import Vector
 from fracjax._results.report import FORMAT, plain
 from fracjax._results.request import Request
 
+Named = dict[str, np.ndarray]
+"""Values by parameter name, each in its parameter's shape. A scalar is a NumPy scalar."""
+
+Facts = dict[str, Any]
+"""The stored form of a result with NumPy's numbers. `docs/reference.md` lists its keys."""
+
 CONVERGED = "Converged."
 
 

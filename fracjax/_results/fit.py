@@ -1,33 +1,34 @@
 """`Fit`: the result of `fit`."""
 
 import os
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
-from fracjax._core.faults import joined
-from fracjax._core.runtime import Key, as_key, precision
-from fracjax._fitting.solutions import Solutions
+from fracjax._core.runtime import Key, precision
 from fracjax._inference.intervals import intervals, profiled
-from fracjax._inference.residual_tests import Test, autocorrelation, residual_tests
-from fracjax._likelihoods.estimator import PATHS
-from fracjax._results import fields, storage, summary
-from fracjax._results.band import outlook
-from fracjax._results.displacement import displacement
-from fracjax._results.forecast import Forecast, forecast, squeezed
+from fracjax._inference.residual_tests import Test, residual_tests
+from fracjax._model.equation import Equation
+from fracjax._results import diagnostics, fields, storage, summary
+from fracjax._results.applied import applied, recorded_like
+from fracjax._results.fields import Facts
 from fracjax._results.posterior import Posterior
+from fracjax._results.predicting import PredictingMethods
 from fracjax._results.report import Report, jsonable
-from fracjax._results.smoothed import Smoothed, smooth
+from fracjax._results.rows import squeezed
 from fracjax._results.source import Lacking, Single, require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(PredictingMethods):
     """Estimates and their uncertainty. Read `converged` before anything else.
 
     Attributes:
@@ -45,20 +46,11 @@ class Fit:
         settings: The method and every choice made for it.
     """
 
-    def __init__(self, source: Single | Lacking, facts: dict[str, Any] | None = None) -> None:
-        self._source, self.history = source, {}
-        if isinstance(source, Single):
-            facts = facts or fields.facts(source.request, source.data, source.estimate)
-            self.history = fields.history(source.request, 0, source.estimate)
-        assert facts is not None
-        self._facts = facts
-        self.params = facts["params"]
-        self.stderr = facts["stderr"]
-        self.mc_stderr = facts["mc_stderr"]
-        self.free, self.cov = facts["free"], facts["cov"]
-        self.loglik, self.aic, self.bic = facts["loglik"], facts["aic"], facts["bic"]
-        self.converged, self.message = facts["converged"], str(facts["message"])
-        self.rivals, self.settings = facts.get("rivals", []), facts["settings"]
+    def __init__(
+        self, source: Single | Lacking, facts: Facts | None = None, origin: Single | None = None
+    ) -> None:
+        super().__init__(source, facts, origin)
+        facts = self._facts
         self._intervals: dict[float, dict[str, tuple[Any, Any]]] = {}
         if "conf_int" in facts:
             self._intervals[0.95] = facts["conf_int"]
@@ -72,7 +64,7 @@ class Fit:
         both ends.
         """
         if not isinstance(level, float) or level not in self._intervals:
-            request, _, estimate = source = require(self._source, "conf_int")
+            request, _, estimate = source = require(self._origin, "conf_int")
             with precision(request.dtype):
                 ends = intervals(request.estimator, source.problem(), [estimate], level)
             low, high = (
@@ -82,9 +74,9 @@ class Fit:
                 for side in (0, 1)
             )
             self._intervals[level] = {name: (low[name], high[name]) for name in low}
-        return dict(self._intervals[level])
+        return deepcopy(self._intervals[level])
 
-    @cached_property
+    @property
     def residuals(self) -> Float[np.ndarray, "n *m"]:
         """Prediction errors over their standard deviations: independent N(0, 1) if the model holds.
 
@@ -103,55 +95,43 @@ class Fit:
         """The estimates, their intervals and the residual tests, as a table."""
         return self._report(full=True).text()
 
-    def forecast(
+    def apply(
         self,
-        times: Any,
+        data: ArrayLike | pd.DataFrame,
         *,
-        level: float = 0.95,
-        n_paths: int = PATHS,
-        key: Key = 0,
-        path: int | None = None,
-        covariates: Any = None,
-    ) -> Forecast:
-        """The law of observations at later `times`, given the whole past.
+        dt: float | None = None,
+        times: ArrayLike | None = None,
+        errors: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | pd.DataFrame | None = None,
+    ) -> "Fit":
+        """The same estimates on other data, without fitting again.
+
+        The fit's `start` and `exposure` carry over, and so does its `dt` unless a clock is given.
 
         Args:
-            times: On the clock of the data: dates if they had dates, in their time zone unless
-                one is given. With `dt=`, row i is at i·dt.
-            level: The probability inside the band. The parameters' own error is not included,
-                nor are known `errors`.
-            n_paths: How many paths to draw.
-            key: A JAX key or an integer.
-            path: Which of several fitted paths to continue, by its position in the data.
-            covariates: The model's known inputs by name, one value for each of `times`.
-        """
-        request, data, _ = require(self._source, "forecast")
-        self._doubt("The forecast")
-        if path is None and data.path_count > 1:
-            raise InputError("The fit has several paths. Choose one with path=, counting from 0.")
-        past = data if path is None else data.rows(data.path(check_count("path", path, 0)))
-        if not len(past.values):
-            raise InputError(
-                f"Path {path} was skipped, or is not among the {data.recording.paths[0]}."
-            )
-        count = check_count("n_paths", n_paths)
-        with precision(request.dtype):
-            return forecast(
-                request.estimator, self.params, past, times, covariates, level, count, as_key(key)
-            )
+            data: The new data, in any form that `fit` takes. To continue a series, pass the whole
+                of it, since a fractional model remembers the past.
+            dt: The time between rows, in the fit's unit of time.
+            times: The time of each row, likewise.
+            errors: The known errors of the new data, as for `fit`.
+            covariates: Their covariates, likewise.
 
-    def smooth(self, level: float = 0.95, path: int | None = None) -> Smoothed:
-        """The state at every row of the data, missing rows included, given all of the data.
+        Returns:
+            A `Fit` whose `loglik`, `residuals`, `tests`, `smooth`, `predict` and `forecast` are
+            those of the new data. Its estimates, errors, intervals and posterior are this fit's.
 
-        Args:
-            level: The probability inside the band. The parameters' own error is not included.
-            path: One of several paths, by its position in the data. By default all, end to end.
+        Example:
+            >>> import fracjax as fj
+            >>> path = fj.fgn(0, 220, hurst=0.7).cumsum()
+            >>> fit = fj.fit(fj.models.fbm(), path[:200], dt=1.0)
+            >>> fit.apply(path).predict().logpdf[200:].shape
+            (20,)
         """
-        request, data, _ = require(self._source, "smooth")
-        self._doubt("The smoothed state")
-        number = None if path is None else check_count("path", path, 0)
-        with precision(request.dtype):
-            return smooth(request.estimator, self.params, data, level, number)
+        origin = require(self._origin, "apply")
+        recording = recorded_like(origin, data, dt, times, errors, covariates)
+        source = applied(origin, recording)
+        facts = fields.facts(source.request, source.data, source.estimate)
+        return Fit(source, facts | {"rivals": self.rivals}, origin)
 
     def posterior(self, prior: Any = None, *, draws: int = 4000, key: Key = 0) -> Posterior:
         """The law of the free parameters given the data, and the evidence for the model.
@@ -165,7 +145,7 @@ class Fit:
         """
         from fracjax._results.sampling import posterior
 
-        source = require(self._source, "posterior")
+        source = require(self._origin, "posterior")
         return posterior(source, [self._facts["message"]], None, prior, draws, key)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
@@ -176,28 +156,9 @@ class Fit:
         Args:
             figure: An empty matplotlib figure to draw on, by default a new one.
         """
-        from fracjax._plots import FitPicture, plot_fit
-
-        request, data, estimate = require(self._source, "plot")
-        with precision(request.dtype):
-            expected = outlook(request.estimator, self.params, data)
-        layout, history = request.layout, estimate.history
-        steps = np.empty((0, layout.size)) if history is None else history[:, :-1]
-        picture = FitPicture(
-            self._report(full=False).title,
-            None if self.converged else self.message,
-            data,
-            expected.elapsed,
-            expected.band,
-            self.free,
-            layout.natural(steps) - layout.natural(estimate.theta),
-            np.sqrt(np.diag(self.cov)),
-            self._whitened,
-            *autocorrelation(self._whitened, data.first, min(20, max(1, data.count // 4))),
-            displacement(request.equation, data, expected),
-            [rival["params"]["hurst"] for rival in self.rivals],
-        )
-        return plot_fit(picture, figure)
+        source = self._require("plot")
+        title, failure = self._report(full=False).title, None if self.converged else self.message
+        return _plot_for(source.request.equation)(source, title, failure, figure)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values for `json.dump`. Infinite numbers become None."""
@@ -215,23 +176,11 @@ class Fit:
 
     @cached_property
     def _whitened(self) -> Float[np.ndarray, "rows m"]:
-        request, _, estimate = source = require(self._source, "A residual")
-        with precision(request.dtype):
-            [(_, problem)] = request.estimator.packing.groups(source.problem())
-            return request.estimator.residuals(problem, Solutions.of([estimate]))[0]
+        return diagnostics.whitened(self._require("A residual"))
 
     @cached_property
     def _tests(self) -> list[Test]:
         return residual_tests(self._whitened, require(self._source, "tests").data.first)
-
-    def _doubt(self, what: str) -> None:
-        if not self.converged:
-            warn(
-                joined([f"{what} rests on a fit that failed.", self._facts["message"]]),
-                ConvergenceWarning,
-            )
-        elif self.rivals:
-            warn(f"{what} rests on the first of two maxima that the data cannot tell apart.")
 
     def _report(self, full: bool) -> Report:
         """The `full` report needs the intervals and residuals, which take time to compute."""
@@ -244,3 +193,8 @@ class Fit:
         settings = summary.settings_line(self.settings, objective is not None)
         lines = [*summary.verdict(self._tests, self.settings), settings]
         return summary.report(self, self._facts, self.conf_int(), lines)
+
+
+def _plot_for(equation: Equation) -> "Callable[[Single, str, str | None, Figure | None], Figure]":
+    """The function that draws a fit of this model, from its source, title and failure."""
+    return diagnostics.plot

@@ -1,18 +1,19 @@
-"""The state at every row of the data, given all of them."""
+"""`Smoothed`: the state at every row of the data, given all of them."""
+
+# ruff: noqa: RUF009  (`Copied` is a descriptor, not a default value.)
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._core.errors import InputError
-from fracjax._data.observations import Observations
-from fracjax._data.screening import keep, long_exposure, place
-from fracjax._data.series import SLACK
+from fracjax._core.runtime import precision
 from fracjax._inference.intervals import normal_quantile
-from fracjax._likelihoods.estimator import Estimator
-from fracjax._results.forecast import band, squeezed
+from fracjax._results.copies import Copied
+from fracjax._results.laws import Marginals
+from fracjax._results.rows import GivenRows
+from fracjax._results.source import Single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,54 +31,48 @@ class Smoothed:
         level: The probability inside the band.
     """
 
-    mean: Float[np.ndarray, "rows *m"]
-    std: Float[np.ndarray, "rows *m"]
-    lower: Float[np.ndarray, "rows *m"]
-    upper: Float[np.ndarray, "rows *m"]
-    level: float
-    _data: Observations = field(repr=False)
-    """The rows that have a time."""
-    _places: np.ndarray = field(repr=False)
-    """Where each of them stands among the rows above."""
-    _seen: bool = field(repr=False)
-    """Whether the data are of the state itself."""
+    mean: Copied[Float[np.ndarray, "rows *m"]] = Copied()
+    std: Copied[Float[np.ndarray, "rows *m"]] = Copied()
+    lower: Copied[Float[np.ndarray, "rows *m"]] = Copied()
+    upper: Copied[Float[np.ndarray, "rows *m"]] = Copied()
+    level: float = field()
+    _rows: GivenRows = field(repr=False)
+    _state_is_observed: bool = field(repr=False)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the mean and the band, with the data if they show the state."""
+        """Draw the mean and the band, with the data if they show the state.
+
+        Args:
+            ax: The matplotlib axes to draw on, by default those of a new figure.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> ax = fit.smooth().plot()
+        """
         from fracjax._plots import plot_smoothed
 
-        parts = np.stack([self.lower, self.mean, self.upper])[:, self._places]
-        return plot_smoothed(
-            parts.reshape(3, len(self._places), -1), self.level, self._data, self._seen, ax
-        )
+        places = self._rows.places
+        band = np.stack([self.lower, self.mean, self.upper])[:, places].reshape(3, len(places), -1)
+        return plot_smoothed(band, self.level, self._rows.timed, self._state_is_observed, ax)
 
 
-def smooth(
-    estimator: Estimator,
-    params: dict[str, Any],
-    data: Observations,
-    level: float,
-    path: int | None,
-) -> Smoothed:
-    """Smooth all paths of one data set, or the one at this position among those given."""
+def smooth(source: Single, level: float, path: int | None) -> Smoothed:
+    """Smooth all paths of a fit, or the one at this position among those given."""
     normal_quantile(level)
-    recording = data.recording
-    given = recording.path[0] >= 0 if path is None else recording.path[0] == path
-    if not given.any():
-        raise InputError(f"Path {path} is empty, or is not among the {recording.paths[0]}.")
-    rows = keep(recording, (given & ~np.isnan(recording.elapsed[0]))[None], data.absorbed)[0]
-    if recording.exposure:
-        short = ~rows.first & (
-            rows.steps * (1 + SLACK) + recording.rounding[0] < recording.exposure
-        )
-        if short.any():
-            where = f"at {place(recording, 0, rows.source[short][0])}"
-            raise InputError(long_exposure(recording.exposure, rows.steps[short][0], where))
-    law = estimator.smooth(params, rows)
-    std = np.std(np.asarray(law.paths), axis=0) if law.std is None else law.std
-    places = np.searchsorted(np.sort(recording.order[0, given]), recording.order[0, rows.source])
-    parts = np.full((4, given.sum(), law.mean.shape[1]), np.nan)
-    parts[:, places] = law.mean, std, *band(law, level)
+    request, rows = source.request, GivenRows.of(source.data, path)
+    with precision(request.dtype):
+        state = Marginals.of(request.estimator.smooth(source.params, rows.timed), request.dtype)
+    lower, upper = rows.arranged(state.band(level))
     return Smoothed(
-        *squeezed(parts), level, rows, places, estimator.equation.observation_kind == "state"
-    )  # type: ignore[call-arg]
+        mean=rows.arranged(state.mean),
+        std=rows.arranged(state.std()),
+        lower=lower,
+        upper=upper,
+        level=level,
+        _rows=rows,
+        _state_is_observed=request.equation.observation_kind == "state",
+    )

@@ -9,8 +9,9 @@ from jaxtyping import Int
 from fracjax._core.errors import InputError
 from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
-from fracjax._fitting.problem import Problem
+from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.solutions import Solution, Solutions
+from fracjax._results.report import plain
 from fracjax._results.request import Request
 
 CHUNK = 2**17
@@ -23,6 +24,12 @@ class Single(NamedTuple):
     request: Request
     data: Observations
     estimate: Solution
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """Every parameter at the estimate, on its own scale."""
+        found = self.request.layout.params(self.estimate.theta, take(self.request.fixed, 0))
+        return {name: plain(found[name]) for name in self.request.constraints}
 
     def problem(self) -> Problem:
         """Its problem, not yet packed."""

@@ -9,6 +9,7 @@ import fracjax as fj
 from fracjax._model.model import equation_of
 from fracjax._plots import plot_density
 from fracjax._results.forecast import Forecast
+from fracjax._results.horizon import Horizon
 
 
 def heights(band, x):
@@ -22,7 +23,8 @@ def test_a_forecast_fans_out_from_the_last_observation(dim):
     values = np.random.default_rng(0).standard_normal((10, dim))
     past = observe(equation_of(fj.models.fbm(dim)), values, 1.0, None)
     mean = np.arange(2.0 * dim).reshape(2, dim).squeeze()
-    forecast = Forecast(np.array([10.0, 12.0]), mean, mean - 1, mean + 2, mean[None], 0.8, past)
+    horizon = Horizon.of(past, None, [10.0, 12.0], None)
+    forecast = Forecast(horizon.times, mean, mean - 1, mean + 2, mean[None], 0.8, horizon, None)
     ax = Figure().add_subplot()
     assert forecast.plot(ax) is ax
     assert len(ax.collections) == dim
