@@ -112,7 +112,7 @@ def in_time_order(path: Path, frames: Frames, tell: Tell) -> Path:
         return path
     what = "dates" if dated else "frames"
     tell(f"The rows were not in the order of their {what}, and have been sorted.")
-    order = np.argsort(axis.asi8 if dated else _numbers(axis), kind="stable")
+    order = axis.argsort(kind="stable")
     index = path.index[order]
     return replace(
         path, values=path.values[order], index=index, rows=path.rows[order], labels=index

@@ -19,7 +19,7 @@ _TRACK_WORDS = (
     "(?:track|trajectory|traj|particle|path|cell|molecule|object|subject|series|run|replicate"
     "|ticker|symbol|asset|permno)"
 )
-_TRACK = re.compile(rf"{_TRACK_WORDS}(?:{_NUMBER}|name)?|{_NUMBER}(?:of)?{_TRACK_WORDS}|t?id")
+_TRACK = re.compile(rf"{_TRACK_WORDS}(?:{_NUMBER}|name)?|{_NUMBER}(?:of)?{_TRACK_WORDS}|id")
 
 
 @lru_cache(1024)

@@ -1,114 +1,111 @@
 """Collecting the chosen columns from every data row, and accounting for the other rows."""
 
-from dataclasses import dataclass
+import re
+from typing import NamedTuple
 
-import numpy as np
+import pandas as pd
 
 from fracjax._core.errors import warn
 from fracjax._core.faults import Option
 from fracjax._core.limits import check_observations
 from fracjax._reader.advice import refusal
-from fracjax._reader.cells import Row, excerpt, is_comment, kind_of
-from fracjax._reader.layout import TableLayout, starts_like_number
-from fracjax._reader.numbers import MISSING, Column
+from fracjax._reader.cells import cell_at, excerpt, is_comment, kind_of, starts_like_number, tidy
+from fracjax._reader.columns import Roles
+from fracjax._reader.layout import TableLayout
+from fracjax._reader.numbers import MISSING
 from fracjax._reader.rows import Rows
 from fracjax._reader.text import WHITESPACE
 
-_STOP = " If the table ends above that line, pass {above}."
+_TOTAL = re.compile(
+    r"(?:(?:.+ |sub)?totals?|sum|summe|gesamt|insgesamt|mean|average|mittelwert):?", re.IGNORECASE
+)
 
 
-@dataclass(frozen=True)
-class Body:
+class Body(NamedTuple):
     """The data rows of a table."""
 
-    columns: dict[int, Column]
-    """By position. The usual markers of a missing value are replaced by empty cells."""
-    skipped: list[Row]
-    """Comments among the data, rows with neither a time nor a value, and notes below."""
+    cells: pd.DataFrame
+    """Text by line number and column position. The usual markers of a missing value are empty."""
+    skipped: list[int]
+    """The lines of comments, totals, notes below, and rows with neither a time nor a value."""
 
 
-def read_body(
-    rows: Rows,
-    layout: TableLayout,
-    positions: set[int],
-    missing: frozenset[str],
-    timed: bool,
-    open_ended: bool,
-) -> Body:
-    """The columns at `positions`. Unless the rows are `timed`, an empty one is a missing value.
-
-    The last row of an `open_ended` table may stop early, as a year that is not over does.
-    """
-    width, key = len(layout.names), layout.key
-    cells_of: dict[int, list[str]] = {position: [] for position in positions}
-    lines: list[int] = []
-    skipped: list[Row] = []
-    blank: list[int] = []
-    unusual: dict[int, list[str]] = {}
-    for line, cells in rows.read():
-        if line < layout.start:
-            continue
-        if not cells:
-            blank.append(line)
-            continue
-        if len(cells) != width or not cells[key][:1].isdigit() or cells[0][:1] in "#%/":
-            labelled = key > 0 and len(cells) == width and kind_of(cells[key]) == layout.kinds[key]
-            void = timed and any(cells) and all(cell.lower() in MISSING for cell in cells)
-            if void or (is_comment(cells[0]) and not labelled):
-                skipped.append((line, cells))
-                continue
-            if timed and not any(cells):
-                blank.append(line)
-                continue
-            is_gap = not timed and key > 0 and len(cells) == width and cells[key].lower() in missing
-            if len(cells) != width or (not is_gap and _is_note(cells, key, missing)):
-                unusual[line] = cells
-            cells = cells + [""] * (width - len(cells))
-        elif " " in cells[key] and width > 1 and not any(cells[key + 1 :]):
-            unusual[line] = cells
-        lines.append(line)
-        for position, column in cells_of.items():
-            cell = cells[position]
-            column.append("" if cell.lower() in MISSING else cell)
-
-    while len(lines) > 1 and _is_note(unusual.get(lines[-1], []), key, missing):
-        line = lines.pop()
-        cells = unusual.pop(line)
-        skipped.append((line, cells))
-        if width == 1 or any(kind_of(cell) == "number" for cell in cells):
-            warn(
-                f"Line {line} ({excerpt(cells)}) was skipped as a note below the data. "
-                "If it is data, correct it."
-            )
-    check_observations(len(lines))
-    if open_ended and len(unusual.get(lines[-1], layout.names)) < width:
-        del unusual[lines[-1]]
-    _check_widths(unusual, rows, layout, max(positions), missing)
-    numbers = np.array(lines)
-    cells_of = {position: column[: len(lines)] for position, column in cells_of.items()}
-    gaps = [] if timed else [line for line in blank if line < lines[-1]]
-    if gaps:
+def read_body(rows: Rows, layout: TableLayout, roles: Roles, more: list[int]) -> Body:
+    """The columns that have a role, and `more`, from the first data row to the last."""
+    labels = [0] if layout.kinds[0] == "text" and 0 not in roles.time.values() else []
+    scan = _scan(rows, layout, sorted({*roles.used, *more, *labels}), timed=bool(roles.time))
+    notes = _notes_below(scan, layout)
+    cells = scan.cells.iloc[: len(scan.cells) - len(notes)]
+    check_observations(len(cells))
+    irregular = {line: row for line, row in scan.irregular.items() if line not in notes}
+    if roles.periods and len(irregular.get(cells.index[-1], layout.names)) < len(layout.names):
+        del irregular[cells.index[-1]]  # The last year is not over.
+    _check_widths(irregular, rows, layout, last_used=max(cells.columns))
+    left_out = _totals(cells, labels, roles.ids)
+    if roles.time:
+        # These rows belong to a longer table beside the chosen one.
+        empty = (cells[list(roles.used)] == "").all(axis=1)
+        left_out += [] if empty.all() else cells.index[empty].tolist()
+    elif gaps := [line for line in scan.blank if line < cells.index[-1]]:
         warn(
             f"{len(gaps)} blank line(s), the first on line {gaps[0]}, were read as missing values "
             "because the file has no time column. Delete them if they are not."
         )
-        order = np.argsort(lines + gaps)
-        numbers = np.array(lines + gaps)[order]
-        for position, column in cells_of.items():
-            column += [""] * len(gaps)
-            cells_of[position] = [column[row] for row in order]
-    columns = {
-        position: Column(layout.label(position), column, numbers)
-        for position, column in cells_of.items()
-    }
-    return Body(columns, sorted(skipped))
+        cells = cells.reindex(cells.index.union(gaps), fill_value="")
+    return Body(cells.drop(left_out), [*scan.comments, *notes, *left_out])
 
 
-def _is_note(cells: list[str], key: int, missing: frozenset[str]) -> bool:
-    """Whether a row has words, or nothing but words, where data rows have their key."""
-    filled = [cell for cell in cells if cell.lower() not in missing]
-    cell = cells[key] if key < len(cells) else ""
-    if cell.lower() in missing:
+class _Scan(NamedTuple):
+    cells: pd.DataFrame
+    irregular: dict[int, list[str]]
+    """The whole of each row in `cells` that has the wrong width or may be a note."""
+    comments: list[int]
+    blank: list[int]
+
+
+def _scan(rows: Rows, layout: TableLayout, positions: list[int], *, timed: bool) -> _Scan:
+    """One pass over the file. Without times, a row of missing values holds a place and is kept."""
+    width, key = len(layout.names), layout.key
+    columns: dict[int, list[str]] = {position: [] for position in positions}
+    irregular: dict[int, list[str]] = {}
+    lines, comments, blank = [], [], []
+    for line, cells in rows.read():
+        if line < layout.start:
+            continue
+        whole = len(cells) == width
+        if whole and cells[key][:1].isdigit() and cells[0][:1] not in "#%/":  # The usual row.
+            if " " in cells[key] and width > 1 and not any(cells[key + 1 :]):
+                irregular[line] = cells
+        elif not cells or (timed and not any(cells)):
+            blank.append(line)
+            continue
+        elif _is_comment_row(cells, layout) or (timed and all(c.lower() in MISSING for c in cells)):
+            comments.append(line)
+            continue
+        else:
+            is_gap = not timed and key > 0 and whole and cells[key].lower() in layout.missing
+            if not whole or (not is_gap and _is_note(cells, layout)):
+                irregular[line] = cells
+            cells = cells + [""] * (width - len(cells))
+        lines.append(line)
+        for position, column in columns.items():
+            cell = cells[position]
+            column.append("" if cell.lower() in MISSING else cell)
+    return _Scan(pd.DataFrame(columns, index=lines, dtype=object), irregular, comments, blank)
+
+
+def _is_comment_row(cells: list[str], layout: TableLayout) -> bool:
+    """Whether a row opens as a comment does, unless that is only the label of a row of data."""
+    key = layout.key
+    labelled = key and len(cells) == len(layout.names) and kind_of(cells[key]) == layout.kinds[key]
+    return is_comment(cells[0]) and not labelled
+
+
+def _is_note(cells: list[str], layout: TableLayout) -> bool:
+    """Whether a row has words, or nothing but words, where data rows have a date or a number."""
+    filled = [cell for cell in cells if cell.lower() not in layout.missing]
+    cell = cell_at(cells, layout.key)
+    if cell.lower() in layout.missing:
         return bool(filled) and all(kind_of(cell) == "text" for cell in filled)
     if kind_of(cell) != "text":
         return False
@@ -116,52 +113,84 @@ def _is_note(cells: list[str], key: int, missing: frozenset[str]) -> bool:
     return is_sentence or not starts_like_number(cell)
 
 
+def _notes_below(scan: _Scan, layout: TableLayout) -> set[int]:
+    """The lines of the footnotes. One that has numbers may be damaged data, and draws a warning."""
+    notes = set()
+    for line in scan.cells.index[:0:-1]:
+        cells = scan.irregular.get(line, [])
+        if not _is_note(cells, layout):
+            break
+        notes.add(int(line))
+        if len(layout.names) == 1 or any(kind_of(cell) == "number" for cell in cells):
+            warn(
+                f"Line {line} ({excerpt(cells)}) was skipped as a note below the data. "
+                "If it is data, correct it."
+            )
+    return notes
+
+
+def _totals(cells: pd.DataFrame, labels: list[int], ids: list[int]) -> list[int]:
+    """The lines whose label is a word such as Total. A label that recurs may name a series."""
+    totals: dict[int, str] = {}
+    for position in dict.fromkeys([*labels, *ids]):
+        column = cells[position]
+        found = column[column.isin(list(filter(_TOTAL.fullmatch, column.unique())))]
+        recurs = found.duplicated(keep=False)
+        totals |= found[~recurs].to_dict()
+        if recurs.any() and position in ids and len(found) < len(column):
+            warn(
+                f"The rows labelled {found[recurs].iloc[0]!r}, from line {recurs.idxmax()}, were "
+                "read as a track. If they are totals of the other rows, delete them."
+            )
+    if not 0 < len(totals) < len(cells):
+        return []
+    warn(
+        f"{len(totals)} row(s), the first on line {min(totals)} ({totals[min(totals)]!r}), were "
+        "skipped as totals of the other rows. If they are data, give them another label."
+    )
+    return list(totals)
+
+
 def _check_widths(
-    unusual: dict[int, list[str]],
-    rows: Rows,
-    layout: TableLayout,
-    last: int,
-    missing: frozenset[str],
+    irregular: dict[int, list[str]], rows: Rows, layout: TableLayout, last_used: int
 ) -> None:
     """Refuse rows whose cells may have slipped into other columns."""
     width, short = len(layout.names), []
-    for line, cells in unusual.items():
-        at, above = f"Line {line} ({excerpt(cells)})", Option("lines", (rows.first, line - 1))
-        if _is_note(cells, layout.key, missing) and sum(map(bool, cells)) == 1 < width:
-            raise refusal(
-                "interrupted",
-                "{at} interrupts the data. Delete it or start it with #, or pass {above} to read "
-                "the rows above it. If it separates tracks, give each row its track in a column "
-                "and pass {id}.",
-                at=at,
-                above=above,
+    for line, cells in irregular.items():
+        if _is_note(cells, layout) and sum(map(bool, cells)) == 1 < width:
+            cause = (
+                "{at} interrupts the data. Delete it or start it with #. If it separates tracks, "
+                "give each row its track in a column and pass {id}."
             )
-        if rows.sheet is not None:
-            continue  # A sheet's cells cannot slip.
-        if any(cells[width:]):
-            raise refusal(
-                "too_many_cells",
+        elif any(layout.names) and list(map(tidy, cells[:width])) == layout.names:
+            cause = (
+                "{at} repeats the header, so another table starts there. Delete it to join them."
+            )
+        elif rows.sheet is not None:
+            continue  # The cells of a sheet cannot slip.
+        elif any(cells[width:]):
+            cause = (
                 "{at} has {count} cells, but the table has {width} columns. Name every column, "
                 "and put quotation marks around cells that contain the separator."
-                + _STOP
-                * (line > layout.start),
-                at=at,
-                count=len(cells),
-                width=width,
-                above=above if line > layout.start else None,
             )
-        if len(cells) < width and rows.delimiter == WHITESPACE:
-            raise refusal(
-                "too_few_cells",
+        elif len(cells) < width and rows.delimiter == WHITESPACE:
+            cause = (
                 "{at} has {count} of {width} cells, and spaces do not show which are missing. "
-                "Write NA in their place." + _STOP * (line > layout.start),
-                at=at,
-                count=len(cells),
-                width=width,
-                above=above if line > layout.start else None,
+                "Write NA in their place."
             )
-        if len(cells) <= last or any(kind != "missing" for kind in layout.kinds[len(cells) :]):
-            short.append(line)
+        else:
+            if len(cells) <= last_used or set(layout.kinds[len(cells) :]) - {"missing"}:
+                short.append(line)
+            continue
+        above = Option("lines", (rows.first, line - 1)) if line > layout.start else None
+        raise refusal(
+            "irregular_row",
+            cause + (" If the table ends above that line, pass {above}." if above else ""),
+            at=f"Line {line} ({excerpt(cells)})",
+            count=len(cells),
+            width=width,
+            above=above,
+        )
     if short:
         warn(
             f"{len(short)} row(s), the first on line {short[0]}, have fewer cells than the table "

@@ -1,7 +1,10 @@
 """Rows of text cells, which is what every format is turned into, and what a cell holds."""
 
 import datetime
+import re
+import unicodedata
 from decimal import Decimal
+from typing import Literal
 
 from fracjax._core.errors import InputError
 from fracjax._data.dates import CLOCK, is_date
@@ -10,8 +13,11 @@ from fracjax._reader.numbers import MISSING, Stored, is_number
 Row = tuple[int, list[str]]
 """A line number, from 1, and the line's cells."""
 
+Kind = Literal["missing", "number", "date", "clock", "text"]
+"""What a cell holds. A clock is a time of day without a date."""
+
 MAX_COLUMNS = 20_000
-TYPED = ("number", "date", "clock")
+TYPED: tuple[Kind, ...] = ("number", "date", "clock")
 """The kinds of cell by which data are told from words."""
 
 
@@ -24,13 +30,30 @@ def check_columns(count: int) -> None:
         )
 
 
-def kind_of(cell: str) -> str:
-    """One of "missing", "number", "date", "clock" and "text"."""
+def kind_of(cell: str, markers: frozenset[str] = MISSING) -> Kind:
+    """What a cell holds. Text that is among the `markers` is a missing value."""
     if cell.lower() in MISSING:
         return "missing"
     if is_number(cell):
         return "number"
-    return "clock" if CLOCK.fullmatch(cell) else "date" if is_date(cell) else "text"
+    if CLOCK.fullmatch(cell):
+        return "clock"
+    if is_date(cell):
+        return "date"
+    return "missing" if cell.lower() in markers else "text"
+
+
+def starts_like_number(cell: str) -> bool:
+    """Whether `cell` may be a mistyped number or date, as opposed to a word."""
+    return bool(re.match(r"[+-]?[.,]?\d", cell))
+
+
+def tidy(text: str) -> str:
+    """A name or an id with plain single spaces, composed accents and no invisible characters."""
+    visible = re.sub(
+        "[\\u00ad\\u200b\\u200e\\u200f\\u2060]", "", unicodedata.normalize("NFC", text)
+    )
+    return " ".join(visible.split())
 
 
 def is_comment(cell: str) -> bool:
@@ -55,7 +78,17 @@ def cell_text(value: object) -> str:
 
 
 def cell_at(cells: list[str], column: int) -> str:
+    """A cell of a row, which is empty past the row's end."""
     return cells[column] if column < len(cells) else ""
+
+
+def carried_on(cells: list[str]) -> list[str]:
+    """The cells with each empty one replaced by the last that was filled, as merged cells mean."""
+    carried, last = [], ""
+    for cell in cells:
+        last = cell or last
+        carried.append(last)
+    return carried
 
 
 def excerpt(cells: list[str]) -> str:

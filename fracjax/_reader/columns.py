@@ -1,10 +1,10 @@
 """Deciding which columns hold the values, the times and the track ids."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import cast
 
 from pandas.api.types import is_list_like
 
@@ -12,14 +12,14 @@ from fracjax._core.errors import unknown
 from fracjax._core.faults import Option
 from fracjax._data.names import plain
 from fracjax._reader.advice import refusal
-from fracjax._reader.calendar import Parts, find_parts, given_parts
-from fracjax._reader.guesses import check_titled_time, clock_for, guess_time, guess_values
+from fracjax._reader.calendar import Parts, find_parts, find_periods, given_parts, with_clock
+from fracjax._reader.guesses import check_titled_time, guess_time, guess_values, side_by_side
 from fracjax._reader.layout import TableLayout
 from fracjax._reader.numbers import Notation
-from fracjax._reader.periods import find_periods
 
 Key = str | int
 """A column's name, or its position from 0."""
+Keys = Key | Sequence[Key] | None
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Accompanied:
 
     value: Sequence[Key] | None
     others: dict[Key, str]
-    """The option that names each."""
+    """The option that names each, for messages."""
 
 
 @dataclass(frozen=True)
@@ -36,131 +36,140 @@ class Roles:
     """The positions of the columns in use."""
 
     values: list[int]
-    time: int | None
-    clock: int | None
-    """Times of day that complete the dates in `time`."""
+    time: Parts
+    """Empty if the rows have no times."""
     ids: list[int]
-    as_frame: bool
-    parts: Parts = field(default_factory=dict)
-    """The columns of year, month and so on, if the date is spread over several."""
+    as_frame: bool = False
     periods: bool = False
-    """Whether `values` are the months or quarters of the year in `time`, and so one series."""
+    """Whether `values` are the months or quarters of each row's year, and so one series."""
+    own_times: dict[int, int] = field(default_factory=dict)
+    """For a value that lies in another table than `time`, the time column of its own table."""
 
     @property
     def used(self) -> set[int]:
         """Every column with a role."""
-        columns = (*self.values, self.time, self.clock, *self.ids, *self.parts.values())
-        return {column for column in columns if column is not None}
+        return {*self.values, *self.time.values(), *self.ids}
+
+
+def listed(items: object) -> list[object]:
+    """An option that takes nothing, one item or several, as a list."""
+    if is_list_like(items):
+        return list(cast(Iterable[object], items))
+    return [] if items is None else [items]
 
 
 def assign_roles(
     layout: TableLayout,
     notation: Notation,
-    value: Key | Sequence[Key] | Accompanied | None,
-    time: Key | Sequence[Key] | None,
-    id: Key | Sequence[Key] | None,
+    *,
+    value: Keys,
+    others: dict[Key, str],
+    time: Keys,
+    id: Keys,
     monthly: bool,
 ) -> Roles:
     """The columns that the user named, and the evident ones for the roles left open.
 
-    The file may have declared that it is `monthly`, with a year in each row.
+    The `others` are read after the values. The file may have declared that it is `monthly`, with
+    a year in each row.
     """
-    others = []
-    if isinstance(value, Accompanied):
-        others = [_find(layout, *named) for named in value.others.items()]
-        value = value.value
-    values = [_find(layout, key, "value") for key in listed(value)]
-    times = [] if time is False else [_find(layout, key, "time") for key in listed(time)]
-    ids = [] if id is False else [_find(layout, key, "id") for key in listed(id)]
-    for role, given, found in (("value", value, values), ("time", time, times), ("id", id, ids)):
-        if is_list_like(given) and not found:
-            cause = "{role} is an empty list. Name at least one column."
-            raise refusal("no_column", cause, role=Option(role))
-    if id is None and [plain(name) for name in layout.names[:2]] == ["path", "time"]:
-        ids = [] if 0 in (*values, *times) else [0]
-    taken = [*values, *others, *times, *ids]
-    for column in taken:
-        if taken.count(column) > 1:
-            raise refusal(
-                "two_roles",
-                "Column {label} is named twice. Give each column one role.",
-                label=layout.label(column),
-            )
+    everywhere = range(len(layout.names))
+    values = _find_all(layout, value, "value", everywhere)
+    beside = [_find(layout, key, role, everywhere) for key, role in others.items()]
+    tables = {} if time is False else side_by_side(layout, notation)
+    if tables and not values:
+        taken = [*tables, *beside]
+        values = guess_values(layout, [column for column in everywhere if column not in taken])
+    within = next((table for table in tables.values() if values[0] in table), everywhere)
+    times = [] if time is False else _find_all(layout, time, "time", within)
+    ids = [] if id is False else _find_all(layout, id, "id", within)
+    taken = [*values, *beside, *times, *ids]
+    if id is None and list(map(plain, layout.names[:2])) == ["path", "time"] and 0 not in taken:
+        ids, taken = [0], [*taken, 0]  # As `fracjax simulate` writes them.
+    if twice := [column for column in taken if taken.count(column) > 1]:
+        cause = "Column {label} is named twice. Give each column one role."
+        raise refusal("two_roles", cause, label=layout.label(twice[0]))
     free = [
         column
-        for column, kind in enumerate(layout.kinds)
-        if column not in taken and (kind != "missing" or layout.names[column])
+        for column in within
+        if column not in taken and (layout.kinds[column] != "missing" or layout.names[column])
     ]
-    unnamed = not (values or others) and time is not False
-    if unnamed and (wide := find_periods(layout, times, free, monthly)):
+
+    may_be_wide = not (values or beside) and time is not False
+    if may_be_wide and (wide := find_periods(layout, times, free, monthly=monthly)):
         year, periods = wide
-        return Roles(periods, year, None, ids, as_frame=False, periods=True)
-    parts = (
-        given_parts(layout, times) if time is not None else find_parts(layout, free, values, ids)
-    )
-    if parts:
-        times = list(parts.values())
-    elif time is None and (guess := guess_time(layout, notation, free, values)) is not None:
-        if not ids:
+        return Roles(periods, {"year": year}, ids, periods=True)
+
+    parts = find_parts(layout, free, values, ids) if time is None else given_parts(layout, times)
+    if time is None and not parts:
+        guess = guess_time(layout, notation, free, values, ids)
+        if guess is not None and not ids:
             check_titled_time(layout, notation, guess)
-        times = [guess]
-    clock = clock_for(layout, times[-1], free, "day" in parts) if times else None
-    free = [column for column in free if column not in (*times, clock)]
-    as_frame = is_list_like(value)
+        parts = {} if guess is None else {"whole": guess}
+    parts = with_clock(layout, parts, free, ids, guessed=time is None)
+
+    as_frame = is_list_like(value) or bool(beside)
     if not values:
-        values = guess_values(layout, free, parts.get("year"))
-        as_frame = len(values) > 1
-    as_frame |= bool(others)
-    return Roles(values + others, times[0] if times else None, clock, ids, as_frame, parts)
+        left = [column for column in free if column not in parts.values()]
+        values = guess_values(layout, left, parts.get("year"))
+    own_times = {
+        column: own
+        for own, table in tables.items()
+        for column in (*values, *beside)
+        if column in table and parts and not set(parts.values()) & set(table)
+    }
+    return Roles(values + beside, parts, ids, as_frame or len(values) > 1, own_times=own_times)
 
 
-def listed(items: Any) -> list[Any]:
-    """An option that takes nothing, one item or several, as a list."""
-    return list(items) if is_list_like(items) else [] if items is None else [items]
+def _find_all(layout: TableLayout, keys: Keys, role: str, nearby: range) -> list[int]:
+    if is_list_like(keys) and not listed(keys):
+        cause = "{role} is an empty list. Name at least one column."
+        raise refusal("no_column", cause, role=Option(role))
+    return [_find(layout, key, role, nearby) for key in listed(keys)]
 
 
-def _find(layout: TableLayout, key: Key, role: str) -> int:
+def _find(layout: TableLayout, key: object, role: str, nearby: range) -> int:
+    """The position of a column. Of several with the same name, one that is `nearby` is meant."""
+    option, width = Option(role), len(layout.names)
     if isinstance(key, bool) or not isinstance(key, str | Integral):
         cause = "{role} takes a column's name or position, not {key!r}."
-        raise refusal("no_column", cause, role=Option(role), key=key)
-    if isinstance(key, str):
-        for names in ([[name] for name in layout.names], layout.other_names):
-            for form in (str.strip, lambda name: name.strip().casefold(), plain):
-                found = [
-                    column
-                    for column, options in enumerate(names)
-                    if form(key) and form(key) in map(form, options)
-                ]
-                if len(found) == 1 and not (key.isdigit() and names is layout.other_names):
-                    return found[0]
-                if len(found) > 1 and not key.isdigit():
-                    raise refusal(
-                        "same_name",
-                        "The columns at positions {positions} are all named {key!r}. Pass a "
-                        "position, such as {first}.",
-                        positions=", ".join(map(str, found)),
-                        key=key,
-                        first=Option(role, found[0]),
-                    )
-        if not re.fullmatch(r"-?\d+", key):
-            if not any(layout.names):
-                raise refusal(
-                    "no_header",
-                    "The file has no header with one name for each column, so no column {key!r}. "
-                    "Pass {role} a position from 0 to {last}.",
-                    key=key,
-                    role=Option(role),
-                    last=len(layout.names) - 1,
-                )
-            raise unknown(f"{role} column", key, map(layout.name, range(len(layout.names))))
-    width = len(layout.names)
-    if not -width <= int(key) < width:
+        raise refusal("no_column", cause, role=option, key=key)
+    found = _named(layout, key) if isinstance(key, str) else []
+    found = [column for column in found if column in nearby] or found
+    if len(found) == 1:
+        return found[0]
+    if re.fullmatch(r"-?\d+", str(key)):
+        if -width <= int(key) < width:
+            return int(key) % width
+        cause = "There is no column at position {key}. Give {role} a name, or 0 to {last}."
+    elif found:
         raise refusal(
-            "no_column",
-            "There is no column at position {key}. Pass {role} a name, or a position from 0 to "
-            "{last}.",
+            "same_name",
+            "The columns at positions {positions} are all named {key!r}. Choose one, such as "
+            "{first}.",
+            positions=", ".join(map(str, found)),
             key=key,
-            role=Option(role),
-            last=width - 1,
+            first=Option(role, layout.key_for(found[0])),
         )
-    return int(key) % width
+    elif any(layout.names):
+        raise unknown(f"{role} column", key, map(layout.name, range(width)))
+    else:
+        cause = (
+            "The file has no header with one name for each column, so no column {key!r}. "
+            "Pass {role} a position from 0 to {last}."
+        )
+    raise refusal("no_column", cause, key=key, role=option, last=width - 1)
+
+
+def _named(layout: TableLayout, name: str) -> list[int]:
+    """The columns of this name: exactly, or else in any case, or else without units and spaces.
+
+    The header's other rows count only if its names do not match, and never for a number.
+    """
+    own = [[own] for own in layout.names]
+    for names in [own] if name.isdigit() else [own, layout.other_names]:
+        for form in (str.strip, lambda text: text.strip().casefold(), plain):
+            found = [column for column, each in enumerate(names) if form(name) in map(form, each)]
+            if found and form(name):
+                return found
+    return []

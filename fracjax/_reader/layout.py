@@ -1,22 +1,34 @@
-"""Finding the header and the first data row among a file's opening rows."""
+"""The layout of a table, as its opening rows show it: the columns, their names, the first data row.
 
-import re
+The rows that hold dates or numbers vote on what each column holds. The data start at the first row
+that agrees with that vote, and the header is sought above it.
+"""
+
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from fracjax._core.errors import InputError, warn
-from fracjax._data.names import time_rank
+from fracjax._data.names import is_time_name, plain
 from fracjax._reader.advice import refusal
-from fracjax._reader.cells import TYPED, Row, cell_at, excerpt, is_comment, kind_of
+from fracjax._reader.cells import (
+    TYPED,
+    Kind,
+    Row,
+    cell_at,
+    excerpt,
+    is_comment,
+    kind_of,
+    starts_like_number,
+)
 from fracjax._reader.header import (
+    Evidence,
+    column_names,
     find_header,
-    fits_columns,
-    header_names,
-    is_loose,
-    known_names,
-    question_title,
+    packed_header,
+    qualified,
     uncomment,
 )
 from fracjax._reader.numbers import MISSING
@@ -24,20 +36,22 @@ from fracjax._reader.rows import SAMPLE_ROWS, Rows
 from fracjax._reader.text import WHITESPACE
 
 _SAMPLE_CELLS = 100_000
-_NUMERIC_START = re.compile(r"[+-]?[.,]?\d")
+"""The most cells that are inspected. More would slow down the reading of very wide tables."""
+_METADATA_ROWS = 20
+"""How far below rows that look like data a header may still show that they are metadata."""
 
 
 @dataclass(frozen=True)
 class TableLayout:
-    """The shape of a table, as its opening rows show it."""
+    """The shape of a table."""
 
     names: list[str]
-    """One per column; empty where the header has none, or there is no header."""
+    """One for each column. It is empty where the header has none, or there is no header."""
     other_names: list[list[str]]
-    """Per column, its cells in further header rows."""
-    kinds: list[str]
+    """For each column, its cells in each row of the header."""
+    kinds: list[Kind]
     sample: list[list[str]]
-    """Per column, its cells in the opening data rows."""
+    """For each column, its cells in the opening data rows."""
     key: int
     """The first column of dates or numbers, by which data rows are recognised."""
     start: int
@@ -45,9 +59,11 @@ class TableLayout:
     header: int | None
     """The line of the header."""
     may_be_title: bool
-    """Whether the header is three or more plain words that only spaces set apart."""
-    skipped: list[Row]
-    """The rows above the data, other than the header."""
+    """Whether the header is plain words that only spaces set apart."""
+    skipped: list[int]
+    """The lines above the data, other than the header and blank ones."""
+    missing: frozenset[str]
+    """The markers of a missing value in this file, in lower case."""
 
     def name(self, column: int) -> str | int:
         """A column's name, or else its position."""
@@ -62,106 +78,80 @@ class TableLayout:
         return repr(self.name(column))
 
 
+class _Line(NamedTuple):
+    """One of the opening rows. A comment has no `kinds`."""
+
+    number: int
+    cells: list[str]
+    kinds: list[Kind]
+
+    def kind(self, column: int) -> Kind | None:
+        return self.kinds[column] if column < len(self.kinds) else None
+
+
 def find_layout(rows: Rows, wanted: list[str], missing: frozenset[str]) -> TableLayout:
     """The layout of `rows`. The column names that the user `wanted` help to tell the header."""
-    head = list(_opening(rows))
-    if not any(any(cells) for _, cells in head):
+    opening = list(_opening(rows, missing))
+    if not any(any(line.cells) for line in opening):
         if rows.first > 1:
             cause = "The file has nothing from line {first} to the end of the range. Check {lines}."
             raise refusal("no_data", cause, first=rows.first)
         raise InputError("The file is empty. Check that it was saved or downloaded in full.")
-    found = [_kinds(cells, missing) for _, cells in head]
-    if rows.named:
-        found[0] = []
-    key, kinds = _profile(found)
-    spaced = rows.delimiter == WHITESPACE
-    start = _first_data_row(head, found, key, kinds, wanted)
-    above = [row for row in head[:start] if any(row[1])]
-    header = head[0] if rows.named else find_header(above, kinds, wanted, spaced)
-    body = [
-        cells
-        for (_, cells), row in zip(head[start:], found[start:], strict=True)
-        if cell_at(row, key) in (kinds[key], "missing")
-        and row
-        and (len(kinds) == 1 or set(row) != {"missing"})
+    key, kinds = _vote(opening)
+    evidence = Evidence(kinds, set(map(plain, wanted)), spaced=rows.delimiter == WHITESPACE)
+    start = _first_data_row(opening, key, evidence)
+    above = [(line.number, line.cells) for line in opening[:start] if any(line.cells)]
+    data = [
+        line.cells
+        for line in opening[start:]
+        if line.kind(key) in (kinds[key], "missing")
+        and (len(kinds) == 1 or set(line.kinds) != {"missing"})
     ]
-    names = header_names(uncomment(header[1]), kinds, body, spaced) if header else []
-    width = max(len(kinds), len(names))
-    if names and not spaced:
-        # Filled cells past the header's end are an error, not a column.
-        width = max(len(names), min(len(header[1] if header else []), width))
-    lower = [cells for line, cells in above if header and line > header[0]]
-    # Words that do not stand one above each column name none.
-    lower = [
-        cells
-        for cells in lower
-        if fits_columns(cells, kinds, spaced) or not is_loose(cells, spaced)
-    ]
-    names, kinds = (names + [""] * width)[:width], (kinds + ["missing"] * width)[:width]
-    for cells in lower:
-        if not any(cells[1:]) and time_rank(cells[0]) is not None and kinds[0] == "date":
-            names[0] = cells[0]  # pandas puts the index's name on a row of its own.
-    lower += [uncomment(header[1])] if header and not spaced else []
-    if above and above[-1] is not header and _resembles_data(above[-1][1], kinds):
-        warn(
-            f"Line {above[-1][0]} ({excerpt(above[-1][1])}) was skipped as a note above the "
-            "data. If it is data, correct it."
-        )
-    elif (
-        header and header is above[-1] and not rows.named and _may_be_data(header[1], kinds, wanted)
-    ):
-        warn(
-            f"Line {header[0]} ({excerpt(header[1])}) was taken for the header. "
-            "If it is data, correct it."
-        )
-    may_be_title = spaced and len(names) > 2 and all(n.isalpha() and len(n) > 2 for n in names)
-    if may_be_title and header and is_comment(header[1][0]) and not known_names(names, []):
-        question_title(header, names, wanted)
+
+    header = (1, opening[0].cells) if rows.named else find_header(above, evidence)
+    familiar = header is not None and evidence.familiar(uncomment(header[1]))
+    packed = None if familiar else packed_header(above, evidence)
+    header = packed or header
+    names: list[str] = []
+    header_rows: list[list[str]] = []
+    if header:
+        names, header_rows = _names(header, above, [cells[0] for cells in data], evidence)
+    width = len(names) or len(kinds)
+    is_words = len(names) > 2 and all(name.isalpha() and len(name) > 2 for name in names)
+    may_be_title = is_words and (evidence.spaced or packed is not None)
+    if above and not rows.named:
+        _question_header(header, above[-1], names, evidence, may_be_title=may_be_title)
     return TableLayout(
-        names=names,
-        other_names=[[cell_at(cells, column) for cells in lower] for column in range(width)],
-        kinds=kinds,
-        sample=[[cell_at(cells, column) for cells in body] for column in range(width)],
+        names=names or [""] * width,
+        other_names=[[cell_at(cells, column) for cells in header_rows] for column in range(width)],
+        kinds=[kinds[column] if column < len(kinds) else "missing" for column in range(width)],
+        sample=[[cell_at(cells, column) for cells in data] for column in range(width)],
         key=key,
-        start=head[start][0],
+        start=opening[start].number,
         header=header[0] if header else None,
         may_be_title=may_be_title,
-        skipped=[row for row in above if row is not header],
+        skipped=[line for line, _ in above if not header or line != header[0]],
+        missing=missing,
     )
 
 
-def starts_like_number(cell: str) -> bool:
-    """Whether `cell` may be a mistyped number or date, as opposed to a word."""
-    return bool(_NUMERIC_START.match(cell))
-
-
-def _opening(rows: Rows) -> Iterator[Row]:
-    """The rows that are inspected, which are fewer if they are very wide, less blank ones."""
+def _opening(rows: Rows, missing: frozenset[str]) -> Iterator[_Line]:
+    """The rows that are inspected. Blank ones are left out, unless they are one empty cell."""
     count = 0
-    for number, (line, cells) in enumerate(islice(rows.read(), SAMPLE_ROWS)):
+    for place, (number, cells) in enumerate(islice(rows.read(), SAMPLE_ROWS)):
         if any(cells) or cells == [""]:
-            yield line, cells
+            is_words = is_comment(cells[0]) or (rows.named and place == 0)
+            yield _Line(number, cells, [] if is_words else [kind_of(c, missing) for c in cells])
         count += len(cells) - cells.count("")
-        if count > _SAMPLE_CELLS and number > 5:
+        if count > _SAMPLE_CELLS and place > 5:
             return
 
 
-def _kinds(cells: list[str], missing: frozenset[str]) -> list[str]:
-    if is_comment(cells[0]):
-        return []
-    kinds = [kind_of(cell) for cell in cells]
-    return [
-        "missing" if kind == "text" and cell.lower() in missing else kind
-        for cell, kind in zip(cells, kinds, strict=True)
-    ]
-
-
-def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
-    """The key column and each column's kind, by a vote of the rows that hold dates or numbers."""
-    votes: Counter[tuple[int, str]] = Counter()
-    for row in reversed(found):
-        typed = [(column, kind) for column, kind in enumerate(row) if kind in TYPED]
-        if typed:
+def _vote(opening: list[_Line]) -> tuple[int, list[Kind]]:
+    """The key column, and what each column holds. Rows with more numbers have more votes."""
+    votes: Counter[tuple[int, Kind]] = Counter()
+    for line in reversed(opening):
+        if typed := [(column, kind) for column, kind in enumerate(line.kinds) if kind in TYPED]:
             votes[typed[0]] += len(typed) ** 2
     if not votes:
         raise refusal(
@@ -171,69 +161,95 @@ def _profile(found: list[list[str]]) -> tuple[int, list[str]]:
             f"line {SAMPLE_ROWS:,}, give its first and last line with {{lines}}.",
         )
     (key, key_kind), _ = votes.most_common(1)[0]
-    body = [row for row in found if cell_at(row, key) == key_kind]
-    lengths = Counter(map(len, body))
-    kinds = []
-    for column in range(max(lengths, key=lambda length: (lengths[length] * length, length))):
-        seen = Counter(cell_at(row, column) for row in body)
-        typed_kind = max(TYPED, key=seen.__getitem__)
-        if seen[typed_kind] and 2 * seen[typed_kind] >= seen["text"]:
-            kinds.append(typed_kind)
+    data = [line for line in opening if line.kind(key) == key_kind]
+    widths = Counter(len(line.kinds) for line in data)
+    kinds: list[Kind] = []
+    for column in range(max(widths, key=lambda width: (widths[width] * width, width))):
+        seen = Counter(line.kind(column) for line in data)
+        commonest = max(TYPED, key=seen.__getitem__)
+        if seen[commonest] and 2 * seen[commonest] >= seen["text"]:
+            kinds.append(commonest)
         else:
             kinds.append("text" if seen["text"] else "missing")
     return key, kinds
 
 
-def _first_data_row(
-    head: list[Row], found: list[list[str]], key: int, kinds: list[str], wanted: list[str]
-) -> int:
+def _first_data_row(opening: list[_Line], key: int, evidence: Evidence) -> int:
+    """The position of the first data row among the opening ones."""
+    kinds = evidence.kinds
     typed = [column for column, kind in enumerate(kinds) if kind in TYPED]
-    matches = [sum(cell_at(row, column) == kinds[column] for column in typed) for row in found]
-    keyed = [row for row in range(len(head)) if cell_at(found[row], key) == kinds[key]]
+    matches = [sum(line.kind(column) == kinds[column] for column in typed) for line in opening]
+    keyed = [row for row, line in enumerate(opening) if line.kind(key) == kinds[key]]
     start = max(keyed, key=lambda row: min(matches[row], 2))
+
     # Metadata can have the shape of data. A first header just below them gives them away.
-    for row, (_, cells) in enumerate(head[: start + 20]):
-        if found[row] and not matches[row] and all(cell_at(cells, column) for column in typed):
-            if not known_names(cells, wanted):
-                continue
-            if row > start and keyed[-1] > row:
+    for row, line in enumerate(opening[: start + _METADATA_ROWS]):
+        is_names = line.kinds and not matches[row] and all(cell_at(line.cells, c) for c in typed)
+        if is_names and evidence.familiar(line.cells):
+            if start < row < keyed[-1]:
                 warn(
-                    f"Line {head[start][0]} ({excerpt(head[start][1])}) was skipped because it "
-                    f"stands above the header on line {head[row][0]}. If it is data, move it."
+                    f"Line {opening[start].number} ({excerpt(opening[start].cells)}) was skipped "
+                    f"because it stands above the header on line {line.number}. If it is data, "
+                    "move it."
                 )
                 start = next(later for later in keyed if later > row)
             break
+
     # Rows with gaps or mistakes are data too, and must not pass for notes.
     for row in reversed(range(start)):
-        cells = head[row][1]
-        if not found[row]:
+        line, cell = opening[row], cell_at(opening[row].cells, key)
+        if not line.kinds:
             continue
-        if row == 0 and cells == ["", *map(str, range(len(cells) - 1))] and len(cells) > 1:
-            break  # The header that pandas writes for unnamed columns.
-        cell = cell_at(cells, key)
+        if row == 0 and line.cells == ["", *map(str, range(max(len(line.cells) - 1, 1)))]:
+            break  # This is the header that pandas writes for unnamed columns.
         damaged = matches[row] and (starts_like_number(cell) or cell.lower() in MISSING)
-        if not (
-            damaged or cell_at(found[row], key) == kinds[key] or _all_missing(cells, found[row])
-        ):
+        empty = set(line.kinds) == {"missing"} and not any(c.startswith("--") for c in line.cells)
+        if not (damaged or empty or line.kind(key) == kinds[key]):
             break
         start = row
     return start
 
 
-def _all_missing(cells: list[str], kinds: list[str]) -> bool:
-    is_rule = any(cell.startswith("--") for cell in cells)
-    return set(kinds) == {"missing"} and not is_rule
+def _names(
+    header: Row, above: list[Row], first_column: list[str], evidence: Evidence
+) -> tuple[list[str], list[list[str]]]:
+    """A name for each column, and the rows in which a user may find further names."""
+    line, cells = header[0], uncomment(header[1])
+    names, width = column_names(cells, first_column, evidence), len(evidence.kinds)
+    if not evidence.spaced:
+        width = min(len(cells), width)  # A filled cell past the header's end is an error.
+    names += [""] * (width - len(names))
+    aligned = {number: row for number, row in above if evidence.stands_above_columns(row)}
+    lower = [row for number, row in aligned.items() if number > line]
+    for row in lower:
+        if not any(row[1:]) and is_time_name(row[0]) and evidence.kinds[0] == "date":
+            names[0] = row[0]  # pandas puts the name of the index on a row of its own.
+    upper = [aligned[number] for number in (line - 2, line - 1) if number in aligned]
+    names = qualified(names, [*upper, names, *lower])
+    return names, lower if evidence.spaced else [*lower, cells]
 
 
-def _resembles_data(cells: list[str], kinds: list[str]) -> bool:
-    return not is_comment(cells[0]) and any(
+def _question_header(
+    header: Row | None, last: Row, names: list[str], evidence: Evidence, *, may_be_title: bool
+) -> None:
+    """Warn if the `last` row above the data may be data, or the header may be a title."""
+    line, cells = last
+    resembles_data = not is_comment(cells[0]) and any(
         kind in TYPED and (kind_of(cell) == kind or (starts_like_number(cell) and ":" not in cell))
-        for cell, kind in zip(cells, kinds, strict=False)
+        for cell, kind in zip(cells, evidence.kinds, strict=False)
     )
-
-
-def _may_be_data(header: list[str], kinds: list[str], wanted: list[str]) -> bool:
-    """Whether the header could be a first data row with one mistake."""
-    if not header[0] or known_names(header, wanted) or not _resembles_data(header, kinds):
-        return False
-    return len(kinds) == 1 or any(kind_of(cell) in TYPED for cell in header)
+    has_data = len(evidence.kinds) == 1 or any(kind_of(cell) in TYPED for cell in cells)
+    correct = "If it is data, correct it."
+    if resembles_data and not (header and header[0] == line):
+        warn(f"Line {line} ({excerpt(cells)}) was skipped as a note above the data. {correct}")
+    elif resembles_data and has_data and cells[0] and not evidence.familiar(cells):
+        warn(f"Line {line} ({excerpt(cells)}) was taken for the header. {correct}")
+    # A comment such as "Global Sea Level" that names no time may name no column either.
+    chosen = [column for column, name in enumerate(names) if evidence.asked_for([name])]
+    commented = header is not None and is_comment(header[1][0])
+    if header and may_be_title and commented and chosen and not any(map(is_time_name, names)):
+        warn(
+            f"The comment on line {header[0]} ({excerpt(names)}) was taken for the header, so "
+            f"{names[chosen[0]]!r} is the column at position {chosen[0]}. If it is a title, "
+            "choose columns by position."
+        )

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from jaxtyping import Float, Int
+import pandas as pd
+from jaxtyping import Float
 
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Option
-from fracjax._reader.advice import refusal
+from fracjax._reader.advice import cell_in_words, refusal
 
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "na", "n/a", "n.a.", "n.a", "nan"}
@@ -37,26 +38,13 @@ _PLAIN = {
     ".": str.maketrans("dD", "ee", ", '’"),
     ",": str.maketrans("dD,", "ee.", ". '’"),
 }
-_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009", "--   ")
+_TYPOGRAPHY = str.maketrans("−–－．，\xa0\u202f\u2009", "---.,   ")
 _USUAL = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]{1,30})?")
 _INFINITY = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
 
 
 class Stored(str):
     """The text of a number that a workbook stores as a number, so no decimal mark applies."""
-
-
-@dataclass(frozen=True)
-class Column:
-    """The cells of one column, with what a message needs to point at one."""
-
-    label: str
-    cells: list[str]
-    lines: Int[np.ndarray, " rows"]
-
-    def at(self, row: int) -> str:
-        """The opening of a message about one cell."""
-        return f"Line {self.lines[row]} has {self.cells[row][:60]!r} in column {self.label}"
 
 
 @dataclass(frozen=True)
@@ -85,12 +73,12 @@ def find_notation(cells: Iterable[str], delimiter: str | None, decimal: str | No
     return Notation(decimal, None if delimiter == ";" or shown else ".")
 
 
-def parse_numbers(column: Column, notation: Notation, role: str) -> Float[np.ndarray, " rows"]:
+def parse_numbers(column: pd.Series, notation: Notation, role: str) -> Float[np.ndarray, " rows"]:
     """The column as floats, with NaN for empty cells. Any other text is an error.
 
     The `role` is the option that names the column: "value" or "time".
     """
-    values = _parse_plain(column.cells) if (notation.decimal or notation.usual) == "." else None
+    values = _parse_plain(column.tolist()) if (notation.decimal or notation.usual) == "." else None
     if values is None:
         values = _parse_decorated(column, notation, role)
     if np.isinf(values).any():
@@ -98,17 +86,17 @@ def parse_numbers(column: Column, notation: Notation, role: str) -> Float[np.nda
     return values
 
 
-def _unreadable(column: Column, row: int, cause: str, role: str) -> InputError:
-    cells = dict.fromkeys([column.cells[row], *column.cells[row:]])
+def _unreadable(column: pd.Series, row: int, cause: str, role: str) -> InputError:
+    """The error for a cell. If the column has few such texts, they may mark missing values."""
+    cells = dict.fromkeys(column.iloc[row:])
     odd = (cell for cell in cells if cell and (_INFINITY.fullmatch(cell) or not is_number(cell)))
     markers = list(islice(odd, 5))
     few = role == "value" and 0 < len(markers) < 5 and max(map(len, markers)) < 40
+    as_marker = "or pass {markers} if it marks a missing value, " if few else ""
     return refusal(
         "not_a_number",
-        "{at}, {cause}. Correct it, "
-        + "or pass {markers} if it marks a missing value, " * few
-        + "or name another column with {role}.",
-        at=column.at(row),
+        "{at}, {cause}. Correct it, " + as_marker + "or name another column with {role}.",
+        at=cell_in_words(column, row),
         cause=cause,
         markers=Option("missing", markers[0] if len(markers) == 1 else markers) if few else None,
         role=Option(role),
@@ -116,6 +104,7 @@ def _unreadable(column: Column, row: int, cause: str, role: str) -> InputError:
 
 
 def _parse_plain(cells: list[str]) -> Float[np.ndarray, " rows"] | None:
+    """The quick way, for a column that Python's `float` reads. None for any other."""
     if any("_" in cell for cell in cells):  # Python reads 1_2 as 12.
         return None
     try:
@@ -124,12 +113,15 @@ def _parse_plain(cells: list[str]) -> Float[np.ndarray, " rows"] | None:
         return None
 
 
-def _parse_decorated(column: Column, notation: Notation, role: str) -> Float[np.ndarray, " rows"]:
-    values = np.full(len(column.cells), np.nan)
+def _parse_decorated(
+    column: pd.Series, notation: Notation, role: str
+) -> Float[np.ndarray, " rows"]:
+    """Numbers with units, grouped digits or decimal commas, which must agree down the column."""
+    values = np.full(len(column), np.nan)
     texts: dict[int, str] = {}
     first_with: dict[str, int] = {}
     units: dict[str, int] = {}
-    for row, cell in enumerate(column.cells):
+    for row, cell in enumerate(column.tolist()):
         if isinstance(cell, Stored):
             values[row] = float(cell)
         elif _INFINITY.fullmatch(cell):
@@ -145,28 +137,28 @@ def _parse_decorated(column: Column, notation: Notation, role: str) -> Float[np.
                 units.setdefault(unit[1], row)
     if len(units) > 1:
         raise InputError(
-            f"{column.at(max(units.values()))}, which mixes the units {' and '.join(units)}. "
-            "Convert the column to one unit."
+            f"{cell_in_words(column, max(units.values()))}, which mixes the units "
+            f"{' and '.join(units)}. Convert the column to one unit."
         )
     plain = _PLAIN[_decimal_mark(column, first_with, notation)]
     values[list(texts)] = [float(text.translate(plain)) for text in texts.values()]
     return values
 
 
-def _decimal_mark(column: Column, first_with: dict[str, int], notation: Notation) -> str:
+def _decimal_mark(column: pd.Series, first_with: dict[str, int], notation: Notation) -> str:
     """The column's mark, from the first rows that allow only ".", only "," or both (".,")."""
     shown = [mark for mark in ".," if mark in first_with]
     if len(shown) == 2:
         early, late = sorted(first_with[mark] for mark in shown)
         raise InputError(
-            f"{column.at(late)}, but line {column.lines[early]} has {column.cells[early]!r}. "
-            "Use one decimal mark in the whole column."
+            f"{cell_in_words(column, late)}, but line {column.index[early]} has "
+            f"{column.iloc[early]!r}. Use one decimal mark in the whole column."
         )
     if shown and notation.decimal not in (None, shown[0]):
         raise refusal(
             "decimal_mark",
             "{at}, which does not fit {given}. Pass {shown}.",
-            at=column.at(first_with[shown[0]]),
+            at=cell_in_words(column, first_with[shown[0]]),
             given=Option("decimal", notation.decimal),
             shown=Option("decimal", shown[0]),
         )
@@ -175,13 +167,13 @@ def _decimal_mark(column: Column, first_with: dict[str, int], notation: Notation
     if ".," not in first_with:
         return "."
     row = first_with[".,"]
-    if notation.usual and (notation.proven or not any("," in cell for cell in column.cells)):
+    if notation.usual and (notation.proven or not any("," in cell for cell in column.tolist())):
         return notation.usual
     raise refusal(
         "decimal_mark",
         "{at}, and nothing shows whether that mark sets off decimals or thousands. "
         "Name the decimal mark with {comma} or {point}.",
-        at=column.at(row),
+        at=cell_in_words(column, row),
     )
 
 

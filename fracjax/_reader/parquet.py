@@ -3,12 +3,15 @@
 import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fracjax._core.errors import InputError
 from fracjax._core.limits import check_observations
 from fracjax._reader.cells import Row, cell_text, check_columns
 from fracjax._reader.source import check_size
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 def parquet_rows(content: bytes) -> tuple[list[str], Callable[[], Iterator[Row]]]:
@@ -45,7 +48,8 @@ def parquet_rows(content: bytes) -> tuple[list[str], Callable[[], Iterator[Row]]
     return ["" if name.startswith("__index_level_") else name for name in names], read
 
 
-def _cells(array: Any) -> list[str]:
+def _cells(array: "pyarrow.Array") -> list[str]:
+    """A column as text. Each distinct value of a dictionary is converted once."""
     if not hasattr(array, "dictionary"):
         return list(map(cell_text, array.to_pylist()))
     codes = array.indices.to_pylist()

@@ -2,15 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, dropwhile, islice, takewhile
 
 from fracjax._core.errors import InputError
 from fracjax._reader.advice import refusal
-from fracjax._reader.cells import Row
+from fracjax._reader.cells import Row, cell_at, kind_of
 from fracjax._reader.parquet import parquet_rows
 from fracjax._reader.source import PARQUET, XLS, ZIP, Source, load, to_utf8, unzip
-from fracjax._reader.text import WHITESPACE, find_delimiter, split_lines, text_lines
+from fracjax._reader.text import DELIMITERS, WHITESPACE, find_delimiter, split_lines, text_lines
 from fracjax._reader.workbooks import sheet_rows
 
 Lines = tuple[int, int | None]
@@ -38,6 +38,34 @@ def open_rows(
     source: Source, sheet: str | int | None, decimal: str | None, lines: Lines | None
 ) -> Rows:
     """The rows of a text file, a workbook or a Parquet file, told apart by content."""
+    return _unpacked(_rows_as_saved(source, sheet, decimal, lines), decimal)
+
+
+def _unpacked(rows: Rows, decimal: str | None) -> Rows:
+    """The rows split again, if each whole line lies in its first cell.
+
+    A spreadsheet leaves them so when it opens a file with a separator that it does not expect.
+    """
+    head = []
+    for _, cells in islice(rows.read(), SAMPLE_ROWS):
+        if rows.named or any(cells[1:]) or kind_of(cell_at(cells, 0)) == "number":
+            return rows
+        head.append(cell_at(cells, 0))
+    delimiter = find_delimiter(head, decimal)
+    if delimiter not in DELIMITERS:
+        return rows
+
+    def lines() -> Iterator[str]:
+        return (" ".join(cell_at(cells, 0).splitlines()) + "\n" for _, cells in rows.read())
+
+    return replace(
+        rows, read=lambda: split_lines(lines(), delimiter, first=rows.first), delimiter=delimiter
+    )
+
+
+def _rows_as_saved(
+    source: Source, sheet: str | int | None, decimal: str | None, lines: Lines | None
+) -> Rows:
     content, sheet = unzip(load(source), sheet)
     first, last = lines or (1, None)
 

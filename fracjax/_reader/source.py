@@ -7,7 +7,7 @@ import os
 import re
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import IO, cast
 
 from fracjax._core import limits
 from fracjax._core.errors import InputError, unknown
@@ -27,6 +27,9 @@ GZIP, ZIP, XLS, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR
 
 _SMALL = 500_000
 _NO_TABLE = re.compile(r"(^|/)(\.|__MACOSX|read_?me|licen[cs]e)|(/|\.pdf|\.html?|\.md)$", re.I)
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x1a]")
+_PADDING = re.compile(rb'(?<!\0)\0++(?=[\r\n\t,;"])')
+"""NUL bytes that end a cell or a line. Some instruments end their table with one."""
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -53,7 +56,7 @@ def check_size(size: int, packed: int | None = None) -> None:
 def load(source: Source) -> bytes:
     """The content of a path or an open file, unpacked if it is gzip. Text comes as UTF-8."""
     if hasattr(source, "read"):
-        content = _drain(source)
+        content = _drain(cast(IO[bytes], source))
     elif isinstance(source, str | os.PathLike):
         name = os.path.expanduser(source)
         try:
@@ -136,6 +139,8 @@ def to_utf8(content: bytes) -> bytes:
             content = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace").encode()
     content = content.replace(codecs.BOM_UTF8, b"").rstrip(b"\0\x1a")
     if b"\0" in content:
+        content = content if _CONTROL.search(content) else _PADDING.sub(b"", content)
+    if b"\0" in content:
         raise InputError("The file is binary, not a table. Save it as CSV, TSV or .xlsx.")
     for ending in (b"\r\r\n", b"\r\n", b"\r"):
         content = content.replace(ending, b"\n")
@@ -143,6 +148,7 @@ def to_utf8(content: bytes) -> bytes:
 
 
 def _wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, by the byte-order mark or by a zero in every other byte. Else None."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
@@ -153,7 +159,7 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def _drain(file: Any, packed: int | None = None) -> bytes:
+def _drain(file: IO[str] | IO[bytes] | gzip.GzipFile, packed: int | None = None) -> bytes:
     """All of `file`. It is refused at the first block that passes a limit."""
     content, is_text = io.BytesIO(), None
     lines = unfinished = 0

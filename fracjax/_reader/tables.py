@@ -1,4 +1,8 @@
-"""Where the first table of a file ends, if more follows it than footnotes."""
+"""Where the first table of a file ends, if more follows it than footnotes.
+
+A header between two runs of data rows starts another table, unless it only repeats the header on a
+new page, or the rows above it were a few of metadata.
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,9 +10,9 @@ from dataclasses import replace
 from itertools import islice
 
 from fracjax._core.faults import Option
-from fracjax._data.names import time_rank
+from fracjax._data.names import is_time_name
 from fracjax._reader.advice import caution
-from fracjax._reader.cells import Row, is_comment, kind_of
+from fracjax._reader.cells import Row, cell_at, is_comment, kind_of
 from fracjax._reader.rows import SAMPLE_ROWS, Rows
 from fracjax._reader.text import WHITESPACE
 
@@ -64,36 +68,37 @@ class FirstTable:
         return [row for row in self._all.read() if table[0] <= row[0] <= table[-1]]
 
     def _read(self) -> Iterator[Row]:
+        """The rows, held back from the end of each run of data until the next run explains them."""
         header: list[str] = []
-        times: list[str] = []
-        """The first cell of each data row below `header`."""
+        times: list[str] = []  # The first filled cell of each data row below `header`.
         between: list[Row] = []
         for row in (rows := self._all.read()):
-            cell = row[1][0] if row[1] else ""
-            if not cell or not _is_time(cell, times[-1] if times else ""):
+            line, cells = row
+            time = cell_at(cells, 0) or _indented_cell(cells, header)
+            if not (time and _is_time(time, times[-1] if times else "")):
                 if len(times) > 1:
                     between.append(row)
                     continue
-                if any(row[1]) and not (header and is_comment(cell) and times):
-                    header, times = row[1], []
+                if any(cells) and not (header and times and is_comment(cells[0])):
+                    header, times = cells, []
                 yield row
-                if row[0] > self._all.first + SAMPLE_ROWS:
-                    yield from rows  # They open with labels.
+                if line > self._all.first + SAMPLE_ROWS:
+                    yield from rows  # Every row opens with a label, so no end can be told.
                 continue
             if between:
-                heading = self._heading(between, header, row[1])
+                heading = self._heading(between, header, cells)
                 if heading is None:
                     yield from between
-                elif _continues(between, header, times, cell):
-                    self.skipped.update(line for line, cells in between if any(cells))
-                elif _is_preamble(header, times, heading, cell):
+                elif _continues(between, header, times, time):
+                    self.skipped.update(number for number, held in between if any(held))
+                elif _is_preamble(header, times, heading, time):
                     yield from between
                     header, times = heading, []
                 else:
-                    self._next = next(line for line, cells in between if any(cells))
+                    self._next = next(number for number, held in between if any(held))
                     return
                 between = []
-            times.append(cell)
+            times.append(time)
             yield row
         yield from between
 
@@ -114,8 +119,14 @@ class FirstTable:
         return None
 
 
+def _indented_cell(cells: list[str], header: list[str]) -> str:
+    """A row's first filled cell, if the header starts in the same column. Otherwise nothing."""
+    column = next((column for column, name in enumerate(header) if name), 0)
+    return "" if any(cells[:column]) else cell_at(cells, column)
+
+
 def _is_time(cell: str, previous: str) -> bool:
-    """Whether a row's first cell is a number or a date. Its look mostly tells, and is quicker."""
+    """Whether a cell is a number or a date. To save time, one like the `previous` is not parsed."""
     if cell[-1:].isdigit() and cell[0] in "-0123456789":
         return True
     alike = len(cell) == len(previous) > 7 and cell[:3] == previous[:3]
@@ -123,6 +134,7 @@ def _is_time(cell: str, previous: str) -> bool:
 
 
 def _is_year_row(cells: list[str]) -> bool:
+    """Whether a row opens with four characters and is mostly numbers."""
     return len(cells[0]) == 4 and 2 * sum(kind_of(cell) == "number" for cell in cells) > len(cells)
 
 
@@ -136,10 +148,6 @@ def _continues(between: list[Row], header: list[str], times: list[str], time: st
 
 def _is_preamble(header: list[str], times: list[str], heading: list[str], time: str) -> bool:
     """Whether the rows so far are a few of metadata, such as places, above the real table."""
-
-    def names_time(cells: list[str]) -> bool:
-        return any(time_rank(cell) is not None for cell in cells)
-
     dated = kind_of(times[0]) == "number" and kind_of(time) == "date"
-    timed = names_time(header) or re.fullmatch(r"(1[6-9]|20)\d\d(\d\d){0,2}", times[0])
-    return len(times) < 20 and not timed and (dated or names_time(heading))
+    timed = any(map(is_time_name, header)) or re.fullmatch(r"(1[6-9]|20)\d\d(\d\d){0,2}", times[0])
+    return len(times) < 20 and not timed and (dated or any(map(is_time_name, heading)))

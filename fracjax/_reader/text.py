@@ -12,6 +12,10 @@ from fracjax._reader.cells import MAX_COLUMNS, Row, check_columns, is_comment, k
 from fracjax._reader.numbers import is_number
 
 WHITESPACE = " "
+DELIMITERS = ("\t", ";", "|", ",")
+"""Of several that split a text equally well, the first is taken."""
+
+# A cell between spaces is a quotation, or a word with any currency sign, unit, AM or PM beside it.
 _WORD = re.compile(
     r'"([^"]*)"|((?:[$€£] )?[^ \t]+(?: [(\[][^\d)\]]{0,60}[)\]]| [AP]M\b| [%€](?!\S))?)'
 )
@@ -21,6 +25,7 @@ _YEAR_OF_MONTHS = re.compile(r" *\d{4}(?: +-?[\d.]+){12} *")
 
 
 def text_lines(text: bytes) -> Iterator[str]:
+    """The lines of UTF-8 text, decoded one at a time."""
     return io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="\n")
 
 
@@ -28,15 +33,16 @@ def split_lines(
     lines: Iterable[str], delimiter: str | None, width: int = 0, first: int = 1
 ) -> Iterator[Row]:
     """The rows of `lines`, counted from `first`. Spaces usually split them into `width` cells."""
-    full = ""
+    last_full = ""
     for number, line in (numbered := enumerate(lines, first)):
         if delimiter and len(line) > MAX_COLUMNS:
             check_columns(
                 len(line.split()) if delimiter == WHITESPACE else line.count(delimiter) + 1
             )
         if delimiter == WHITESPACE:
-            cells = _split_spaced(line, width, full)
-            full = line if len(cells) == width and not _RUN_TOGETHER.search(line) else full
+            cells = _split_spaced(line, width, last_full)
+            if len(cells) == width and not _RUN_TOGETHER.search(line):
+                last_full = line
             yield number, cells
         elif '"' not in line or line.startswith("#"):
             cells = line.split(delimiter or "\n", -1 if delimiter else 0)
@@ -45,8 +51,8 @@ def split_lines(
             yield number, _split_quoted(number, line, numbered, delimiter or "\x1f")
 
 
-def _split_spaced(line: str, width: int, full: str) -> list[str]:
-    """The cells of a line, given the last one that was `full` and had a space before each cell."""
+def _split_spaced(line: str, width: int, last_full: str) -> list[str]:
+    """The cells between spaces. The last line with all its cells shows where fixed columns end."""
     text = re.sub(r"^([#%]+)\s+", r"\1", line.strip())
     cells = [quoted or word for quoted, word in _WORD.findall(text)]
     if len(cells) > width > 0:
@@ -56,10 +62,10 @@ def _split_spaced(line: str, width: int, full: str) -> list[str]:
     if (
         len(cells) < width
         and _RUN_TOGETHER.search(line)
-        and len(line.rstrip()) == len(full.rstrip())
+        and len(line.rstrip()) == len(last_full.rstrip())
     ):
         # In columns of fixed width, a wide value leaves no space: -99.9-99.9 or 67*****.
-        ends = [word.end() for word in re.finditer(r"\S+", full)]
+        ends = [word.end() for word in re.finditer(r"\S+", last_full)]
         fixed = [line[start:end].strip() for start, end in pairwise([0, *ends])]
         between_cells = all(line[end] in " -*" for end in ends[:-1])
         if between_cells and all(cell and kind_of(cell) != "text" for cell in fixed):
@@ -92,6 +98,7 @@ def _split_quoted(
 
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str | None:
+    """The separator that leaves the most digits in readable cells, or None for a single column."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):
         return declared[1]
     lines = [line.rstrip("\n")[:2000] for line in lines if line.strip()]
@@ -101,7 +108,7 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str | None:
     if any(map(_YEAR_OF_MONTHS.fullmatch, body[:2])):
         return WHITESPACE
     body = body[-40:]
-    scores = {mark: _score(body, mark) for mark in "\t;|,"}
+    scores = {mark: _score(body, mark) for mark in DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     commas_in_numbers = not any(re.search(r"(?<!\d),|,(?!\d)", line) for line in body)
     if not scores[best] or (best == "," and commas_in_numbers):

@@ -1,9 +1,8 @@
 """The rows of one sheet of an .xlsx, .ods or .xls workbook."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Any
 
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Option
@@ -13,7 +12,7 @@ from fracjax._reader.extent import check_extent, check_sparse
 from fracjax._reader.numbers import is_number
 from fracjax._reader.source import XLS, choose_sheet
 
-Sheets = tuple[list[str], Callable[[str], Iterator[list[Any]]]]
+Sheets = tuple[list[str], Callable[[str], Iterator[Sequence[object]]]]
 """The names of the sheets, and a reader of one's rows from A1. An empty cell is an empty text."""
 
 
@@ -40,7 +39,7 @@ def _open_zipped(content: bytes) -> Sheets:
     check_extent(content)
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
 
-    def values(name: str) -> Iterator[list[Any]]:
+    def values(name: str) -> Iterator[Sequence[object]]:
         page = book.get_sheet_by_name(name)
         if page.start is not None:
             margin = [""] * page.start[1]
@@ -58,7 +57,7 @@ def _open_xls(content: bytes) -> Sheets:
         file_contents=content, logfile=io.StringIO(), on_demand=True, ragged_rows=True
     )
 
-    def value(cell: Any) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -66,7 +65,7 @@ def _open_xls(content: bytes) -> Sheets:
             return bool(cell.value)
         return "" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    def values(name: str) -> Iterator[list[Any]]:
+    def values(name: str) -> Iterator[Sequence[object]]:
         page = book.sheet_by_name(name)
         filled = sum(
             page.row_len(row) - page.row_values(row).count("") for row in range(page.nrows)
@@ -77,7 +76,7 @@ def _open_xls(content: bytes) -> Sheets:
     return book.sheet_names(), values
 
 
-def _only_table(names: list[str], values: Callable[[str], Iterator[list[Any]]]) -> str:
+def _only_table(names: list[str], values: Callable[[str], Iterator[Sequence[object]]]) -> str:
     def holds_table(name: str) -> bool:
         rows = islice(_as_text(values(name)), 200)
         return sum(any(map(is_number, filter(None, cells))) for _, cells in rows) > 1
@@ -93,7 +92,7 @@ def _only_table(names: list[str], values: Callable[[str], Iterator[list[Any]]]) 
     return (tables or names)[0]
 
 
-def _as_text(rows: Iterator[list[Any]]) -> Iterator[Row]:
+def _as_text(rows: Iterator[Sequence[object]]) -> Iterator[Row]:
     for number, values in enumerate(rows, 1):
         cells = [] if values.count("") == len(values) else list(map(cell_text, values))
         while cells and not cells[-1]:

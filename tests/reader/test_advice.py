@@ -10,6 +10,7 @@ import fracjax as fj
 from fracjax._core.faults import Fault, Option
 
 PRICES = "2024-01-02,1.25,1.5,100\n2024-01-03,1.75,2.5,200\n"
+TWO_TABLES = "Date,a,Date,b\n2024-01-02,1,2024-01-09,3\n2024-01-03,2,2024-01-08,4\n"
 FACTORS = ",A,B\n200101,1.5,0.1\n200102,2.5,0.2\n\n Yearly figures\n,A,B\n2001,9.5,2.5\n"
 
 
@@ -55,6 +56,14 @@ def complaint(text, **options):
         ("t,y\n0,1\n1,2\nTrack B\n0,3\n", {}, 0, [1, 2]),
         ("t x\n0 1\n1 2\n7\n3 4\n", {}, 0, [1, 2]),
         ("# Run Hold Time\n1 5.5 0.3\n2 5.1 0.9\n3 5.9 0.4\n", {"value": 1}, 0, [5.5, 5.1, 5.9]),
+        ("Nr,TID,t,y\n1,1,0,1\n2,1,2,2\n3,2,1,3\n4,2,3,4\n", {"value": "y"}, 0, [1, 2, 3, 4]),
+        ("Nr,TID,t,y\n1,1,0,1\n2,1,2,2\n3,2,1,3\n4,2,3,4\n", {"value": "y"}, 1, [1, 3, 2, 4]),
+        ("id,t,y\na,0,1\na,1,2\nid,t,y\nb,0,3\n", {"id": "id"}, 0, [1, 2]),
+        ("bird,a,a\naxis,x,y\n0,1.5,2.5\n1,3.5,4.5\n", {}, 0, [1.5, 3.5]),
+        (TWO_TABLES, {}, 0, [1, 2]),
+        (TWO_TABLES, {"value": ["a", "b"]}, 0, [4, 3]),
+        (TWO_TABLES, {"value": "b", "time": 0}, 1, [4, 3]),
+        (TWO_TABLES.replace("Date,a,Date", "Start,a,End"), {"value": "b"}, 0, [4, 3]),
         (FACTORS, {"value": "A"}, 0, [9.5]),
         (FACTORS, {"value": "A"}, 1, [1.5, 2.5]),
     ],
