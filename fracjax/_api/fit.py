@@ -16,6 +16,7 @@ from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._fitting.deadline import Deadline
 from fracjax._fitting.start import unusable
+from fracjax._inference.clusters import cluster_numbers
 from fracjax._model.model import Model, equation_of
 from fracjax._results.fit import Fit
 from fracjax._results.source import Single
@@ -97,13 +98,14 @@ def fit(
         request, _ = make_request(
             equation, how, method, options, fixed, init, key, optimizer, dtype, cov_type
         )
-        request = replace(request, clusters=clusters)
         observations, faults, remarks = request.screen(record(equation, data, dt, times, how))
         for _, remark in remarks:
             warn(remark)
         if faults := unusable(observations, request.layout.size, request.dtype) | faults:
             raise InputError(faults[0])
         request.lowest_hurst(0, observations[0])
+        if clusters is not None:
+            request = request.clustered(cluster_numbers(clusters, observations[0]))
         with progress_bar(progress, "iterations") as bar, over_devices("paths"):
 
             def report(stage: str, iterations: int) -> None:

@@ -93,7 +93,7 @@ def solve(request: Request, problem: Problem) -> Solutions:
             if not estimate.bad_input:
                 estimate.faults = [problem.deadline.fault()]
     if request.cov_type == "robust":
-        make_robust(request.estimator, problem, estimates)
+        make_robust(request.estimator, problem, estimates, request.clusters)
     add_cautions(request.estimator, request.measurement, problem, estimates)
     return estimates
 

@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
+from fracjax._core.errors import InputError
+from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import wrap_key
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
@@ -37,8 +40,8 @@ class Request:
     """The user's, or None. A finished result keeps only `True` in its place."""
     batch: int = 1
     memory_gb: float = 1.0
-    clusters: Any = None
-    """The argument of `fit`, as it was given."""
+    clusters: Int[np.ndarray, " paths"] | None = None
+    """For a single fit, the number of each path's cluster."""
 
     @property
     def equation(self) -> Equation:
@@ -65,6 +68,13 @@ class Request:
         """Without what only the search needed, which may not pickle."""
         measurement = replace(self.measurement, errors=None, covariates=None)
         return replace(self, measurement=measurement, optimizer=self.optimizer and True, init={})
+
+    def clustered(self, clusters: Int[np.ndarray, " paths"]) -> "Request":
+        """With robust errors that count these clusters as independent."""
+        if self.estimator.method != "full":
+            fields = {"clusters": Option("clusters"), "full": Option("method", "full")}
+            raise InputError(Fault("not_honoured", "{clusters} needs {full}.", **fields))
+        return replace(self, clusters=clusters, cov_type="robust")
 
     def alone(self, row: int) -> "Request":
         """That of one row of a batch."""

@@ -79,7 +79,7 @@ def verdict(tests: list[Test], settings: dict[str, Any]) -> list[str]:
 def settings_line(settings: dict[str, Any], profiled: bool) -> str:
     """Where the intervals come from, and the settings that are not the usual ones."""
     usual = {"start": "first", "exposure": None, "cov_type": "model"}
-    shown = [name for name in ("likelihood", *RECORDED, "dtype") if settings.get(name)]
+    shown = [name for name in ("likelihood", *RECORDED, "dtype", "clusters") if settings.get(name)]
     shown += [name for name, value in usual.items() if settings[name] != value]
     used = ", ".join(f"{name}={settings[name]}" for name in shown)
     source = "profile likelihood" if profiled else "standard errors"
