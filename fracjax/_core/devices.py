@@ -22,9 +22,25 @@ Tree = TypeVar("Tree")
 
 KIND_VARIABLE = "FRACJAX_DEVICE_KIND"
 
+_process_with_devices: int | None = None
+"""The id of the process in which this package first asked for a device."""
+
+
+def check_not_forked() -> None:
+    """Refuse to compute in a forked process, which would wait for its parent's threads for ever."""
+    if _process_with_devices not in (None, os.getpid()):
+        raise RuntimeError(
+            "This process was forked after JAX had started its threads, so it would hang. Start "
+            "workers with multiprocessing.get_context('spawn'), or fit many data sets at once with "
+            "fit_batch."
+        )
+
 
 def devices() -> list[jax.Device]:
     """The devices to run on: the one that `jax.default_device` names, or else all, on all hosts."""
+    global _process_with_devices
+    check_not_forked()
+    _process_with_devices = os.getpid()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return jax.devices(chosen)

@@ -3,7 +3,7 @@
 fracjax's own functions and classes are known by name, given the hash of its source. A user's
 function is known by what it traces to. An object that holds some opts in with a method
 `traced_parts() -> list[tuple[function, example arguments]]`, which must cover every callable field
-that a program may call, and calls `remember` when it is made. All else is `Opaque`.
+that a program may call. What they trace to must never change. All else is `Opaque`.
 """
 
 import dataclasses
@@ -14,7 +14,7 @@ import platform
 import sys
 import weakref
 from collections.abc import Hashable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from functools import cache, partial
 from importlib import metadata
 from operator import attrgetter, itemgetter
@@ -29,7 +29,6 @@ from jax.extend.random import threefry_prng_impl
 
 from fracjax._core import IMPORTED
 from fracjax._core.devices import device_kind, devices
-from fracjax._core.runtime import precision
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -41,7 +40,8 @@ _INERT = ("cache", "log_compiles", "logging", "traceback", "dump")
 _OPTIONS = sorted(name for name in jax.config.values if not any(word in name for word in _INERT))
 _values_of_options = itemgetter(*_OPTIONS)
 
-_first_traces: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_known_traces = weakref.WeakKeyDictionary[object, dict[bool, str]]()
+"""By holder and by whether 64 bits are enabled."""
 
 
 class Opaque(Exception):
@@ -109,7 +109,7 @@ def describe(value: Any) -> str:
     if hasattr(value, "traced_parts"):
         fields = _fields(value) if dataclasses.is_dataclass(value) else vars(value)
         data = {name: callable(field) or (field,) for name, field in fields.items()}
-        return within(f"{kind.__module__}.{kind.__qualname__}", data, _unchanged_traces(value))
+        return within(f"{kind.__module__}.{kind.__qualname__}", data, _hash_of_traces(value))
     if isinstance(value, enum.Enum):
         return within(_name(kind), value.name)
     if isinstance(value, tuple):
@@ -119,11 +119,8 @@ def describe(value: Any) -> str:
     return _name(value)
 
 
-def remember(holder: Any) -> None:
-    """Note what a new object's `traced_parts` compute, before any jit has seen them."""
-    _first_traces[holder] = "unread"
-    with suppress(Opaque), _standard_settings():
-        _first_traces[holder] = _traces(holder)
+def remember(holder: object) -> None:
+    """Does nothing: a model's functions are frozen when it is built."""
 
 
 def describe_module(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> list[str]:
@@ -177,41 +174,18 @@ def _array(value: Any) -> str:
     return f"{type(value).__name__}({array.dtype}, {array.shape}, {content})"
 
 
-def _unchanged_traces(holder: Any) -> str:
-    """Once a closure has changed, a nested jit may mix its earlier trace into a new program."""
-    with _standard_settings():
-        found = _traces(holder)
-    if _first_traces.setdefault(holder, found) != found:
-        _first_traces[holder] = "changed"
-        raise Opaque("a function has changed since it was first traced")
-    return found if jax.config.values["jax_enable_x64"] else _traces(holder)
-
-
-@contextmanager
-def _standard_settings() -> Iterator[None]:
-    with precision("float64"), ExitStack() as stack:
-        with suppress(ValueError):  # Under a trace, the mesh cannot be changed.
-            stack.enter_context(jax.set_mesh(None))
-        yield
-
-
-def _traces(holder: Any) -> str:
-    """The hash of what an object's functions compute now."""
-    texts = []
-    try:
-        for function, arguments in holder.traced_parts():
-            # JAX remembers the trace of a function that it has seen, so it gets a new one.
-            jaxpr, result = jax.make_jaxpr(partial(_call, function), return_shape=True)(*arguments)
-            texts += [str(jaxpr), describe(jax.tree.structure(result)), *_constants(jaxpr)]
-    except Opaque:
-        raise
-    except Exception as error:  # The program's own trace reports it, if it matters.
-        raise Opaque(f"a function could not be read: {error!r}") from error
-    return digest(*texts)
-
-
-def _call(function: Any, *arguments: Any) -> Any:
-    return function(*arguments)
+def _hash_of_traces(holder: Any) -> str:
+    """The hash of what an object's functions compute, in the precision that is in force."""
+    known, x64 = _known_traces.setdefault(holder, {}), jax.config.values["jax_enable_x64"]
+    if x64 not in known:
+        texts = []
+        with jax.set_mesh(None), jax.default_matmul_precision("highest"):
+            for function, arguments in holder.traced_parts():
+                # JAX would keep the trace for as long as its function lives, so it gets a new one.
+                jaxpr, result = jax.make_jaxpr(partial(function), return_shape=True)(*arguments)
+                texts += [str(jaxpr), describe(jax.tree.structure(result)), *_constants(jaxpr)]
+        known[x64] = digest(*texts)
+    return known[x64]
 
 
 def _constants(part: Any) -> Iterator[str]:

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from fracjax._core import experimental
-from fracjax._core.devices import device_kind, has_float64, on_cpu
+from fracjax._core.devices import check_not_forked, device_kind, has_float64, on_cpu
 from fracjax._core.errors import InputError
 
 Key = PRNGKeyArray | int
@@ -71,6 +71,7 @@ def as_key(key: Key) -> PRNGKeyArray:
 
     The key of another generator only seeds it: rbg's draws change under `vmap` and sharding.
     """
+    check_not_forked()
     if isinstance(key, Integral) and not isinstance(key, bool):
         seed = int(key) % 2**64
         # The two words that jax.random.key makes of a seed, whatever the precision setting.

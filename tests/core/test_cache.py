@@ -128,12 +128,12 @@ def test_a_model_that_draws_is_known_by_its_key():
 
 
 def test_a_closure_that_changes_under_a_model_spoils_no_entry():
-    """A nested jit that has seen the model would put its old trace under the new key."""
     factor = [2.0]
     model = model_of(lambda y: factor[0] * y)
     factor[0] = 3.0
-    assert drift_and_slope(model)[0] == 3
-    assert drift_and_slope(model_of(lambda y: 3.0 * y)) == (3, 3, ["traced"])
+    assert drift_and_slope(model) == (2, 2, BOTH)
+    assert drift_and_slope(model_of(lambda y: 3.0 * y)) == (3, 3, BOTH)
+    assert drift_and_slope(model_of(lambda y: 2.0 * y)) == (2, 2, LOADED)
 
 
 def test_a_model_keeps_its_description_under_other_settings():

@@ -1,0 +1,121 @@
+"""A jaxpr as its operations and its constants, those of the jaxprs within it included."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+Constant = np.ndarray | jax.Array
+"""A JAX array only if NumPy cannot hold it: a key, or a value that is being traced."""
+
+_BOOKKEEPING = {"pvary", "pcast", "reshard"}
+"""Operations that a mesh adds, which change no number."""
+
+_MEANINGLESS = {"name", "donated_invars", "inline", "keep_unused"}
+"""Parameters of operations that change no number."""
+
+
+def operations_of(closed: ClosedJaxpr) -> list[str]:
+    """A description of each step and its operands, which leaves out the constants' values."""
+    return list(_operations(closed))
+
+
+def constants_of(closed: ClosedJaxpr) -> list[Constant]:
+    """Copies of all constants, in the order in which `with_constants` takes them."""
+    found: list[Constant] = []
+
+    def note(value: Any) -> Any:
+        is_key = isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype)
+        if is_key or isinstance(value, jax.core.Tracer):
+            found.append(value)
+        else:
+            found.append(np.array(value, getattr(value, "dtype", None)))
+        return value
+
+    _map_constants(note, closed)
+    return found
+
+
+def with_constants(closed: ClosedJaxpr, constants: Sequence[Constant]) -> ClosedJaxpr:
+    """The same operations on other constants."""
+    remaining = iter(constants)
+
+    def replace(old: Any) -> Any:
+        new = next(remaining)
+        if not isinstance(new, np.ndarray):
+            return new
+        # A number that stays as it is keeps its weak type.
+        is_number = not isinstance(old, np.ndarray | jax.Array) or getattr(old, "weak_type", False)
+        return old if is_number and np.array_equal(old, new) else new[()]
+
+    return _map_constants(replace, closed)
+
+
+def _map_constants(change: Callable[[Any], Any], part: Any) -> Any:
+    """A part of a jaxpr with its constants changed. It is the same object if none was."""
+    if isinstance(part, Literal):
+        value = change(part.val)
+        return part if value is part.val else Literal(value, part.aval)
+    if type(part) in (tuple, list):
+        members = [_map_constants(change, member) for member in part]
+        return part if _same(members, part) else type(part)(members)
+    if isinstance(part, ClosedJaxpr) and getattr(part, "jaxpr", part) is not part:
+        consts, jaxpr = list(map(change, part.consts)), _map_constants(change, part.jaxpr)
+        unchanged = jaxpr is part.jaxpr and _same(consts, part.consts)
+        return part if unchanged else ClosedJaxpr(jaxpr, consts)
+    if not isinstance(part, Jaxpr):
+        return part
+    equations = []
+    for equation in part.eqns:
+        operands = _map_constants(change, equation.invars)
+        params = {name: _map_constants(change, value) for name, value in equation.params.items()}
+        unchanged = operands is equation.invars and _same(params.values(), equation.params.values())
+        equations.append(
+            equation if unchanged else equation.replace(invars=operands, params=params)
+        )
+    results = _map_constants(change, part.outvars)
+    if results is part.outvars and _same(equations, part.eqns):
+        return part
+    return part.replace(eqns=equations, outvars=results)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return all(one is other for one, other in zip(first, second, strict=True))
+
+
+def _operations(part: Any) -> Iterator[str]:
+    if isinstance(part, tuple | list):
+        for member in part:
+            yield from _operations(member)
+    elif isinstance(part, ClosedJaxpr | Jaxpr):
+        yield from _steps(getattr(part, "jaxpr", part))
+    elif isinstance(part, int | float | str | np.dtype | np.generic):
+        yield str(part)
+
+
+def _steps(jaxpr: Jaxpr) -> Iterator[str]:
+    """Variables are named by number, in the order in which they are defined."""
+    names: dict[Any, str] = {}
+    count = 0
+
+    def define(variables: Sequence[Any]) -> str:
+        nonlocal count
+        for variable in variables:
+            names[variable], count = f"%{count}", count + 1
+        return str([(variable.aval.shape, str(variable.aval.dtype)) for variable in variables])
+
+    def read(operands: Sequence[Any]) -> list[str]:
+        return ["constant" if isinstance(each, Literal) else names[each] for each in operands]
+
+    yield define([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _BOOKKEEPING:
+            names.update(zip(equation.outvars, read(equation.invars), strict=True))
+            continue
+        yield f"{equation.primitive.name}{read(equation.invars)}{define(equation.outvars)}"
+        for name, value in equation.params.items():
+            if name not in _MEANINGLESS:
+                yield from _operations(value)
+    yield str(read(jaxpr.outvars))
