@@ -11,9 +11,8 @@ import jax
 import matplotlib
 import pytest
 from hypothesis import settings
-from jax._src.interpreters import mlir
 
-from fracjax._core import ahead, executables
+from fracjax._core import ahead
 
 # The tests spend their time compiling. The benchmarks and notebooks run the optimised programs.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -45,15 +44,15 @@ def rounded_products(monkeypatch):
 
     The default precision gets another of its names, which no trace in JAX's memory carries.
     """
-    found, lower = [], mlir.lower_jaxpr_to_module
+    found, lower = [], jax.stages.Traced.lower
 
-    def read(name, *arguments, **keywords):
-        result = lower(name, *arguments, **keywords)
-        products = re.findall(r"stablehlo\.(?:dot|convolution).*", str(result.module))
-        found.extend(f"{name}: {line}" for line in products if line.count("HIGHEST") < 2)
-        return result
+    def read(traced, *arguments, **keywords):
+        lowered = lower(traced, *arguments, **keywords)
+        products = re.findall(r"stablehlo\.(?:dot|convolution).*", lowered.as_text())
+        found.extend(line for line in products if line.count("HIGHEST") < 2)
+        return lowered
 
-    monkeypatch.setattr(mlir, "lower_jaxpr_to_module", read)
-    monkeypatch.setattr(executables, "follow", lambda *arguments: None)
+    monkeypatch.setattr(jax.stages.Traced, "lower", read)
+    monkeypatch.setenv("FRACJAX_CACHE_MB", "0")
     with jax.default_matmul_precision("bfloat16"):
         yield found

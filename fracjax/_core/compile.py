@@ -27,7 +27,7 @@ from jaxtyping import ArrayLike, PyTree
 from fracjax._core import ahead, executables, fingerprint, kernels, store
 from fracjax._core.devices import device_kind
 from fracjax._core.fingerprint import Opaque, describe, describe_module, digest, source
-from fracjax._core.lifetimes import OwnedCache
+from fracjax._core.lifetimes import OwnedCache, OwnedJit
 from fracjax._core.runtime import is_tracing
 from fracjax._core.workload import Workload, xla_options
 
@@ -128,13 +128,12 @@ class Program(Generic[Result]):
         self.function, self.static, self.workload = function, sorted(static), workload
         self.name = getattr(function, "__name__", "program")
         self._executables = OwnedCache[Signature, _Executable](lambda _: _Executable())
-        self._jitted = OwnedCache[tuple, Callable[..., Result]](self._jit)
+        self._jitted = OwnedJit(function, static)
 
     def __call__(self, *args: object, **kwargs: object) -> Result:
         if _must_nest(args, kwargs):
-            static, dynamic = self._split(args)
             with _as_for_device():
-                return self._jitted[static, tuple(map(type, static))](*dynamic, **kwargs)
+                return self._jitted(*args, **kwargs)
         signature, leaves = self._signature(args, kwargs)
         compiled = self._compiled(signature, leaves)
         for names in _launch_logs:
@@ -149,8 +148,8 @@ class Program(Generic[Result]):
         and one in compiling by the first call.
         """
         if _must_nest(args, kwargs):
-            static, dynamic = self._split(args)
-            return jax.eval_shape(self._with_static(static), *dynamic, **kwargs)
+            static, dynamic = self._jitted.split(args)
+            return jax.eval_shape(self._jitted.bind(static), *dynamic, **kwargs)
         signature, leaves = self._signature(args, kwargs)
         executable = self._executables[signature]
         with executable.lock:
@@ -177,29 +176,8 @@ class Program(Generic[Result]):
         arrays = usage.argument_size_in_bytes + usage.output_size_in_bytes
         return arrays + usage.temp_size_in_bytes - usage.alias_size_in_bytes
 
-    def _split(self, args: tuple) -> tuple[tuple, list]:
-        """The static arguments and the others."""
-        static = tuple([args[position] for position in self.static])
-        return static, [arg for position, arg in enumerate(args) if position not in self.static]
-
-    def _with_static(self, static: tuple) -> Callable[..., Result]:
-        """The function of its other arguments."""
-
-        def call(*dynamic: object, **kwargs: object) -> Result:
-            args = list(dynamic)
-            for position, value in zip(self.static, static, strict=True):
-                args.insert(position, value)
-            return self.function(*args, **kwargs)
-
-        call.__name__ = self.name
-        return call
-
-    def _jit(self, static_and_types: tuple) -> Callable[..., Result]:
-        """JAX would keep static arguments alive for good, and lets go of a closure."""
-        return jax.jit(self._with_static(static_and_types[0]))
-
     def _signature(self, args: tuple, kwargs: dict) -> tuple[Signature, list[Leaf]]:
-        static, dynamic = self._split(args)
+        static, dynamic = self._jitted.split(args)
         leaves, tree = jax.tree.flatten((dynamic, kwargs))
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             leaves = list(map(_narrowed, leaves))
@@ -241,7 +219,7 @@ class Program(Generic[Result]):
 
         def call(*leaves: Leaf) -> Result:
             args, kwargs = signature.tree.unflatten(leaves)
-            return self._with_static(signature.static)(*args, **kwargs)
+            return self._jitted.bind(signature.static)(*args, **kwargs)
 
         def flat(*leaves: Leaf) -> Result:
             nonlocal one_kernel

@@ -1,4 +1,4 @@
-"""A cache whose entries are freed with the model that they were made for.
+"""A cache and a `jit` whose entries are freed with the model that they were made for.
 
 An ordinary cache keeps its keys alive, and with them every model that a long session has built and
 thrown away. Here an entry whose key holds a model is stored on that model's equation instead.
@@ -7,14 +7,16 @@ thrown away. Here an entry whose key holds a model is stored on that model's equ
 import dataclasses
 import threading
 import weakref
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, update_wrapper
 from typing import Generic, TypeVar
 
+import jax
 from jax.tree_util import PyTreeDef
 
 Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
+Result = TypeVar("Result")
 
 MOST_ENTRIES = 1024
 """Of one cache for one owner. More would keep more memory, and reload fewer programs from disk."""
@@ -58,6 +60,44 @@ class OwnedCache(Generic[Key, Value]):
         if owner is None:
             return self._unowned
         return vars(owner).setdefault("_caches", {}).setdefault(self, {})
+
+
+class OwnedJit(Generic[Result]):
+    """`jax.jit(function, static_argnums=static)`, which would keep its static arguments alive."""
+
+    def __init__(self, function: Callable[..., Result], static: Sequence[int]) -> None:
+        self.function, self.static = function, sorted(static)
+        self._jitted = OwnedCache[tuple, Callable[..., Result]](
+            lambda key: jax.jit(self.bind(key[0]))
+        )
+        update_wrapper(self, function, updated=())
+
+    def __call__(self, *args: object, **kwargs: object) -> Result:
+        static, dynamic = self.split(args)
+        # The types tell apart 1, 1.0 and True, which are equal.
+        return self._jitted[static, tuple(map(type, static))](*dynamic, **kwargs)
+
+    def split(self, args: tuple) -> tuple[tuple, list]:
+        """The static arguments and the others."""
+        static = tuple([args[position] for position in self.static])
+        return static, [arg for position, arg in enumerate(args) if position not in self.static]
+
+    def bind(self, static: tuple) -> Callable[..., Result]:
+        """The function of its other arguments."""
+
+        def call(*dynamic: object, **kwargs: object) -> Result:
+            args = list(dynamic)
+            for position, value in zip(self.static, static, strict=True):
+                args.insert(position, value)
+            return self.function(*args, **kwargs)
+
+        call.__name__ = getattr(self.function, "__name__", "program")
+        return call
+
+
+def owned_jit(*static: int) -> Callable[[Callable[..., Result]], OwnedJit[Result]]:
+    """Decorate a function of an equation with `jit`. Static arguments are passed by position."""
+    return partial(OwnedJit, static=static)
 
 
 def owner_of(value: object) -> object:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from fracjax._core.lifetimes import owned_jit
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.loops import repeat
 from fracjax._sde.schemes import step
@@ -23,7 +24,14 @@ REACH = 0.5
 NOISE_REACH = 0.1
 """The step times the noise's rate at which "rk4" is right to a millionth."""
 
+EDGE = 0.3
+"""The share of its size that the noise loses in a step, past which it is about to vanish.
+
+A step that leaves the domain of √y loses at least 0.4, and an ordinary step at most 0.25.
+"""
+
 MOST_STEPS = 4096
+"""In one piece. More would cross stiffer states, and wait longer for a path that explodes."""
 
 _NODES = np.sqrt([0.005, 0.08, 0.3, 0.57, 0.89])
 """Shares of a step with no symmetry or common measure, so that no period can hide between them."""
@@ -47,9 +55,11 @@ class Pace(NamedTuple):
     """The most that a step may be, times the drift's local rate."""
     spare: int
     """The steps that may be taken beyond four times the fewest."""
+    stops_at_edge: bool = False
+    """Whether a flow of the noise alone stops at an edge of the domain where the noise vanishes."""
 
 
-@partial(jax.jit, static_argnums=(0, 1, 6, 7))  # Traced once for its many uses.
+@owned_jit(0, 1, 6, 7)  # Traced once for its many uses.
 def cross(
     equation: Equation,
     scheme: str,
@@ -58,7 +68,7 @@ def cross(
     y: Float[Array, " m"],
     fewest: Float[ArrayLike, ""],
     pace: Pace,
-    most: int = 0,
+    most: int,
 ) -> Float[Array, " m"]:
     """The state at the piece's end, after `fewest` steps or more, which need not be whole.
 
@@ -77,8 +87,14 @@ def cross(
         share = jnp.maximum(wanted, least)
         share = jnp.where(left < 1.001 * share, left, share)
         share = jnp.where((share > 2.5 * wanted) & (share > 1 / 16), jnp.nan, share)
-        y = step(equation, scheme, params, time, share * length, y, share * increment, rolled=True)
-        return y, left - share, taken + 1
+        new = step(
+            equation, scheme, params, time, share * length, y, share * increment, rolled=True
+        )
+        if pace.stops_at_edge and not equation.additive:
+            dying = _decay(equation, params, Piece(time, length, share * increment), y) > EDGE
+            arrived = (length == 0) & dying & jnp.isnan(new).any()
+            new, share = jnp.where(arrived, y, new), jnp.where(arrived, left, share)
+        return new, left - share, taken + 1
 
     one = 1 + 0 * jax.lax.stop_gradient(y[0])
     return repeat(lambda state: state[1] > 0, advance, (y, one, jnp.zeros((), y.dtype)), most)[0]
@@ -88,13 +104,29 @@ def rates(
     equation: Equation, params: Params, piece: Piece, y: Float[Array, " m"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """How much the drift and the noise would each stretch the neighbourhood of y over a piece."""
-    params, (start, length, increment), y = jax.lax.stop_gradient((params, piece, y))
+    params, piece, y = jax.lax.stop_gradient((params, piece, y))
+    drift = piece.length * fastest_rate(lambda state: equation.drift(piece.start, state, params), y)
+    if equation.additive:
+        return drift, jnp.zeros_like(drift)
+    return drift, fastest_rate(partial(noise_field, equation, params, piece), y)
 
-    def push(state: Array) -> Array:
-        return jnp.sum(equation.diffusion(start, state, params) * increment[None, :], axis=1)
 
-    drift = length * fastest_rate(lambda state: equation.drift(start, state, params), y)
-    return drift, jnp.zeros_like(drift) if equation.additive else fastest_rate(push, y)
+def _decay(
+    equation: Equation, params: Params, piece: Piece, y: Float[Array, " m"]
+) -> Float[Array, ""]:
+    """The largest share of its own size that a coordinate's noise loses over a piece."""
+    params, piece, y = jax.lax.stop_gradient((params, piece, y))
+    field = partial(noise_field, equation, params, piece)
+    value = field(y)
+    change = jax.jvp(field, (y,), (value,))[1]
+    return jnp.max(jnp.where(value != 0, -change / value, 0.0))
+
+
+def noise_field(
+    equation: Equation, params: Params, piece: Piece, y: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """σ(t, y) ΔB, at the piece's start."""
+    return jnp.sum(equation.diffusion(piece.start, y, params) * piece.increment[None, :], axis=1)
 
 
 def fastest_rate(field: Callable[[Array], Array], y: Float[Array, " m"]) -> Float[Array, ""]:

@@ -17,10 +17,11 @@ from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import is_concrete
+from fracjax._core.workload import Workload
 from fracjax._data.series import Grid, Series, make_grid
 from fracjax._model.equation import Equation, Params
 from fracjax._noise.factor import noise_factor
-from fracjax._sde.flow import NOISE_REACH, REACH, Pace, Piece, cross, rates, tempo
+from fracjax._sde.flow import NOISE_REACH, REACH, Pace, Piece, cross, noise_field, rates, tempo
 from fracjax._sde.integrate import BLOCK
 from fracjax._sde.loops import differentiable
 from fracjax._sde.schemes import step
@@ -31,7 +32,7 @@ FINE = 0.25
 COARSE = 1.0
 """The same at which it loses a sixth, and a path is given up."""
 
-PACE = Pace(REACH / 2, 96)
+PACE = Pace(reach=REACH / 2, spare=96, stops_at_edge=True)
 
 REVERSIBLE = 256
 """The most steps in a piece, under reverse mode in many parameters."""
@@ -95,11 +96,11 @@ def even_paths(
 ) -> tuple[Float[Array, "rows m count"], Float[Array, " rows"]]:
     """Paths with the same number of pieces in each interval, and how coarse those are in each."""
     if past is None:
-        return program(_draw, 0, brief=True)(drawing, key, params, series)
+        return program(_draw, 0, workload=Workload.LIGHT)(drawing, key, params, series)
     pieces = np.asarray(series.grid.steps)[1:] / drawing.substeps
     steps = np.append(past.steps, np.repeat(pieces, drawing.substeps))
     joined = make_grid(steps, np.arange(len(steps)) == 0), past.increments
-    return program(_draw, 0, brief=True)(drawing, key, params, series, joined)
+    return program(_draw, 0, workload=Workload.LIGHT)(drawing, key, params, series, joined)
 
 
 def cut(series: Series, cuts: Int[np.ndarray, " rows"]) -> Series:
@@ -187,11 +188,11 @@ def _advance(
         part = Piece(start + shares[0] * length, shares[1] * length, shares[2] * increment)
         fewest = jnp.maximum(2 * shares[1] * steps, 1.0)
         if equation.additive:
-            y += jnp.sum(equation.diffusion(part.start, y, params) * part.increment[None], axis=1)
+            y += noise_field(equation, params, part, y)
             part = part._replace(increment=jnp.zeros_like(increment))
         else:
             # The noise's rate can vanish at the start and not on the way.
-            push = jnp.sum(equation.diffusion(part.start, y, params) * part.increment[None], axis=1)
+            push = noise_field(equation, params, part, y)
             stretch = jax.vmap(partial(rates, equation, params, part))(jnp.stack([y, y + push]))[1]
             fewest = jnp.maximum(fewest, jnp.minimum(stretch.max() / NOISE_REACH, 32))
         return cross(equation, scheme, params, part, y, fewest, PACE, REVERSIBLE * reversible), None

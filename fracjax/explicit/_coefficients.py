@@ -1,13 +1,12 @@
 """The drift, the diffusion and their derivatives at points: the only use of autodiff here."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from fracjax._core.lifetimes import owned_jit
 from fracjax._model.equation import Equation, Params
 
 
@@ -25,7 +24,7 @@ def euler_path(
     return np.stack(path)
 
 
-@partial(jax.jit, static_argnames=("equation", "order"))
+@owned_jit(0, 4)
 def derivatives(
     equation: Equation,
     params: Params,
@@ -54,6 +53,6 @@ def derivatives(
     return jax.vmap(at_point)(times, states)
 
 
-@partial(jax.jit, static_argnames="equation")
+@owned_jit(0)
 def _fields(equation: Equation, params: Params, t: Array, y: Array) -> Float[Array, "m 1+d"]:
     return jnp.column_stack([equation.drift(t, y, params), equation.diffusion(t, y, params)])

@@ -1,13 +1,12 @@
 """The public kernels: checked input in, one of the paper's objects out."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from fracjax._core.lifetimes import owned_jit
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import full_precision
 from fracjax._model.equation import Equation
@@ -206,7 +205,7 @@ def _evaluate(
     return _inputs.check_finite(found if ends.ndim else found[:, 0])
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@owned_jit(0, 1, 2, 3)
 def _select(
     field: str, index: tuple[int, ...], equation: Equation, scheme: str, *arrays: Any
 ) -> tuple[Array, Array | None]:

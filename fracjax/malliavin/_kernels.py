@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from fracjax._core.lifetimes import owned_jit
 from fracjax._core.runtime import full_precision
 from fracjax._model.equation import Equation, Params
 from fracjax.malliavin import _recursions
@@ -28,7 +29,7 @@ class Kernels(NamedTuple):
     """H for every leading part of the multi-index: `[..., k]` belongs to `index[: k + 1]`."""
 
 
-@partial(jax.jit, static_argnames=("equation", "scheme", "index"))
+@owned_jit(0, 1, 8)
 def kernels(
     equation: Equation,
     scheme: str,
@@ -38,7 +39,7 @@ def kernels(
     increments: Float[Array, "paths steps d"],
     covariance: Float[Array, "steps steps"],
     at: Int[Array, " n"],
-    index: tuple[int, ...] = (),
+    index: tuple[int, ...],
     mean: Float[Array, "#paths steps d"] | None = None,
 ) -> Kernels:
     """Everything at the times `times[at]`, for Gaussian increments of this mean and covariance.
@@ -62,7 +63,7 @@ def kernels(
     return _in_batches(one_path, arrays, max(BATCH_NUMBERS // numbers, 8))
 
 
-@partial(jax.jit, static_argnames=("equation", "scheme"))
+@owned_jit(0, 1)
 def paths(
     equation: Equation,
     scheme: str,

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
+from fracjax._core.workload import Workload
 from fracjax._model.equation import Equation, Params
 
 PROBES = 128
@@ -96,7 +97,7 @@ def _coefficients(equation: Equation, params: Params, times: Array, states: Arra
 
 def _evaluate(equation: Equation, params: Params, times: np.ndarray, states: np.ndarray) -> _Local:
     dtype = jnp.result_type(float)
-    coefficients = program(_coefficients, 0, brief=True)
+    coefficients = program(_coefficients, 0, workload=Workload.LIGHT)
     found = coefficients(equation, params, times.astype(dtype), states.astype(dtype))
     return _Local(*(np.asarray(array, dtype=np.float64) for array in found))
 
