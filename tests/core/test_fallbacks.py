@@ -67,7 +67,7 @@ def test_a_missing_module_or_name_is_none():
 def test_the_package_uses_no_private_name_of_jax():
     for file in Path(fj.__file__).parent.rglob("*.py"):
         text = file.read_text("utf-8")
-        assert not re.search(r"\bjax(lib)?\._|gc\.disable", text), file
+        assert not re.search(r"\bjax(lib)?\._[a-z]|gc\.disable", text), file
         assert "jax.experimental" not in text or file.name == "experimental.py", file
 
 

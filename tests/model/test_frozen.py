@@ -141,5 +141,5 @@ def test_a_fit_made_in_a_loop_keeps_its_own_level(tmp_path):
     loaded = fj.load(tmp_path / "fit.json", model=models[0])
     for carried in (fit, loaded, pickle.loads(cloudpickle.dumps(fit))):
         assert carried.forecast([60.0]).mean[0] == pytest.approx(0, abs=1e-6)
-    draws = fit.posterior().samples["rate"]
+    draws = fit.posterior().draws["rate"]
     assert np.median(draws) == pytest.approx(rate, abs=fit.stderr["rate"])
