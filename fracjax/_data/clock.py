@@ -1,8 +1,8 @@
 """Time axes: from numbers, dates and durations to float64, without losing their last digits."""
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,28 @@ from jaxtyping import Float
 
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option
+from fracjax._data.given import Duration, Times
 from fracjax._model.constraints import as_numbers
 
 SECONDS_PER_YEAR = 365.25 * 86_400
+MISSING_TIME = "A time is missing (NaN or NaT). Only values may be missing."
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+"""How many of each of pandas' units make a second."""
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Times are kept as the distance from an exact origin, and differenced before it is added."""
+    """The scale on which a data set's times are kept: as the time elapsed since an exact origin.
+
+    Unix nanoseconds have more digits than float64. With the origin taken off first, the steps
+    between them keep theirs.
+    """
 
     origin: int = 0
     """A number on the user's clock, or for dates the seconds since 1970 in UTC."""
     dated: bool = False
-    zone: Any = None
+    zone: datetime.tzinfo | str | None = None
     """The time zone of the data's dates."""
 
     @classmethod
@@ -82,8 +89,11 @@ class Clock:
         dates = pd.DatetimeIndex(np.datetime64(self.origin, "s") + since)
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
 
-    def later(self, times: Any, last: float) -> tuple[Any, Float[np.ndarray, " ahead"]]:
-        """The times of a forecast from `last` as they are reported, and as `elapsed`."""
+    def later(self, times: Times, last: float) -> tuple[Times, Float[np.ndarray, " ahead"]]:
+        """The times of a forecast, first as they are reported and then as `elapsed` times.
+
+        `last` is the elapsed time of the last observation.
+        """
         times = [times] if np.ndim(times) == 0 else times
         axis = time_axis(times)
         if self.dated and axis.inferred_type == "string":
@@ -107,6 +117,7 @@ class Clock:
         return numbers, elapsed
 
     def _in_zone(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Dates without a zone, taken to be in that of the data."""
         if dates.tz is not None or self.zone is None:
             return dates
         local = dates.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
@@ -118,7 +129,7 @@ class Clock:
         return local
 
 
-def time_axis(times: Any) -> pd.Index:
+def time_axis(times: Times) -> pd.Index:
     """`times` as an index of numbers, dates or durations, as far as they are any of these."""
     if np.ndim(times) != 1:
         raise InputError(f"times must be one-dimensional, not of shape {np.shape(times)}.")
@@ -144,12 +155,12 @@ def time_axis(times: Any) -> pd.Index:
     return axis.infer_objects() if axis.dtype == object else axis
 
 
-def is_dated(times: Any) -> bool:
+def is_dated(times: Times) -> bool:
     """Whether `times` holds dates, as opposed to numbers or durations."""
     return isinstance(time_axis(times), pd.DatetimeIndex)
 
 
-def clock(times: Any) -> Float[np.ndarray, " rows"]:
+def clock(times: Times) -> Float[np.ndarray, " rows"]:
     """Times on the model's clock. None may be missing."""
     axis = time_axis(times)
     if axis.hasnans:
@@ -158,27 +169,24 @@ def clock(times: Any) -> Float[np.ndarray, " rows"]:
     return shared.elapsed(axis) + shared.offset
 
 
-def is_duration(value: Any) -> bool:
+def is_duration(value: object) -> bool:
     """Whether a length of time has a unit of its own, unlike a number."""
     return isinstance(value, np.timedelta64) or hasattr(value, "total_seconds")
 
 
-def duration(name: str, value: Any, *, zero: bool = False) -> float:
+def duration(name: str, value: Duration, *, zero: bool = False) -> float:
     """One positive length of time as a float. A timedelta counts in years."""
     years = _calendar_years(value, value)
     if years is None and is_duration(value):
         years = Clock().elapsed(pd.TimedeltaIndex([value]))[0]
     length = as_numbers(name, value if years is None else years)
     if length.shape or not (0 < length < np.inf or (zero and length == 0)):
-        hint = " Use times= for an array." * (name == "dt")
+        hint = " Use times= for an array." if name == "dt" else ""
         raise InputError(f"{name} must be one positive number, not {value!r}.{hint}")
     return float(length)
 
 
-MISSING_TIME = "A time is missing (NaN or NaT). Only values may be missing."
-
-
-def _calendar_years(sample: Any, values: Any) -> Any:
+def _calendar_years(sample: object, values: object) -> Float[np.ndarray, "..."] | None:
     """Durations in NumPy's months or years, which pandas refuses, as years. None for others."""
     if isinstance(sample, np.timedelta64) and np.datetime_data(sample.dtype)[0] in ("M", "Y"):
         return np.asarray(values) / np.timedelta64(12, "M")

@@ -17,10 +17,11 @@ from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._data.clock import time_axis
 from fracjax._data.dates import BadDate, date_readings, integer_dates, is_date
+from fracjax._data.given import Tell
 from fracjax._data.hints import ticks_per_day
 from fracjax._data.levels import path_numbers, time_last
 from fracjax._data.names import is_date_name, is_frame_name, is_track_name
-from fracjax._data.paths import Path, Tell
+from fracjax._data.paths import Path
 
 _JITTER = 0.2
 """The share of a frame by which a time stamp may be off. More would take uneven times for even."""
@@ -41,7 +42,7 @@ class Frames:
 
     def of(self, path: Path) -> Float[np.ndarray, " rows"]:
         """The frame number of each row of a path that is in time order."""
-        times = None if self.length is None else _numbers(path.index)
+        times = None if self.length is None else _numbers(_index_of(path))
         if times is None or not len(times):
             return np.arange(len(path.values), dtype=float)
         if self.numbered:
@@ -87,20 +88,20 @@ def frame_length(steps: Float[np.ndarray, " steps"]) -> float | None:
 
 def is_in_time_order(index: pd.Index) -> bool:
     """Whether the numbers or dates of an index strictly increase. Words have no order to break."""
-    axis = text_as_dates(time_axis(index))
+    axis = _text_as_dates(time_axis(index))
     return axis.dtype.kind not in "iufmM" or (axis.is_monotonic_increasing and axis.is_unique)
 
 
 def in_time_order(path: Path, frames: Frames, tell: Tell) -> Path:
     """The path sorted by its dates or frames. Other numbers may be mere labels, and only warn."""
-    if path.index is None or len(path.index) < 2:
+    if (index := _index_of(path)) is None or len(index) < 2:
         return path
-    axis = text_as_dates(time_axis(path.index))
+    axis = _text_as_dates(time_axis(index))
     dated = axis.dtype.kind in "mM"
     if not (dated or axis.dtype.kind in "iuf"):
         return path
     if axis.dropna().has_duplicates:
-        _question_repeats(axis, str(path.index.name), frames, tell)
+        _question_repeats(axis, str(index.name), frames, tell)
     if axis.dropna().is_monotonic_increasing:
         return path
     if frames.length is None and (axis.hasnans or not dated):
@@ -113,10 +114,15 @@ def in_time_order(path: Path, frames: Frames, tell: Tell) -> Path:
     what = "dates" if dated else "frames"
     tell(f"The rows were not in the order of their {what}, and have been sorted.")
     order = axis.argsort(kind="stable")
-    index = path.index[order]
+    index = index[order]
     return replace(
         path, values=path.values[order], index=index, rows=path.rows[order], labels=index
     )
+
+
+def _index_of(path: Path) -> pd.Index | None:
+    """The path's index. pandas may store evenly spaced frames as a `RangeIndex` with a name."""
+    return path.labels if getattr(path.labels, "name", None) is not None else path.index
 
 
 def _numbers(index: pd.Index | None) -> Float[np.ndarray, " rows"] | None:
@@ -157,7 +163,7 @@ def _are_dates(times: Float[np.ndarray, " rows"], name: str) -> bool:
     return is_date_name(name) or integer_dates(times) is not None or bool(ticks_per_day(times))
 
 
-def text_as_dates(axis: pd.Index) -> pd.Index:
+def _text_as_dates(axis: pd.Index) -> pd.Index:
     """Text as dates, if it is dates. Where day and month could be swapped, the order decides."""
     texts = [text.strip() for text in axis.dropna()] if axis.inferred_type == "string" else []
     if texts and all(text.isdigit() and len(text) < 16 for text in texts):

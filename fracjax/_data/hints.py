@@ -13,6 +13,7 @@ TAKE_LOGARITHM = Fault(
 )
 
 _LOG_ODDS = 6.0
+"""The log-likelihood ratio that draws the hint. A lower one would warn on more ordinary walks."""
 _LEAST_SPREAD = 0.15
 """The standard deviation of the log level below which a standard error is off by under 5%."""
 
@@ -25,6 +26,7 @@ _CLOCKS = {
 }
 """The ticks of each clock in a day."""
 _SPREADSHEET_1970 = 25_569
+"""The day number that spreadsheets give to 1 January 1970."""
 
 
 def needs_logarithm(values: Float[np.ndarray, "rows m"]) -> Fault | None:

@@ -1,12 +1,14 @@
 """The names that came with the data, and the labels of the rows that would follow them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from fracjax._data.clock import time_axis
-from fracjax._data.frames import text_as_dates
+from fracjax._data.dates import BadDate, date_readings, integer_dates
+from fracjax._data.names import is_frame_name
 
 _DAY = pd.Timedelta(days=1)
 
@@ -36,7 +38,7 @@ def continued(index: pd.Index, count: int) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(_numbers(known.asi8, ahead), freq=known.freq).rename(
             index.name
         )
-    axis = text_as_dates(time_axis(known))
+    axis = _as_dates(time_axis(known))
     if len(axis) > 1 and axis.is_monotonic_increasing and axis[0] != axis[-1]:
         if isinstance(axis, pd.DatetimeIndex):
             return next_dates(axis.unique(), count).rename(index.name)
@@ -68,6 +70,18 @@ def next_dates(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
         step = step if abs(days - round(days)) < 0.05 else usual  # Clocks change by an hour.
         later = [last + k * step for k in range(1, count + 1)]
     return pd.DatetimeIndex(later).as_unit(dates.unit)
+
+
+def _as_dates(axis: pd.Index) -> pd.Index:
+    """Text, or numbers such as 20240131, as dates if they have just one reading. Else unchanged."""
+    readings = []
+    if len(axis) and axis.inferred_type == "string":
+        with suppress(BadDate):
+            readings = list(date_readings(axis.tolist()).values())
+    elif len(axis) and axis.dtype.kind in "iu" and not is_frame_name(str(axis.name)):
+        dates = integer_dates(axis.to_numpy(dtype=float))
+        readings = [] if dates is None or dates.hasnans else [dates]
+    return readings[0] if len(readings) == 1 else axis
 
 
 def _next_hours(dates: pd.DatetimeIndex, day: pd.DateOffset, count: int) -> pd.DatetimeIndex:

@@ -1,8 +1,8 @@
 """Turning arrays, pandas objects and lists of them into plain paths."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,8 @@ from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError, warn
 from fracjax._core.limits import check_observations
+from fracjax._data.given import Rows, Tell, Values
 from fracjax._data.levels import doubt_about_time, group_by_id, time_last
-
-Tell = Callable[[str], None]
-"""Receives a sentence about data that are used, but perhaps not as their owner meant."""
 
 NO_ID = "Some rows have no path id. Drop them or give them one."
 
@@ -31,18 +29,19 @@ class Path:
     """The pandas index of any kind, or None for an array."""
 
 
-def items_of(data: Any) -> list[Any]:
+def items_of(data: Rows) -> list[Rows]:
     """The members of a list of arrays or pandas objects, or else the data as the only one."""
-    listed = isinstance(data, list | tuple) and any(map(is_sequence, data))
-    return list(data) if listed else [data]
+    if isinstance(data, list | tuple) and any(map(is_sequence, data)):
+        return list(data)
+    return [data]
 
 
-def is_sequence(item: Any) -> bool:
+def is_sequence(item: object) -> bool:
     """Whether `item` has rows, without converting it."""
-    return isinstance(item, list | tuple) or np.ndim(item) > 0
+    return isinstance(item, list | tuple) or np.ndim(cast(np.ndarray, item)) > 0
 
 
-def split_paths(data: Any, tell: Tell = warn) -> list[Path]:
+def split_paths(data: Rows, tell: Tell = warn) -> list[Path]:
     """The independent paths in `data`: an array, a pandas object, or a list of these."""
     paths: list[Path] = []
     rows = 0
@@ -57,7 +56,8 @@ def split_paths(data: Any, tell: Tell = warn) -> list[Path]:
     for number, path in enumerate(paths):
         if np.isinf(path.values).any():
             row = int(np.argwhere(np.isinf(path.values))[0, 0])
-            raise InputError(infinite(f"row {row}" + f" of path {number}" * (len(paths) > 1)))
+            whose = f" of path {number}" if len(paths) > 1 else ""
+            raise InputError(infinite(f"row {row}{whose}"))
     return paths
 
 
@@ -69,7 +69,7 @@ def infinite(where: str) -> str:
     )
 
 
-def numbers(what: str, data: Any) -> Float[np.ndarray, "..."]:
+def numbers(what: str, data: Values) -> Float[np.ndarray, "..."]:
     """Real numbers as float64, with NaN for every kind of missing value."""
     try:
         if isinstance(data, pd.Series | pd.DataFrame):
@@ -97,7 +97,7 @@ def indexes_of(items: Sequence[object]) -> list[pd.Index | None]:
     return [item.index if isinstance(item, pd.Series | pd.DataFrame) else None for item in items]
 
 
-def path_labels(data: Any) -> pd.Index:
+def path_labels(data: Rows) -> pd.Index:
     """One label for each path of `split_paths`: its id, or else its position in the list.
 
     If a list holds several tables of tracks, the level "table" is put before their ids.
@@ -114,7 +114,7 @@ def path_labels(data: Any) -> pd.Index:
     ).index
 
 
-def column_names(data: Any, width: int) -> pd.Index:
+def column_names(data: Rows, width: int) -> pd.Index:
     """The names of the columns of the first path that has any, or else their positions."""
     for item in items_of(data):
         if isinstance(item, pd.DataFrame) and item.shape[1] == width:
@@ -124,7 +124,8 @@ def column_names(data: Any, width: int) -> pd.Index:
     return pd.RangeIndex(width)
 
 
-def _split_one(data: Any, before: int, tell: Tell) -> list[Path]:
+def _split_one(data: Rows, before: int, tell: Tell) -> list[Path]:
+    """The paths of one array or table, which has this many rows of the data `before` it."""
     values = numbers("The data", data)
     if values.ndim not in (1, 2):
         raise InputError(

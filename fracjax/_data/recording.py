@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,12 @@ from jaxtyping import Float, Int
 
 from fracjax._core.errors import InputError, unknown, warn
 from fracjax._core.faults import Fault, Option, Phrase
-from fracjax._data.clock import Clock, duration, is_duration, time_axis
-from fracjax._data.frames import Frames, find_frames, in_time_order
-from fracjax._data.hints import weekend_gaps
+from fracjax._data.frames import Frames, find_frames
+from fracjax._data.given import Covariates, Duration, Rows, Tell, Times, Values
 from fracjax._data.labels import Labels, continued, next_dates
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import (
     Path,
-    Tell,
     column_names,
     indexes_of,
     items_of,
@@ -25,6 +22,7 @@ from fracjax._data.paths import (
     path_labels,
     split_paths,
 )
+from fracjax._data.timing import check_one_axis, timing_by_axis, timing_by_step
 from fracjax._model.equation import Equation
 
 
@@ -40,15 +38,20 @@ class Recording:
     order: Int[np.ndarray, "sets rows"]
     """Each row's position as given, before rows were grouped by id or sorted by date."""
     errors: Float[np.ndarray, "sets rows k"] | None
+    """The known standard deviations of the values."""
     covariates: dict[str, Float[np.ndarray, "sets rows"]]
     length: Int[np.ndarray, " sets"]
+    """The number of rows of each data set, without padding."""
     paths: Int[np.ndarray, " sets"]
+    """The number of paths that were given."""
     rounding: Float[np.ndarray, " sets"]
     """How far a step may be off through the precision in which the times came."""
     clocks: np.ndarray
     """A `Clock` for each data set."""
     stationary: bool
+    """Whether each path starts from the stationary law, and not at its first observation."""
     exposure: float | None
+    """The time over which each value is averaged."""
     labels: pd.Series | None = None
     """The `Labels` of each data set. None for data that were saved without them."""
 
@@ -56,20 +59,32 @@ class Recording:
         return len(self.values)
 
     def map(self, function: Callable[..., np.ndarray], *others: "Recording") -> "Recording":
-        """The recording of `function` of each array, and of the same arrays of `others`."""
-        every = self, *others
-        names = ["values", "elapsed", "path", "order", "length", "paths", "rounding", "clocks"]
-        names += ["errors"] * (self.errors is not None)
-        changed: Any = {name: function(*(getattr(one, name) for one in every)) for name in names}
-        inputs = {
-            name: function(*(one.covariates[name] for one in every)) for name in self.covariates
-        }
-        if self.labels is not None:
-            labels = function(*(np.asarray(one.labels) for one in every))
-            changed["labels"] = pd.Series(labels, dtype=object, copy=False)
-        return replace(self, **changed, covariates=inputs)
+        """A recording with `function` applied to each array, and to the same one of `others`."""
 
-    def take(self, sets: Any) -> "Recording":
+        def mapped(field: Callable[[Recording], object]) -> np.ndarray:
+            return function(*(np.asarray(field(one)) for one in (self, *others)))
+
+        return replace(
+            self,
+            values=mapped(lambda one: one.values),
+            elapsed=mapped(lambda one: one.elapsed),
+            path=mapped(lambda one: one.path),
+            order=mapped(lambda one: one.order),
+            errors=None if self.errors is None else mapped(lambda one: one.errors),
+            covariates={
+                name: function(*(one.covariates[name] for one in (self, *others)))
+                for name in self.covariates
+            },
+            length=mapped(lambda one: one.length),
+            paths=mapped(lambda one: one.paths),
+            rounding=mapped(lambda one: one.rounding),
+            clocks=mapped(lambda one: one.clocks),
+            labels=None
+            if self.labels is None
+            else pd.Series(mapped(lambda one: one.labels), dtype=object, copy=False),
+        )
+
+    def take(self, sets: Sequence[int | np.integer] | np.ndarray | slice) -> "Recording":
         """These data sets."""
         return self.map(lambda array: array[sets])
 
@@ -137,62 +152,55 @@ def join(recordings: Sequence[Recording]) -> Recording:
 
 def record(
     equation: Equation,
-    data: Any,
-    dt: Any,
-    times: Any,
+    data: Rows,
+    dt: "Duration | None",
+    times: "Times | None",
     measurement: Measurement,
     tell: Tell = warn,
     frames: Frames | None = None,
 ) -> Recording:
     """One data set in any of the forms that `fit` takes, with its shapes checked.
 
-    A row of a batch is given the `frames` that were found from the whole batch.
+    A series of a batch is given the `frames` that were found from the whole batch.
     """
     check_one_axis(dt, times)
-    paths = split_paths(data, tell)
+    paths, width = split_paths(data, tell), equation.observed_dim
     check_width(equation, max(path.values.shape[1] for path in paths if len(path.values)))
-    if dt is not None:
-        frames = frames or find_frames(indexes_of(items_of(data)), tell)
-        remarks: list[str] = []
-        paths = [in_time_order(path, frames, remarks.append) for path in paths]
-        # Thousands of tracks may give the same kind of remark.
-        for remark in {getattr(remark, "code", remark): remark for remark in remarks}.values():
-            tell(remark)
-        step = duration("dt", dt)
-        clock, elapsed = Clock(), [step * frames.of(path) for path in paths]
-        rounding = rounding_of(None, np.concatenate(elapsed))
+    if dt is None:
+        timing = timing_by_axis(paths, times, tell)
     else:
-        clock, elapsed, rounding = _clocks(paths, times, tell)
-    if measurement.in_years and measurement.exposure and not _in_years(paths, dt, times):
+        frames = frames or find_frames(indexes_of(items_of(data)), tell)
+        timing = timing_by_step(paths, dt, frames, tell)
+    if measurement.in_years and measurement.exposure and not timing.in_years:
         raise InputError(
             "exposure is a duration, but the times are plain numbers. Give it in their unit."
         )
-    width, order = equation.observed_dim, np.concatenate([path.rows for path in paths])
-    errors = measurement.errors
+    paths, errors = timing.paths, measurement.errors
+    order = np.concatenate([path.rows for path in paths])
+    covariates = named_covariates(equation, measurement.covariates)
     labels = Labels(
         paths=path_labels(data),
         columns=column_names(data, width),
         rows=_row_labels(paths),
-        dt=None if dt is None else duration("dt", dt),
+        dt=timing.dt,
     )
-    inputs = named_covariates(equation, measurement.covariates)
     return Recording(
-        np.concatenate([path.values.reshape(-1, width) for path in paths])[None],
-        np.concatenate(elapsed)[None],
-        np.repeat(np.arange(len(paths)), [len(path.values) for path in paths])[None],
-        order[None],
-        None if errors is None else _beside("errors", errors, data, width)[None, order],
-        {
+        values=np.concatenate([path.values.reshape(-1, width) for path in paths])[None],
+        elapsed=timing.elapsed[None],
+        path=np.repeat(np.arange(len(paths)), [len(path.values) for path in paths])[None],
+        order=order[None],
+        errors=None if errors is None else _beside("errors", errors, data, width)[None, order],
+        covariates={
             name: _beside(f"The covariate {name!r}", values, data, 1)[None, order, 0]
-            for name, values in inputs.items()
+            for name, values in covariates.items()
         },
-        np.array([len(order)]),
-        np.array([len(paths)]),
-        np.array([rounding]),
-        np.array([clock]),
-        measurement.stationary,
-        measurement.exposure,
-        pd.Series([labels], dtype=object),
+        length=np.array([len(order)]),
+        paths=np.array([len(paths)]),
+        rounding=np.array([timing.rounding]),
+        clocks=np.array([timing.clock]),
+        stationary=measurement.stationary,
+        exposure=measurement.exposure,
+        labels=pd.Series([labels], dtype=object),
     )
 
 
@@ -216,7 +224,7 @@ def check_width(equation: Equation, width: int) -> None:
         )
 
 
-def named_covariates(equation: Equation, given: Any) -> dict[str, Any]:
+def named_covariates(equation: Equation, given: Covariates) -> dict[str, Values]:
     """The values of each covariate of the model. A table may have other columns too."""
     if isinstance(given, list | tuple) and all(
         isinstance(g, Mapping | pd.DataFrame) for g in given
@@ -243,8 +251,8 @@ def named_covariates(equation: Equation, given: Any) -> dict[str, Any]:
     return {name: given[name] for name in equation.covariates}
 
 
-def broadcast(what: str, given: Any, rows: int, width: int) -> Float[np.ndarray, "rows width"]:
-    """One number, one for each column, one for each row, or one for each value."""
+def broadcast(what: str, given: Values, rows: int, width: int) -> Float[np.ndarray, "rows width"]:
+    """A full table from one number, one for each column or row, or one for each value."""
     values = numbers(what, given)
     if values.shape == (rows,) and rows != width:
         values = values[:, None]
@@ -258,30 +266,19 @@ def broadcast(what: str, given: Any, rows: int, width: int) -> Float[np.ndarray,
         ) from None
 
 
-def rounding_of(given: Any, times: Float[np.ndarray, "*sets rows"]) -> Any:
-    """How far a difference of `times` may be off, from the precision they were `given` in."""
-    single = getattr(given, "dtype", None) == np.float32
-    largest = np.fmax.reduce(abs(times), axis=-1, initial=0.0)
-    return 2 * float(np.finfo(np.float32 if single else np.float64).eps) * largest
-
-
-def check_one_axis(dt: Any, times: Any) -> None:
-    """Refuse two time axes."""
-    if dt is not None and times is not None:
-        raise InputError("Give the time axis once: either dt= or times=, not both.")
-
-
-def _beside(what: str, given: Any, data: Any, width: int) -> Float[np.ndarray, "rows width"]:
+def _beside(what: str, given: Values, data: Rows, width: int) -> Float[np.ndarray, "rows width"]:
     """Values that accompany the data, for all its rows in the order given."""
     items = items_of(data)
-    listed = items[0] is not data and isinstance(given, list | tuple) and len(given) == len(items)
+    each = [given] * len(items)
+    if items[0] is not data and isinstance(given, list | tuple) and len(given) == len(items):
+        each = list(given)
     parts = []
-    for item, part in zip(items, given if listed else [given] * len(items), strict=True):
+    for item, part in zip(items, each, strict=True):
         parts.append(broadcast(what, by_label(what, part, item), len(item), width))
     return np.concatenate(parts)
 
 
-def for_rows(what: str, given: Any, index: pd.Index) -> Float[np.ndarray, " rows"]:
+def for_rows(what: str, given: Values, index: pd.Index) -> Float[np.ndarray, " rows"]:
     """One value for each label of `index`: by label from a Series, and else by position.
 
     A Series with a plain `RangeIndex` counts by position, unless `index` holds numbers that it has.
@@ -295,9 +292,11 @@ def for_rows(what: str, given: Any, index: pd.Index) -> Float[np.ndarray, " rows
     return broadcast(what, given, len(index), 1)[:, 0]
 
 
-def by_label(what: str, given: Any, data: Any) -> Any:
+def by_label(what: str, given: Values, data: Rows) -> Values:
     """`given` in the order of the rows of `data`, if both are pandas objects."""
-    if not all(isinstance(one, pd.Series | pd.DataFrame) for one in (given, data)):
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    if not isinstance(data, pd.Series | pd.DataFrame):
         return given
     index = data.index
     if index.nlevels > 1 and None not in index.names and set(index.names) == set(given.index.names):
@@ -318,55 +317,3 @@ def _row_labels(paths: list[Path]) -> pd.Index | None:
     each = [path.labels for path in paths if len(path.values)]
     known = [labels for labels in each if labels is not None]
     return known[0].append(known[1:]) if len(known) == len(each) else None
-
-
-def _clocks(
-    paths: list[Path], times: Any, tell: Tell
-) -> tuple[Clock, list[Float[np.ndarray, " rows"]], float]:
-    given = _given_times(paths, times)
-    if times is None:
-        if any(index is None for index in given):
-            raise InputError(
-                "The data have no time axis. Pass dt= (the time step), times=, or a pandas "
-                "object indexed by time. A step of 1 is never assumed."
-            )
-        if any(map(_counts_rows, given)):
-            tell(
-                "The index looks like row numbers, as dropna() leaves them, and was taken as "
-                "times with a step of 1. Keep the NaN rows and pass dt=, or pass times=."
-            )
-    if len(given) != len(paths):
-        raise InputError(f"There are {len(paths)} path(s) but {len(given)} array(s) of times.")
-    axes = [time_axis(time) for time in given]
-    for path, axis in zip(paths, axes, strict=True):
-        if len(axis) != len(path.values):
-            raise InputError(
-                f"A path has {len(path.values)} rows but {len(axis)} times. Give one time for "
-                "each row, and a list of arrays for a list of paths."
-            )
-    clock = Clock.of(axes)
-    elapsed = [clock.elapsed(axis) for axis in axes]
-    if not clock.dated and (gaps := weekend_gaps(max(elapsed, key=len) + clock.offset)):
-        tell(gaps)
-    return clock, elapsed, max(map(rounding_of, given, elapsed))
-
-
-def _in_years(paths: list[Path], dt: Any, times: Any) -> bool:
-    if dt is not None:
-        return is_duration(dt)
-    axis = time_axis(_given_times(paths, times)[0])
-    return isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex)
-
-
-def _given_times(paths: list[Path], times: Any) -> list[Any]:
-    """What stands for each path's times."""
-    if times is None:
-        return [path.index for path in paths]
-    listed = isinstance(times, list | tuple) and len(times) and np.ndim(times[0]) > 0
-    return list(times) if listed else [times] * len(paths)
-
-
-def _counts_rows(index: pd.Index) -> bool:
-    if index.name is not None or index.dtype.kind != "i" or len(index) < 2:
-        return False
-    return bool(0 <= index[0] < max(len(index) / 2, 10) and np.diff(index).min() == 1)

@@ -4,23 +4,41 @@ It works on all data sets at once. A fault belongs to one of them, and leaves th
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option
 from fracjax._data.clock import MISSING_TIME
+from fracjax._data.given import Tell
 from fracjax._data.observations import Observations
-from fracjax._data.paths import Tell, infinite
+from fracjax._data.paths import infinite
 from fracjax._data.recording import Recording
 from fracjax._data.series import SLACK
 from fracjax._model.equation import Equation
 
+_TOO_SHORT = (
+    "No path has two complete observations. A likelihood needs an initial value and at least one "
+    "more."
+)
+_INCOMPLETE = (
+    "{count} row(s) with some coordinates missing count as wholly missing. Only the full "
+    "likelihood of a linear model uses such rows, after a path's first complete one."
+)
+_SKIPPED = "Skipped {count} path(s) with fewer than two observations."
+
 Mask = Bool[np.ndarray, "sets rows"]
-Check = tuple[Any, Callable[[int, int], str]]
-"""The rows at fault, and what to say of one of them, by data set and row."""
+
+
+class Check(NamedTuple):
+    """One way in which data can be unusable."""
+
+    failed: Mask
+    """The rows at fault."""
+    message: Callable[[int, int], str]
+    """What to say of one of them, given its data set and its row."""
 
 
 class Screened(NamedTuple):
@@ -44,73 +62,70 @@ def usable(
 
 
 def screen(equation: Equation, recording: Recording, *, partial: bool) -> Screened:
-    """Check every data set. A likelihood that takes `partial` rows keeps more of them."""
-    path, elapsed = recording.path, recording.elapsed
-    seen = ~np.isnan(recording.values)
-    whole, some, starts = seen.all(axis=2), seen.any(axis=2), path != np.roll(path, 1, axis=1)
-    starts[:, 0] = True
-    anchored = equation.observation_kind == "state" and not recording.stationary
-    use = (some & _since(whole, starts) if anchored else some) if partial else whole
+    """Check every data set, and keep the rows that its likelihood can use.
+
+    Args:
+        equation: The model, which says what is observed.
+        recording: The data sets.
+        partial: Whether the likelihood takes rows in which only some coordinates are observed.
+    """
+    starts, observed = _path_starts(recording.path), ~np.isnan(recording.values)
+    complete, nonempty = observed.all(axis=2), observed.any(axis=2)
+    use = nonempty if partial else complete
+    if equation.observation_kind == "state" and not recording.stationary:
+        use = use & _since(complete, starts)  # The first complete row is the initial state.
+    dropped = (nonempty & ~use).sum(axis=1)
+    # Without a stationary start, this many values of each path only fix its initial state.
     absorbed = 0 if recording.stationary else equation.dim
-    enough = _path_total(np.where(use, seen.sum(axis=2), 0), starts) > absorbed
-    dropped, use = (some & ~use).sum(axis=1), use & enough
-    between = _since(use, starts) & _since(use[:, ::-1], np.roll(starts, -1, 1)[:, ::-1])[:, ::-1]
-    between &= ~np.isnan(elapsed)
+    use = use & (_path_total(np.where(use, observed.sum(axis=2), 0), starts) > absorbed)
+    # These are the rows with a time, from the first of each path that is used to its last.
+    spanned = _since(use, starts) & _since(use[:, ::-1], _reversed_starts(starts))[:, ::-1]
+    spanned &= ~np.isnan(recording.elapsed)
+
     checks = [
-        *_value_checks(equation, recording, some),
-        *_time_checks(recording, starts, some, use),
+        *_value_checks(equation, recording, nonempty),
+        *_time_checks(recording, starts, nonempty, use),
     ]
     if recording.covariates and not partial:
-        checks += _held_checks(recording, starts, between & ~use)
+        checks += _held_checks(recording, starts, spanned & ~use)
+    checks.append(Check(~use.any(axis=1, keepdims=True), lambda number, row: _TOO_SHORT))
     faults: dict[int, str] = {}
-    for rows, fault in checks:
-        for number in np.flatnonzero(rows.any(axis=1)).tolist():
-            faults.setdefault(number, fault(number, int(rows[number].argmax())))
-    for number in np.flatnonzero(~use.any(axis=1)).tolist():
-        faults.setdefault(
-            number,
-            "No path has two complete observations. A likelihood needs an initial value and at "
-            "least one more.",
-        )
+    for failed, message in checks:
+        for number in np.flatnonzero(failed.any(axis=1)).tolist():
+            faults.setdefault(number, message(number, int(failed[number].argmax())))
+
     # A covariate can change in a row without an observation.
-    kept = between if recording.covariates and partial else use
-    observations = keep(recording, kept, absorbed)
+    observations = keep(recording, spanned if recording.covariates and partial else use, absorbed)
     remarks = [
-        (
-            int(number),
-            f"{dropped[number]} row(s) with some coordinates missing count as wholly missing. Only "
-            "the full likelihood of a linear model uses such rows, after a path's first complete "
-            "one.",
-        )
-        for number in np.flatnonzero(dropped)
-    ] + [
-        (int(number), f"Skipped {skipped} path(s) with fewer than two observations.")
-        for number in np.flatnonzero(observations.skipped)
-        for skipped in [observations.skipped[number]]
+        (number, template.format(count=counts[number]))
+        for template, counts in ((_INCOMPLETE, dropped), (_SKIPPED, observations.skipped))
+        for number in np.flatnonzero(counts).tolist()
+        if number not in faults
     ]
-    return Screened(observations, faults, [r for r in remarks if r[0] not in faults])
+    return Screened(observations, faults, remarks)
 
 
 def keep(recording: Recording, use: Mask, absorbed: int) -> Observations:
-    """These rows, moved to the front. A missing covariate keeps its last value, or its next."""
+    """The rows to `use`, moved to the front of each data set and followed by padding.
+
+    A missing covariate takes its last known value. `absorbed` is as in `Observations`.
+    """
     rows = max(int(use.sum(axis=1).max()), 2)
     source = np.argsort(~use, axis=1, kind="stable")[:, np.minimum(range(rows), use.shape[1] - 1)]
     at = np.arange(len(use))[:, None], source
     real = np.arange(rows) < use.sum(axis=1, keepdims=True)
-    path, starts = recording.path[at], recording.path != np.roll(recording.path, 1, axis=1)
-    first = (path != np.roll(path, 1, axis=1)) | ~real
-    first[:, 0] = starts[:, 0] = True
+    starts = _path_starts(recording.path)
     values = np.where(real[..., None], recording.values[at], np.nan)
     errors = recording.errors
     return Observations(
-        values,
-        np.where(real, recording.elapsed[at], 0.0),
-        first,
-        np.where(real, source, -1),
-        None if errors is None else np.where(np.isnan(values), 0.0, errors[at]),
-        {name: _held(given, starts)[at] for name, given in recording.covariates.items()},
-        recording,
-        absorbed,
+        values=values,
+        elapsed=np.where(real, recording.elapsed[at], 0.0),
+        first=_path_starts(recording.path[at]) | ~real,
+        source=np.where(real, source, -1),
+        errors=None if errors is None else np.where(np.isnan(values), 0.0, errors[at]),
+        covariates={name: _held(given, starts)[at] for name, given in recording.covariates.items()},
+        recording=recording,
+        absorbed=absorbed,
     )
 
 
@@ -118,15 +133,18 @@ def place(recording: Recording, number: int, row: int) -> str:
     """A row in words, counted within its path."""
     path = recording.path[number]
     within = row - int(np.argmax(path == path[row]))
-    return f"row {within}" + f" of path {path[row]}" * int(recording.paths[number] > 1)
+    return f"row {within} of path {path[row]}" if recording.paths[number] > 1 else f"row {within}"
 
 
-def _value_checks(equation: Equation, recording: Recording, some: Mask) -> Iterator[Check]:
+def _value_checks(equation: Equation, recording: Recording, nonempty: Mask) -> Iterator[Check]:
+    """The checks of the values, the errors and the covariates."""
     values, errors = recording.values, recording.errors
-    yield np.isinf(values).any(axis=2), lambda *at: infinite(place(recording, *at))
+    yield Check(
+        np.isinf(values).any(axis=2), lambda number, row: infinite(place(recording, number, row))
+    )
     if equation.positive_state and equation.observation_kind == "state":
-        yield (
-            (values <= 0).any(axis=2),
+        yield Check(
+            np.asarray((values <= 0).any(axis=2)),
             lambda number, row: (
                 f"The data are outside the model's domain: its state must be positive, but "
                 f"{(values[number] <= 0).sum()} value(s) are not, the first at row {row}. "
@@ -136,19 +154,20 @@ def _value_checks(equation: Equation, recording: Recording, some: Mask) -> Itera
     if equation.signed:
         # Thirty returns in a row have one sign once in a billion times.
         prices = ((values > 0).sum(axis=(1, 2)) >= 30) & ~(values < 0).any(axis=(1, 2))
-        yield (
+        yield Check(
             prices[:, None],
-            lambda *_: (
+            lambda number, row: (
                 "The model describes returns, but no value is negative. If these are prices, take "
                 "the differences of their logarithms."
             ),
         )
     if errors is not None:
-        yield (
+        yield Check(
             (~np.isnan(values) & ~((errors >= 0) & (errors < np.inf))).any(axis=2),
-            lambda *at: (
-                f"The errors are negative, infinite or missing at {place(recording, *at)}, beside "
-                "an observed value. Give its standard deviation, or mark the value as missing."
+            lambda number, row: (
+                f"The errors are negative, infinite or missing at {place(recording, number, row)}, "
+                "beside an observed value. Give its standard deviation, or mark the value as "
+                "missing."
             ),
         )
     for name, given in recording.covariates.items():
@@ -159,13 +178,14 @@ def _value_checks(equation: Equation, recording: Recording, some: Mask) -> Itera
                 f"{place(recording, number, row)}. It must be known beside every observed value."
             )
 
-        yield np.isinf(given) | (some & np.isnan(given)), lacking
+        yield Check(np.isinf(given) | (nonempty & np.isnan(given)), lacking)
 
 
-def _time_checks(recording: Recording, starts: Mask, some: Mask, use: Mask) -> Iterator[Check]:
+def _time_checks(recording: Recording, starts: Mask, nonempty: Mask, use: Mask) -> Iterator[Check]:
+    """The times must be known, increase, and leave room for the exposure."""
     elapsed, exposure = recording.elapsed, recording.exposure
     timed = ~np.isnan(elapsed)
-    yield some & ~timed, lambda *_: MISSING_TIME
+    yield Check(nonempty & ~timed, lambda number, row: MISSING_TIME)
     steps = elapsed - _previous(elapsed, timed, starts)
 
     def disorder(number: int, row: int) -> str:
@@ -176,13 +196,15 @@ def _time_checks(recording: Recording, starts: Mask, some: Mask, use: Mask) -> I
             "before. Sort the rows by time, and pass separate paths as a list."
         )
 
-    yield steps <= 0, disorder
+    yield Check(steps <= 0, disorder)
     if exposure is not None:
         if not recording.covariates:
             steps = np.where(use, elapsed - _previous(elapsed, use, starts), np.nan)
-        yield (
+        yield Check(
             steps * (1 + SLACK) + recording.rounding[:, None] < exposure,
-            lambda *at: long_exposure(exposure, steps[at], f"at {place(recording, *at)}"),
+            lambda number, row: long_exposure(
+                exposure, steps[number, row], f"at {place(recording, number, row)}"
+            ),
         )
 
 
@@ -200,6 +222,7 @@ def long_exposure(exposure: float, step: float, where: str) -> Fault:
 
 
 def _held_checks(recording: Recording, starts: Mask, gaps: Mask) -> Iterator[Check]:
+    """A covariate must not change in the `gaps`, which are rows that the likelihood skips."""
     for name, given in recording.covariates.items():
 
         def changes(number: int, row: int, name: str = name) -> str:
@@ -210,10 +233,22 @@ def _held_checks(recording: Recording, starts: Mask, gaps: Mask) -> Iterator[Che
             )
 
         known = ~np.isnan(given)
-        yield gaps & known & (given != _previous(given, known, starts)), changes
+        yield Check(gaps & known & (given != _previous(given, known, starts)), changes)
 
 
-def _last(flags: Mask) -> Any:
+def _path_starts(path: Int[np.ndarray, "sets rows"]) -> Mask:
+    """Whether each row is the first of its path."""
+    starts = path != np.roll(path, 1, axis=1)
+    starts[:, 0] = True
+    return starts
+
+
+def _reversed_starts(starts: Mask) -> Mask:
+    """The first rows of the paths when all rows are read backwards."""
+    return np.roll(starts, -1, axis=1)[:, ::-1]
+
+
+def _last(flags: Mask) -> Int[np.ndarray, "sets rows"]:
     """The position of the latest flagged row up to each row, or -1."""
     return np.maximum.accumulate(np.where(flags, np.arange(flags.shape[1]), -1), axis=1)
 
@@ -237,7 +272,8 @@ def _previous(values: Float[np.ndarray, "sets rows"], known: Mask, starts: Mask)
 
 
 def _held(values: Float[np.ndarray, "sets rows"], starts: Mask) -> np.ndarray:
+    """The values with each gap filled from the one before it in its path, or else the one after."""
     values = np.where(np.isnan(values), _previous(values, ~np.isnan(values), starts), values)
-    backward, ends = values[:, ::-1], np.roll(starts, -1, axis=1)[:, ::-1]
-    following = _previous(backward, ~np.isnan(backward), ends)[:, ::-1]
+    backward = values[:, ::-1]
+    following = _previous(backward, ~np.isnan(backward), _reversed_starts(starts))[:, ::-1]
     return np.nan_to_num(np.where(np.isnan(values), following, values))

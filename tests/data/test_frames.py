@@ -93,6 +93,12 @@ def test_a_track_of_a_batch_takes_its_frame_from_the_others():
     assert group.elapsed.tolist() == [[0, 1, 2], [0, 2, 4]]
 
 
+def test_evenly_spaced_frames_that_pandas_stores_as_a_range_count_too():
+    frames = [pd.RangeIndex(3, name="frame"), pd.RangeIndex(4, 9, 2, name="frame")]
+    tracks = [pd.Series(1.0, index) for index in frames]
+    assert recorded(tracks, dt=1.0).elapsed[0].tolist() == [0, 1, 2, 4, 6, 8]
+
+
 def test_thinned_and_uneven_tracks_draw_a_warning():
     thinned = spots()[spots()["frame"] % 2 == 0]
     with pytest.warns(fj.DataWarning, match="2 frames apart"):

@@ -78,6 +78,12 @@ def test_the_next_rows_are_those_that_were_cut_off(index, holiday):
         assert elapsed == pytest.approx(recorded(whole, dt).elapsed[0, -7:], rel=1e-12)
 
 
+def test_the_columns_of_a_wide_batch_label_its_rows():
+    dates = pd.bdate_range("2024-01-01", periods=12)
+    ((_, group),) = read_rows(EQUATION, pd.DataFrame(1.0, [7, 8], dates), 0.5, None, PLAIN).groups
+    assert group.take([1]).row_index(0).tolist() == dates.tolist()
+
+
 def test_dates_given_as_times_label_the_rows_of_an_array():
     dates = pd.bdate_range("2024-01-01", periods=12)
     recording = recorded(np.ones(10), times=dates[:10])
