@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fracjax._core.errors import InputError
 from fracjax._data.dates import is_date
@@ -50,6 +50,20 @@ def group_by_id(index: pd.MultiIndex) -> tuple[pd.Index, list[Int[np.ndarray, " 
     order = np.argsort(paths, kind="stable")
     starts = np.flatnonzero(np.diff(paths[order], prepend=-1))
     return index[order[starts]].droplevel(-1), np.split(order, starts[1:])
+
+
+def time_level(index: pd.MultiIndex) -> pd.Index:
+    """The time of each row. It is a time axis by the user's choice, so never a `RangeIndex`."""
+    times = time_last(index).get_level_values(-1)
+    times = (
+        pd.Index(times.to_numpy(), name=times.name) if isinstance(times, pd.RangeIndex) else times
+    )
+    return times.rename(times.name or "time")
+
+
+def lack_id(ids: pd.Index) -> Bool[np.ndarray, " paths"]:
+    """Whether each id, or a part of it, is missing."""
+    return np.any([ids.get_level_values(level).isna() for level in range(ids.nlevels)], axis=0)
 
 
 def path_numbers(index: pd.MultiIndex) -> Int[np.ndarray, " rows"]:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from fracjax._core.errors import InputError, warn
 from fracjax._core.limits import check_observations
 from fracjax._data.given import Rows, Tell, Values
-from fracjax._data.levels import doubt_about_time, group_by_id, time_last
+from fracjax._data.levels import doubt_about_time, group_by_id, lack_id, time_level
 
 NO_ID = "Some rows have no path id. Drop them or give them one."
 
@@ -137,12 +137,10 @@ def _split_one(data: Rows, before: int, tell: Tell) -> list[Path]:
     if not isinstance(index, pd.MultiIndex):
         times = None if isinstance(index, pd.RangeIndex) else index
         return [Path(values, times, before + np.arange(len(values)), index)]
-    index = time_last(index)
     if doubt := doubt_about_time(index, values):
         tell(doubt)
     ids, groups = group_by_id(index)
-    if ids.to_frame().isna().any(axis=None):
+    if lack_id(ids).any():
         raise InputError(NO_ID)
-    # A level of a MultiIndex is a time axis by the user's choice, whatever it looks like.
-    times = index.get_level_values(-1).rename(index.names[-1] or "time")
+    times = time_level(index)
     return [Path(values[rows], own := times[rows], before + rows, own) for rows in groups]

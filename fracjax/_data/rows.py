@@ -20,7 +20,7 @@ from fracjax._core.limits import check_array, check_observations
 from fracjax._data.clock import duration
 from fracjax._data.frames import Frames, find_frames, is_in_time_order
 from fracjax._data.given import Duration, Rows, Tell, Times, Values
-from fracjax._data.levels import doubt_about_time, group_by_id
+from fracjax._data.levels import doubt_about_time, group_by_id, lack_id, time_level
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import indexes_of, is_sequence, numbers
 from fracjax._data.recording import Recording, by_label, join, named_covariates, record
@@ -151,7 +151,11 @@ def _split(values: Rows, beside: dict[str, Values], width: int, *, stepped: bool
             return [given[rows] if by_row else given for rows in groups]
 
         by_track = {what: grouped(numbers(what, given)) for what, given in beside.items()}
-        return _Split(ids, [values.iloc[rows] for rows in groups], by_track)
+        # A track without an id keeps its full index, by which it is refused.
+        flat, lacking = values.set_axis(time_level(values.index)), lack_id(ids)
+        tables = [values if lacks else flat for lacks in lacking]
+        tracks = [table.iloc[rows] for table, rows in zip(tables, groups, strict=True)]
+        return _Split(ids, tracks, by_track)
     if isinstance(values, pd.DataFrame):
         if isinstance(values.index, pd.DatetimeIndex):
             raise InputError("fit_batch fits each row, but these rows are dates. Pass frame.T.")

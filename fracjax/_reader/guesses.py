@@ -181,7 +181,8 @@ def guess_values(layout: TableLayout, free: list[int], year: int | None = None) 
         "Several columns may hold the values: {columns}. Name one or more with {value}, such as "
         "{likeliest}."
     )
-    if layout.header is None and len(layout.names) == 2 and "".join(layout.sample[1]).isdigit():
+    pairs = map(",".join, zip(*layout.sample, strict=True))
+    if layout.header is None and all(re.fullmatch(r"[+-]?\d+,\d+", pair) for pair in pairs):
         cause += " For one column with decimal commas, pass {comma}."
     raise refusal(
         "several_values",

@@ -33,7 +33,7 @@ def test_tracks_are_told_apart_by_several_columns():
     pd.testing.assert_index_equal(recording.row_index(1), pd.Index([3, 4], name="frame"))
     batch = read_rows(EQUATION, tracks, None, None, PLAIN)
     pd.testing.assert_index_equal(batch.index, tracks.index.droplevel(-1).unique())
-    assert batch.groups[0][1].take([1]).path_labels().tolist() == [("a", 2)]
+    assert batch.groups[0][1].take([1]).row_index(0).tolist() == [0, 1]
 
 
 def test_listed_data_are_labelled_by_position():

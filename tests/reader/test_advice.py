@@ -60,6 +60,7 @@ def complaint(text, **options):
         ("Nr,TID,t,y\n1,1,0,1\n2,1,2,2\n3,2,1,3\n4,2,3,4\n", {"value": "y"}, 1, [1, 3, 2, 4]),
         ("id,t,y\na,0,1\na,1,2\nid,t,y\nb,0,3\n", {"id": "id"}, 0, [1, 2]),
         ("bird,a,a\naxis,x,y\n0,1.5,2.5\n1,3.5,4.5\n", {}, 0, [1.5, 3.5]),
+        ("1,5\n7,25\n3,5\n", {"time": False}, 1, [1.5, 7.25, 3.5]),
         (TWO_TABLES, {}, 0, [1, 2]),
         (TWO_TABLES, {"value": ["a", "b"]}, 0, [4, 3]),
         (TWO_TABLES, {"value": "b", "time": 0}, 1, [4, 3]),
