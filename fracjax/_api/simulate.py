@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._core.compile import program
-from fracjax._core.errors import InputError, check_count, warn
+from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
 from fracjax._data.measurement import Measurement
@@ -23,6 +23,7 @@ from fracjax._data.traced import traced_rows
 from fracjax._fitting.options import Options
 from fracjax._likelihoods.estimator import Estimator
 from fracjax._likelihoods.select import simulator
+from fracjax._likelihoods.simulation import observe_states
 from fracjax._model.equation import Equation, Params, check_params, check_state
 from fracjax._model.model import Model, equation_of
 from fracjax._sde.schemes import check_hurst, check_scheme
@@ -50,7 +51,7 @@ def simulate(
 
     Args:
         key: A JAX key or an integer.
-        model: The equation.
+        model: A `Model`, such as one from `fracjax.models`.
         params: Every parameter by name, `"hurst"` included. A `"noise"` adds measurement noise
             of that standard deviation to every row.
         y0: The state at `times[0]`, where the noise starts; with an exposure, when the first one
@@ -60,12 +61,15 @@ def simulate(
         substeps: Integration steps between two times: by default 16, or as many as make 1024
             in all.
         scheme: `"rk4"` (the default), `"heun"`, or the paper's `"euler"`.
-        exposure: As for `fit`, like `errors` and `covariates`.
-        return_states: Whether to return `(observations, states)`.
+        exposure: The time over which each observation averages the state, up to its row's time.
+        errors: The known standard deviations of measurement errors, which are added.
+        covariates: The model's known inputs by name, with a value for each row.
+        return_states: Whether to return `(observations, states)`, to see a hidden state.
 
     Returns:
         The observations, `(len(times),)` or `(len(times), m)`. By default they are the states,
-        with `y0` in the first row.
+        with `y0` in the first row. A path that overflows or leaves the model's domain is NaN from
+        there on, with a warning. If every path does, that is an error.
 
     Example:
         >>> import fracjax as fj
@@ -160,36 +164,16 @@ def _observed(
     series: Series,
     states: Float[Array, "rows m count"],
     signals: Float[Array, "rows k count"] | None,
-    errors: Float[Array, "*count rows k"] | None,
+    errors: Float[Array, "#count #rows #k"] | None,
 ) -> tuple[Array, Array]:
     """The observations and the states, in the shapes in which they are returned."""
 
-    def see(key: PRNGKeyArray, t: Array, y: Array, covariates: Params) -> Float[Array, " k"]:
-        seen = equation.observe(t, y, params | covariates)
-        return (
-            jnp.atleast_1d(seen.sample(key)).astype(y.dtype)
-            if equation.observation_kind == "law"
-            else seen
-        )
-
-    if signals is None:
-        keys = jax.random.split(jax.random.fold_in(key, 2), states.shape[::2])
-        times = jnp.asarray(series.times, dtype=float)
-        signals = jax.vmap(jax.vmap(see, (0, None, 1, None), 1))(
-            keys, times, states, series.covariates
-        )
-    if (noise := equation.measurement_noise(params)) is not None:
-        signals += noise.reshape(1, -1, 1) * jax.random.normal(key, signals.shape)
-    signals, states = (jnp.moveaxis(part, 2, 0) for part in (signals, states))
-    if errors is not None:
-        normals = jax.random.normal(jax.random.fold_in(key, 1), signals.shape)
-        signals += jnp.broadcast_to(errors, signals.shape) * normals
-
-    def shaped(array: Array) -> Array:
+    def shaped(array: Float[Array, "count rows columns"]) -> Array:
         array = array[..., 0] if array.shape[2] == 1 else array
         return array[0] if single else array
 
-    return shaped(signals), shaped(states)
+    values, states = observe_states(equation, key, params, series, states, signals, errors)
+    return shaped(values), shaped(states)
 
 
 def _check_paths(
@@ -202,10 +186,17 @@ def _check_paths(
                 "The model has no stationary law at these parameters: its drift must pull every "
                 "part of the state back, at a rate that does not change. Give numbers as y0."
             )
-        raise InputError(
-            f"{broken.any(axis=0).sum()} of {broken.shape[1]} path(s) overflow or leave the "
-            f"model's domain, the first by time {series.times[broken.any(axis=1).argmax()]:g}. The "
-            "equation may explode with these parameters; if it is merely stiff, raise substeps."
+        lost = broken.any(axis=0)
+        message = (
+            f"{lost.sum()} of {len(lost)} path(s) overflow or leave the model's domain, the first "
+            f"by time {series.times[broken.any(axis=1).argmax()]:g}. The equation may explode with "
+            "these parameters; if it is merely stiff, raise substeps."
+        )
+        if lost.all():
+            raise InputError(message)
+        warn(
+            f"{message} Those paths are NaN from there on, and the others are no fair sample.",
+            ConvergenceWarning,
         )
     if sampler.equation.positive_state and (states <= 0).any():
         warn(

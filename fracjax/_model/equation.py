@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fracjax._core.errors import InputError, unknown
-from fracjax._core.fingerprint import remember
 from fracjax._core.runtime import is_concrete
 from fracjax._model.constraints import Constraint, as_numbers
+from fracjax._model.derived import Derived
+from fracjax._model.feedback import Feedback
 
 Params = dict[str, Float[Array, "..."]]
 """Values by name: all parameters, `"hurst"` among them, and any covariates at one time."""
@@ -100,9 +101,10 @@ class Equation:
     """Whether the data are returns, which take either sign."""
     variation: Variation | None = None
     """Given if the parameters differ between paths or segments."""
-
-    def __post_init__(self) -> None:
-        remember(self)
+    feedback: Feedback | None = None
+    """Given if earlier observations shift the state that `observe` sees."""
+    derived: Derived | None = None
+    """What the summary of a built-in model reports beside the parameters."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self.model(), "_equation")
@@ -110,14 +112,17 @@ class Equation:
     @cached_property
     def unobserved(self) -> "Equation":
         """The equation with its state seen directly."""
-        seen: Any = {
-            "observe": _state,
-            "observed_dim": self.dim,
-            "observation_kind": "state",
-            "steadily_seen": True,
-            "signed": False,
-        }
-        return self if self.observation_kind == "state" else replace(self, **seen)
+        if self.observation_kind == "state":
+            return self
+        return replace(
+            self,
+            observe=_state,
+            observed_dim=self.dim,
+            observation_kind="state",
+            steadily_seen=True,
+            signed=False,
+            feedback=None,
+        )
 
     def traced_parts(self) -> list[tuple[Field, tuple[Any, ...]]]:
         """The user's functions, with arguments on which their traces identify them."""

@@ -1,8 +1,12 @@
-"""Likelihoods of a state that is never seen exactly, where the model is not Gaussian.
+"""Likelihoods of a state that is never seen exactly, in models that are not Gaussian.
 
-Each stands a Gaussian model in for the true one, so that a filter does the work in linear time.
+`linear_state` is the likelihood of a linear state, by expectation propagation, and
+`nonlinear_state` that of a nonlinear one, by importance sampling. Both approximate the model by a
+Gaussian one, so that a Kalman filter does the work in linear time. They share these modules:
 
-- `laws` gives the law of a row given its state, and `predictive` residuals and draws from it.
-- `smoother` filters and smooths a chain of Gaussian steps under a Gaussian site at each row.
-- `linear_state` and `nonlinear_state` are the two likelihoods.
+- `laws`: the density of a row given its state. `marginals` has the law of each of its entries.
+- `smoother`: the Kalman filter and smoother under a Gaussian factor, or site, at each row.
+- `tilting`: the quadrature that matches a site to the true density.
+- `compound`: the law of an observation whose state is uncertain. `roots` finds its quantiles.
+- `predictive`: residuals and draws of observations.
 """

@@ -1,11 +1,22 @@
-"""Filtering and smoothing a chain of Gaussian steps, under any Gaussian factor at each row.
+"""The Kalman filter and the Bryson-Frazier smoother, under a Gaussian site at each row.
 
-A factor, or site, may have no precision, or a negative one. The backward pass is Bryson and
-Frazier's, as for a linear model, on the blocks of the state and of the memory.
+The state x and the noise's memory follow the Gaussian steps of `linear.kalman`. In place of an
+observation, row i multiplies their law by a site
+
+    sᵢ(x) = exp(slope · d − d · precision d / 2),        d = x − centre,
+
+whose precision may be zero or negative. If the prediction of x is N(m, P), all that the site does
+follows from Z(m) = ∫ N(x; m, P) sᵢ(x) dx:
+
+    gradient  g = ∇ log Z,        curvature  C = −∇² log Z,
+    m ← m + P g,                  P ← P − P C P.
+
+The smoother carries the gradient and the curvature of all later sites backward. It inverts no
+covariance, which matters because the memory has none of its own when H < 1/2.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,40 +29,48 @@ from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._noise.steps import Step
 
-Lead = tuple[Step, Float[Array, " m"]]
-"""The step and the offset that lead to a row."""
+Transition = tuple[Step, Float[Array, " m"]]
+"""The step that leads to a row, and the offset that it adds to the state."""
 
-Chain = Callable[[Int[Array, ""]], Lead]
+Chain = Callable[[Int[Array, ""]], Transition]
+"""The transition into the row with a given number."""
 
 
 class SiteUpdate(NamedTuple):
-    """The logarithm of a factor's expectation, and its derivatives in the predicted mean."""
+    """log Z, and its derivatives in the predicted mean."""
 
     term: Float[Array, "*rows"]
+    """log Z, the row's term of the log-likelihood."""
     pull: Float[Array, "*rows m 1"]
+    """The gradient g."""
     curvature: Float[Array, "*rows m m"]
-    """Minus the second derivative."""
 
 
 class Sites(NamedTuple):
-    """exp(slope · d - d · precision d / 2), where d is the state less the centre."""
+    """The site of one row, or those of all rows."""
 
     centre: Float[Array, "*rows m"]
     slope: Float[Array, "*rows m"]
     precision: Float[Array, "*rows m m"]
 
+    @classmethod
+    def flat(cls, centre: Float[Array, "rows m"]) -> "Sites":
+        """Sites that are 1 everywhere, and so say nothing of the state."""
+        rows, dim = centre.shape
+        return cls(centre, jnp.zeros((rows, dim)), jnp.zeros((rows, dim, dim)))
+
     def about(self, centre: Float[Array, "rows m"]) -> "Sites":
-        """The same factors, up to constants."""
+        """The same sites, up to constant factors, written about other centres."""
         moved = jax.vmap(apply)(self.precision, centre - self.centre)
         return Sites(centre, self.slope - moved, self.precision)
 
     def log(self, state: Float[Array, " m"]) -> Float[Array, ""]:
-        """The logarithm of one site."""
+        """The logarithm of one site at a state."""
         gap = state - self.centre
         return jnp.sum(gap * (self.slope - apply(self.precision, gap) / 2))
 
-    def news(self, mean: Float[Array, "m 1"], variance: Float[Array, "m m"]) -> SiteUpdate:
-        """What one site adds to a prediction."""
+    def update(self, mean: Float[Array, "m 1"], variance: Float[Array, "m m"]) -> SiteUpdate:
+        """What one site does to a prediction with these moments."""
         gap = mean[:, 0] - self.centre
         slope = self.slope - apply(self.precision, gap)
         scale = jnp.eye(len(gap)) + product(self.precision, variance)
@@ -59,18 +78,21 @@ class Sites(NamedTuple):
         term = jnp.sum((self.slope + slope) * gap + slope * apply(variance, both[:, 0]))
         return SiteUpdate((term - log_determinant(scale)) / 2, both[:, :1], both[:, 1:])
 
+    news = update
 
-class Filtered(NamedTuple):
-    """Each row's state given the rows before, and what the row adds."""
+
+class Predicted(NamedTuple):
+    """Each row's state given the sites of the earlier rows, and the update by its own site."""
 
     mean: Float[Array, "rows m 1"]
     variance: Float[Array, "rows m m"]
     cross: Float[Array, "rows m n"]
-    news: SiteUpdate
+    """The covariance of the state with the memory."""
+    update: SiteUpdate
 
 
-class Marginals(NamedTuple):
-    """Each row's state given all rows."""
+class Smoothed(NamedTuple):
+    """Each row's state given all sites."""
 
     mean: Float[Array, "rows m 1"]
     variance: Float[Array, "rows m m"]
@@ -78,47 +100,65 @@ class Marginals(NamedTuple):
     """Its covariance with the states of the following rows."""
 
 
-def restarted(first: Bool[Array, ""], lead: Lead, mean: Array, variance: Array, cross: Any) -> Lead:
-    """`lead`, or at a path's `first` row the step that forgets everything and draws this state."""
-    opening = Step(-jnp.eye(len(mean)), variance, 0.0, cross, 0.0), mean  # type: ignore[arg-type]
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, lead)
+class Adjoint(NamedTuple):
+    """The gradient and the curvature of the later sites' log Z, in the state and in the memory.
+
+    The first column of a gradient is that for the mean. The others give the lagged covariances.
+    """
+
+    state_gradient: Float[Array, "m columns"]
+    memory_gradient: Float[Array, "n columns"]
+    state_curvature: Float[Array, "m m"]
+    cross_curvature: Float[Array, "m n"]
+    memory_curvature: Float[Array, "n n"]
+
+
+def restarted(
+    first: Bool[Array, ""],
+    transition: Transition,
+    mean: Float[Array, " m"],
+    variance: Float[Array, "m m"],
+    cross: Float[Array, "m n"] | float,
+) -> Transition:
+    """`transition`, or at a path's `first` row one that forgets the past and gives this law."""
+    forget = Step(-jnp.eye(len(mean)), variance, early=0.0, late=cross, decay=0.0)  # type: ignore[arg-type]
+    return jax.tree.map(lambda new, old: jnp.where(first, new, old), (forget, mean), transition)
 
 
 def blank(chain: Chain) -> FilterState:
-    """A belief of the chain's shapes, which its first step forgets."""
+    """A filter state of the chain's shapes. The first row's transition forgets it."""
     dim, size = jax.eval_shape(chain, jnp.zeros((), jnp.int32))[0].late.shape
     return kalman.known(jnp.zeros((dim, 1)), size)
 
 
-def absorb(belief: FilterState, news: SiteUpdate) -> FilterState:
-    """The belief after a site."""
-    state, memory, variance, cross, explained, _ = belief
-    cross = once(cross)
-    gain, recalled = product(variance, news.curvature), once(product(news.curvature, cross))
+def absorb(predicted: FilterState, update: SiteUpdate) -> FilterState:
+    """The filter state after a site."""
+    variance, cross = predicted.variance, once(predicted.cross)
+    gain, curved_cross = product(variance, update.curvature), once(product(update.curvature, cross))
     left = variance - product(gain, variance)
     return FilterState(
-        state + product(variance, news.pull),
-        memory + product(cross.T, news.pull),
+        predicted.state + product(variance, update.pull),
+        predicted.memory + product(cross.T, update.pull),
         (left + left.T) / 2,
         cross - product(gain, cross),
-        explained + product(cross.T, recalled),
+        predicted.explained + product(cross.T, curved_cross),
     )
 
 
 def advance(
-    chain: Chain, sites: Sites, belief: FilterState, row: Array
-) -> tuple[FilterState, Filtered]:
-    """The belief after one more row."""
-    belief = kalman.predict(belief, *chain(row))
-    news = get(sites, row).news(belief.state, belief.variance)
-    return absorb(belief, news), Filtered(belief.state, belief.variance, belief.cross, news)
+    chain: Chain, sites: Sites, state: FilterState, row: Int[Array, ""]
+) -> tuple[FilterState, Predicted]:
+    """One step of the filter: predict a row, and take in its site."""
+    state = kalman.predict(state, *chain(row))
+    update = get(sites, row).update(state.state, state.variance)
+    return absorb(state, update), Predicted(state.state, state.variance, state.cross, update)
 
 
-def forward(chain: Chain, sites: Sites, reversible: bool = False) -> Any:
-    """`Filtered` for all rows."""
+def forward(chain: Chain, sites: Sites, reversible: bool = False) -> Predicted:
+    """The filter over all rows. A `reversible` one needs little memory in reverse mode."""
     start = blank(chain)
     return lean_scan(
-        lambda belief, row: advance(chain, sites, belief, row),
+        lambda state, row: advance(chain, sites, state, row),
         start,
         jnp.arange(len(sites.centre), dtype=jnp.int32),
         start.explained.size + start.memory.size,
@@ -126,55 +166,23 @@ def forward(chain: Chain, sites: Sites, reversible: bool = False) -> Any:
     )
 
 
-def backward(chain: Chain, filtered: Filtered, lags: int = 0) -> Marginals:
-    """The smoothed moments. Each of the `lags` rides along as further lanes."""
-    (rows, dim, lanes), size = filtered.mean.shape, filtered.cross.shape[2]
-    identity = jnp.eye(dim)
+def backward(chain: Chain, predicted: Predicted, lags: int = 0) -> Smoothed:
+    """The smoothed moments, with each state's covariances with so many later ones."""
+    rows, dim, size = predicted.cross.shape
 
-    def body(carry: tuple, inputs: tuple[Array, Filtered]) -> tuple[tuple, Marginals]:
-        pull, memory_pull, own, mixed, memory = carry
-        row, (mean, variance, cross, (_, fresh, curvature)) = inputs
-        recalled = inner(cross, memory)
-        of_state = product(variance, own) + inner(cross, mixed)
-        of_memory = product(variance, mixed) + recalled
-        learnt = product(of_state, variance) + inner(of_memory, cross)
-        moved = product(variance, pull) + times(cross, memory_pull)
-        kept = identity - product(variance, curvature)
-        later = product(kept, moved)
-        spread = product(kept, variance - product(learnt, kept.T))
-        mean += product(variance, fresh) + later[:, :lanes]
-        found = Marginals(mean, (spread + spread.T) / 2, later[:, lanes:])
+    def step(adjoint: Adjoint, inputs: tuple[Array, Predicted]) -> tuple[Adjoint, Smoothed]:
+        row, own = inputs
+        adjoint, smoothed = _through_site(adjoint, own, lags)
+        return _through_step(adjoint, chain(row)[0]), smoothed
 
-        pull += jnp.pad(fresh, [(0, 0), (0, lags * dim)]) - product(curvature, moved)
-        half = product(curvature, (identity + product(learnt, curvature)) / 2 - of_state)
-        own, mixed = own + half + half.T, mixed - product(curvature, of_memory)
-        if lags:
-            newest = identity - product(own, variance) - inner(mixed, cross)
-            pull = jnp.hstack([pull[:, :lanes], newest, pull[:, lanes:-dim]])
-            newest = -(product(variance, mixed) + recalled).T
-            memory_pull = jnp.hstack([memory_pull[:, :lanes], newest, memory_pull[:, lanes:-dim]])
-
-        growth, _, early, _, decay = chain(row)[0]
-        back, through, decayed = (identity + growth).T, product(own, early), mixed * decay[None, :]
-        shared = once(through / 2 + decayed)
-        return (
-            product(back, pull),
-            decay[:, None] * memory_pull + product(early.T, pull),
-            product(product(back, own), back.T),
-            product(back, through + decayed),
-            decay[:, None] * memory * decay[None, :]
-            + product(early.T, shared)
-            + product(shared.T, early),
-        ), found
-
-    width = lanes + lags * dim
-    shapes = (dim, width), (size, width), (dim, dim), (dim, size), (size, size)
-    inputs = jnp.arange(rows, dtype=jnp.int32), filtered
-    return jax.lax.scan(body, tuple(map(jnp.zeros, shapes)), inputs, reverse=True)[1]
+    columns = 1 + lags * dim
+    shapes = (dim, columns), (size, columns), (dim, dim), (dim, size), (size, size)
+    inputs = jnp.arange(rows, dtype=jnp.int32), predicted
+    return jax.lax.scan(step, Adjoint(*map(jnp.zeros, shapes)), inputs, reverse=True)[1]
 
 
 def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array, "m m"]:
-    """The lower factor of a small matrix. NaN unless it is positive, or may be `singular`."""
+    """The lower factor of a small matrix. It is NaN unless that is positive, or may be singular."""
     columns, least = [], 100 * jnp.finfo(matrix.dtype).eps * abs(diagonal(matrix))
     for j in range(len(matrix)):
         used = (matrix[j, j] > least[j]) | (not singular)
@@ -186,5 +194,59 @@ def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array
 
 
 def aligned(array: Float[Array, "*rows n"]) -> Float[Array, "*rows wider"]:
-    """With idle numbers added to the memory: a multiple of four runs a third faster on a CPU."""
+    """`array` with the memory's axis padded to a multiple of four, a third faster on a CPU."""
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % 4)])
+
+
+def _through_site(later: Adjoint, own: Predicted, lags: int) -> tuple[Adjoint, Smoothed]:
+    """One row's smoothed moments, and the adjoint with that row's site included."""
+    gradient, memory_gradient, state_curvature, cross_curvature, memory_curvature = later
+    mean, variance, cross, (_, site_gradient, site_curvature) = own
+    dim = len(variance)
+    identity = jnp.eye(dim)
+
+    # The row of the joint covariance [variance, cross], times the later sites' adjoint.
+    through_memory = inner(cross, memory_curvature)
+    on_state = product(variance, state_curvature) + inner(cross, cross_curvature)
+    on_memory = product(variance, cross_curvature) + through_memory
+    reduction = product(on_state, variance) + inner(on_memory, cross)
+    correction = product(variance, gradient) + times(cross, memory_gradient)
+
+    kept = identity - product(variance, site_curvature)
+    from_later = product(kept, correction)
+    covariance = product(kept, variance - product(reduction, kept.T))
+    smoothed = Smoothed(
+        mean=mean + (product(variance, site_gradient) + from_later[:, :1]),
+        variance=(covariance + covariance.T) / 2,
+        lagged=from_later[:, 1:],
+    )
+
+    padded = jnp.pad(site_gradient, [(0, 0), (0, lags * dim)])
+    gradient += padded - product(site_curvature, correction)
+    half = product(site_curvature, (identity + product(reduction, site_curvature)) / 2 - on_state)
+    state_curvature = state_curvature + half + half.T
+    cross_curvature -= product(site_curvature, on_memory)
+    if lags:  # This row becomes the nearest lag, and the farthest is dropped.
+        nearest = identity - product(state_curvature, variance) - inner(cross_curvature, cross)
+        gradient = jnp.hstack([gradient[:, :1], nearest, gradient[:, 1:-dim]])
+        nearest = -(product(variance, cross_curvature) + through_memory).T
+        memory_gradient = jnp.hstack([memory_gradient[:, :1], nearest, memory_gradient[:, 1:-dim]])
+    adjoint = Adjoint(gradient, memory_gradient, state_curvature, cross_curvature, memory_curvature)
+    return adjoint, smoothed
+
+
+def _through_step(after: Adjoint, step: Step) -> Adjoint:
+    """The adjoint before a step: Fᵀ g and Fᵀ C F, for the joint transition matrix F."""
+    gradient, memory_gradient, state_curvature, cross_curvature, memory_curvature = after
+    back, early, decay = (jnp.eye(len(step.growth)) + step.growth).T, step.early, step.decay
+    through_state, decayed = product(state_curvature, early), cross_curvature * decay[None, :]
+    half = once(through_state / 2 + decayed)
+    return Adjoint(
+        state_gradient=product(back, gradient),
+        memory_gradient=decay[:, None] * memory_gradient + product(early.T, gradient),
+        state_curvature=product(product(back, state_curvature), back.T),
+        cross_curvature=product(back, through_state + decayed),
+        memory_curvature=decay[:, None] * memory_curvature * decay[None, :]
+        + product(early.T, half)
+        + product(half.T, early),
+    )

@@ -1,6 +1,8 @@
 """A linear state under any law of the observations, by expectation propagation.
 
-- `prior` is the state's Gaussian law, and `tilting` matches a Gaussian site to each row.
-- `propagation` iterates the sites, and `accuracy` estimates the error that is left.
-- `likelihood` is what the rest of the package calls.
+- `likelihood` is the pure likelihood, and `estimator` what looks at the data.
+- `prior` is the Gaussian law of the state, and `propagation` finds the sites.
+- `objective` gives the search its score and information, and `accuracy` the error that is left.
+- `filtering` predicts each row from earlier ones alone.
+- `paths` draws later rows, and `forecast` gives their law.
 """

@@ -1,116 +1,110 @@
-"""How far expectation propagation is from the likelihood, and what that does to an estimate.
+"""The error of expectation propagation's log-likelihood, and the bias that it gives an estimate.
 
-The true likelihood is the approximate one times the expectation of a product of ratios, tilted law
-over marginal. Each has mean 1, so the error begins with the covariances of pairs of them. In
-Hermite polynomials those are products of the tilted laws' third and fourth cumulants, times that
-power of the rows' correlation. The quadrature's own error is added.
+With q the Gaussian approximation and rᵢ the ratio of row i's tilted distribution to its marginal,
+the true likelihood is the approximate one times E_q Πᵢ rᵢ(xᵢ). Each rᵢ has the mean 1, so the error
+begins with the covariances of pairs. An Edgeworth expansion of each ratio gives
+
+    error ≈ Σ_{i<j} [ κ₃ᵢ κ₃ⱼ ρᵢⱼ³ / 3! + κ₄ᵢ κ₄ⱼ ρᵢⱼ⁴ / 4! ],
+
+with κ the standardised cumulants of the tilted distributions, and ρ the correlation of two states
+under q. The first two cumulants drop out, since they were matched. The error of the quadrature is
+added, from a rule with twice the nodes.
+
+A constant error moves no estimate. The bias of one is the error's slope, per standard error, along
+the direction in which that parameter changes while the others follow it.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from fracjax._core.matrices import divide, product
 from fracjax._data.series import Series
-from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import Thetas, real_type, starting_latent
-from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.hidden import smoother
-from fracjax._likelihoods.hidden.laws import rows_of
-from fracjax._likelihoods.hidden.linear_state.prior import Prior
-from fracjax._likelihoods.hidden.linear_state.propagation import Propagated, settle
-from fracjax._likelihoods.hidden.linear_state.tilting import NODES, rule, tilt
+from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
+from fracjax._likelihoods.hidden.linear_state.propagation import propagate
 from fracjax._likelihoods.hidden.smoother import Sites
+from fracjax._likelihoods.hidden.tilting import NODES, gauss_hermite, tilt
+from fracjax._likelihoods.monte_carlo import UNTRUSTED
 from fracjax._model.equation import Params
-from fracjax._model.layout import Layout
 
 LAGS = 24
-"""How many rows apart the pairs may be."""
+"""How many rows apart the pairs may be. The work grows with it, and the cubes of the correlations
+beyond it are small."""
 
 STEP = 0.3
-"""In standard errors: how far the parameters are moved to see the error change."""
+"""How far the parameters are moved to find the error's slope, in standard errors. A shorter step
+would magnify the iteration's own tolerance."""
 
-UNTRUSTED = 0.5
-"""The bias in standard errors past which a fit has failed."""
-
-
-def check(problem: Problem, objective: Propagated, estimates: list[Solution]) -> None:
-    """Record each estimate's error, and make a fault of one that is too large."""
-    static, theta = (objective, problem.layout), np.array([each.theta for each in estimates])
-    errors, sites = errors_at(problem, objective, theta)
-    biases = np.zeros(len(problem))
-    for index in range(theta.shape[1]):
-        steps, sizes = zip(*(_step(problem, each, index) for each in estimates), strict=True)
-        if len(rows := np.flatnonzero(sizes)):
-            moved = (theta + np.array(steps))[rows].astype(real_type())
-            there = problem.take(rows).map(_error, static, moved, take(sites, rows))[0]
-            biases[rows] = np.maximum(
-                biases[rows], abs(there - errors[rows]) / take(np.array(sizes), rows)
-            )
-    counts = problem.observations.count
-    for estimate, error, bias, count in zip(estimates, errors, biases, counts, strict=True):
-        estimate.settings |= {"loglik_error": -float(error), "approximation_error": float(bias)}
-        sizes = (
-            f"about {abs(error):.2g} in the log-likelihood, and {bias:.2g} standard errors in the "
-            "estimates."
-        )
-        if bias < UNTRUSTED and abs(error) < 1 + count / 100:
-            estimate.notes.append(f"The likelihood is approximate. Its error is {sizes}")
-        else:
-            estimate.faults.append(
-                "Given the data, the state is too far from Gaussian for expectation propagation"
-                + (f": its error is {sizes}" if np.isfinite(bias + error) else " to settle.")
-                + " That happens when a value fits two states, or only bounds the state."
-            )
+ERROR_PER_VALUE = 0.01
+"""The error of the log-likelihood, for each observed value, past which a fit has failed. One more
+unit is allowed in all. A larger error would mislead a comparison of models."""
 
 
-def errors_at(problem: Problem, objective: Propagated, theta: Thetas) -> tuple[np.ndarray, Sites]:
-    """Each row's `error`, with its sites found from nothing."""
-    blank = starting_latent(problem, objective, None)
-    return problem.map(_error, (objective, problem.layout), theta.astype(real_type()), blank)
+def loglik_error(
+    likelihood: PropagationLikelihood, params: Params, series: Series, start: Sites
+) -> tuple[Float[Array, ""], Sites]:
+    """The true log-likelihood less the approximate one, and the sites, found from `start`."""
+    rows, prior = likelihood.rows(params, series), likelihood.prior(params, series)
+    log_density, dim = likelihood.log_density(params), likelihood.equation.dim
+    sites, variance, frame, converged = propagate(log_density, rows, prior, start, warm=True)
+    order = 2 * NODES[dim] - 1
+    used = tilt(log_density, rows, sites, variance, frame)
+    finer = tilt(log_density, rows, sites, variance, frame, order)
+
+    lagged = smoother.backward(prior.chain(sites.centre), prior.predicted(sites), LAGS).lagged
+    whitening = jax.vmap(lambda root: divide(root, jnp.eye(dim)))(frame.root)
+    nodes = jnp.asarray(gauss_hermite(dim, order)[0], float)
+    third, fourth = jax.vmap(_cumulants, (None, 0))(nodes, finer.weights)
+
+    def pairs_at(lag: Int[Array, ""]) -> Float[Array, ""]:
+        def later(array: Array) -> Array:
+            return jnp.roll(array, -1 - lag, axis=0)
+
+        covariance = jax.lax.dynamic_slice_in_dim(lagged, lag * dim, dim, axis=2)
+        correlation = jax.vmap(_whitened)(covariance, whitening, later(whitening))
+        contract = jax.vmap(_contracted)
+        skewness = contract(correlation, third, later(third))
+        return jnp.sum(skewness / 6 + contract(correlation, fourth, later(fourth)) / 24)
+
+    of_pairs = jnp.sum(jax.lax.map(pairs_at, jnp.arange(LAGS)))
+    of_quadrature = jnp.sum(finer.log_mass - used.log_mass)
+    return jnp.where(converged, of_pairs + of_quadrature, jnp.nan), sites
 
 
-def error(
-    objective: Propagated, params: Params, series: Series, sites: Sites
-) -> tuple[Array, Sites]:
-    """The true log-likelihood less the approximate one, and the sites."""
-    equation, rows, dim = objective.equation, rows_of(series), objective.equation.dim
-    prior = Prior.of(equation, objective.cells, params, series)
-    sites, variance, frame, sound = settle(equation, params, prior, sites, True)
-    finer = 2 * NODES[dim] - 1
-    used, fine = (
-        tilt(equation, n, params, rows, sites, variance, frame) for n in (NODES[dim], finer)
-    )
-    lagged = smoother.backward(prior.chain(sites.centre), prior.filtered(sites), LAGS).lagged
-    whiten = jax.vmap(lambda root: divide(root, jnp.eye(dim)))(frame.root)
-    cumulants = jax.vmap(_cumulants, (None, 0))(
-        jnp.asarray(rule(dim, finer)[0], float), fine.weights
-    )
+def probes(
+    theta: Float[Array, " p"],
+    cov: Float[Array, "p p"],
+    box: Float[Array, "2 p"],
+    reach: Float[np.ndarray, " p"],
+) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+    """For each parameter, the θ at which the error shows its bias, and how far away that is.
 
-    def pair(covariance: Array, own: tuple, other: tuple) -> Float[Array, ""]:
-        correlation = product(own[0], product(other[0], covariance.T).T)
-        total = jnp.zeros(())
-        for left, right, factorial in zip(own[1:], other[1:], (6, 24), strict=True):
-            for _ in range(right.ndim):
-                right = jnp.moveaxis(product(correlation, right), 0, -1)
-            total += jnp.sum(left * right) / factorial
-        return total
+    The distance is in standard errors. It is 0 if the parameter has none, or the step would leave
+    the `box` either way. `reach` is the length over which each coordinate keeps its meaning.
+    """
 
-    def at_lag(lag: Array) -> Float[Array, ""]:
-        own = whiten, *cumulants
-        later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1 - lag, axis=0), own)
-        block = jax.lax.dynamic_slice_in_dim(lagged, lag * dim, dim, axis=2)
-        return jnp.sum(jax.vmap(pair)(block, own, later))
+    def probe(column: Float[Array, " p"], variance: Float[Array, ""]) -> tuple[Array, Array]:
+        direction = column / jnp.sqrt(variance)
+        size = STEP / jnp.maximum(1.0, 2 * STEP * jnp.max(abs(direction) / reach))
+        up, down = theta + size * direction, theta - size * direction
+        fits_up, fits_down = (jnp.all((box[0] <= end) & (end <= box[1])) for end in (up, down))
+        point = jnp.where(fits_up, up, jnp.where(fits_down, down, theta))
+        return point, jnp.where(fits_up | fits_down, size, 0.0)
 
-    total = jnp.sum(jax.lax.map(at_lag, jnp.arange(LAGS))) + jnp.sum(fine.log_mass - used.log_mass)
-    return jnp.where(sound, total, jnp.nan), sites
+    return jax.vmap(probe)(cov, jnp.diagonal(cov))
+
+
+def is_trusted(error: Array | float, bias: Array | float, count: Array | int) -> Bool[Array, ""]:
+    """Whether a fit to `count` values may stand, with this error and this bias."""
+    return (bias < UNTRUSTED) & (abs(error) < 1 + ERROR_PER_VALUE * count)  # type: ignore[return-value]
 
 
 def _cumulants(
     nodes: Float[Array, "m nodes"], weights: Float[Array, " nodes"]
-) -> tuple[Array, Array]:
-    """The third and fourth, of a law that is nearly standard."""
+) -> tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]:
+    """The third and the fourth cumulants of a law on these nodes."""
     centred = nodes - jnp.sum(nodes * weights[None], axis=1, keepdims=True)
     squares = centred[:, None] * centred[None]
     weighted = squares * weights[None, None]
@@ -123,19 +117,14 @@ def _cumulants(
     )
 
 
-def _step(problem: Problem, estimate: Solution, index: int) -> tuple[np.ndarray, float]:
-    """A step along which the error's slope is one parameter's bias, and its size. 0 if none."""
-    column = estimate.cov[index]
-    if np.isfinite(column[index]):
-        direction = column / np.sqrt(column[index])
-        size = STEP / max(1.0, 2 * STEP * np.max(abs(direction) / problem.layout.reach()))
-        for step in (size * direction, -size * direction):
-            if (np.clip(point := estimate.theta + step, *problem.box) == point).all():
-                return step, size
-    return np.zeros(len(column)), 0.0
+def _whitened(
+    covariance: Float[Array, "m m"], left: Float[Array, "m m"], right: Float[Array, "m m"]
+) -> Float[Array, "m m"]:
+    return product(left, product(right, covariance.T).T)
 
 
-def _error(
-    static: tuple[Propagated, Layout], series: Series, fixed: Params, theta: Array, sites: Sites
-) -> tuple[Array, Sites]:
-    return error(static[0], static[1].unpack(theta, fixed), series, sites)
+def _contracted(correlation: Float[Array, "m m"], left: Array, right: Array) -> Float[Array, ""]:
+    """Two cumulant tensors of one order, with each pair of indices joined by the correlation."""
+    for _ in range(right.ndim):
+        right = jnp.moveaxis(product(correlation, right), 0, -1)
+    return jnp.sum(left * right)

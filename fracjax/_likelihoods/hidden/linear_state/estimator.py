@@ -1,66 +1,75 @@
-"""The likelihood of a linear state under any law, as the rest of the package calls it."""
+"""Fitting a linear state under any observation law, and checking the approximation."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from fracjax._core.compile import MOMENTARY, program
+from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
+from fracjax._core.runtime import is_tracing
+from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket
 from fracjax._fitting.maximum import maximum_likelihood
-from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import real_type
-from fracjax._fitting.search import compile_ahead
-from fracjax._fitting.solutions import Solutions
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.run import real_type, starting_latent
+from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
-from fracjax._likelihoods.hidden import predictive
+from fracjax._likelihoods.hidden.compound import Compound
 from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
-from fracjax._likelihoods.hidden.linear_state import accuracy, propagation
-from fracjax._likelihoods.hidden.linear_state.prior import onward, state_system
-from fracjax._likelihoods.hidden.linear_state.propagation import Propagated, Settled
-from fracjax._likelihoods.hidden.linear_state.tilting import NODES
+from fracjax._likelihoods.hidden.linear_state import accuracy
+from fracjax._likelihoods.hidden.linear_state.forecast import forecast
+from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
+from fracjax._likelihoods.hidden.linear_state.objective import PropagationObjective
+from fracjax._likelihoods.hidden.linear_state.prior import state_system
+from fracjax._likelihoods.hidden.linear_state.propagation import Approximation
+from fracjax._likelihoods.hidden.predictive import quantile_residuals
+from fracjax._likelihoods.hidden.smoother import Sites
+from fracjax._likelihoods.hidden.tilting import NODES
 from fracjax._likelihoods.linear.refusals import refusal
-from fracjax._likelihoods.linear.transitions import CELLS
+from fracjax._likelihoods.linear.transitions import SUBSTEPS
 from fracjax._likelihoods.packing import Packing
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
 NAME = "expectation propagation"
 
-UNSETTLED = (
+NOT_CONVERGED = (
     "Expectation propagation does not settle at these parameters. They may be far from the data, "
     "or the law of the observations far from log-concave in the state, or the data may leave a "
     "first state with a flat prior unbounded."
 )
 
+SPACING = 0.05
+"""The step, in standard errors, of the differences that give the observed information. A shorter
+one would magnify the tolerance of the sites."""
 
-class Approximation(NamedTuple):
-    """The likelihood at given parameters, and each row's state given the rows before it."""
-
-    value: Float[Array, ""]
-    settled: Settled
-    mean: Float[Array, "rows m 1"]
-    variance: Float[Array, "rows m m"]
+Values = Mapping[str, ArrayLike]
+"""Concrete parameters by name."""
 
 
 @dataclass(frozen=True)
 class PropagationEstimator(Estimator):
-    """A linear state that is seen through a law, or through a curved function with noise."""
+    """The estimator of a `PropagationLikelihood`."""
 
     supports = ("start", "measurement_noise", "errors", "observe", "hurst", "covariates")
     takes_incomplete_rows = True
 
     @property
-    def propagated(self) -> Propagated:
-        """Its objective."""
-        return Propagated(self.equation, self.options.substeps or CELLS)
+    def likelihood(self) -> PropagationLikelihood:
+        return PropagationLikelihood(self.equation, self.options.substeps or SUBSTEPS)
+
+    @property
+    def packing(self) -> Packing:
+        dim = self.equation.dim
+        return Packing(0, numbers_per_derivative=600 * dim + 4 * NODES[dim] ** dim)
 
     def check(self) -> None:
         idle = ["n_paths", "scheme"] + ["substeps"] * self.equation.autonomous
@@ -69,122 +78,190 @@ class PropagationEstimator(Estimator):
             raise InputError(Fault("not_honoured", template, option=Option(name)))
         if self.equation.dim not in NODES:
             raise InputError(
-                f"A state that is seen through a law or a curved function may have {max(NODES)} "
-                f"coordinates at most, not {self.equation.dim}."
+                "A state that is seen through a law or a nonlinear function may have "
+                f"{max(NODES)} coordinates at most, not {self.equation.dim}."
             )
 
-    def objective(self, settings: dict[str, Any]) -> Propagated:
-        return self.propagated
-
-    @property
-    def packing(self) -> Packing:
-        dim = self.equation.dim
-        return Packing(0, numbers_per_derivative=600 * dim + 4 * NODES[dim] ** dim)
+    def objective(self, settings: Mapping[str, object]) -> PropagationObjective:
+        return PropagationObjective(self.likelihood)
 
     def maximise(self, problem: Problem) -> Solutions:
-        theta, objective = starting_points(problem), self.propagated
-        substeps = None if self.equation.autonomous else objective.cells
-        settings = {"likelihood": NAME, "substeps": substeps}
-        check = partial(accuracy.errors_at, objective=objective, theta=theta[:1])
-        compile_ahead(problem, objective, theta, then=check)
+        substeps = None if self.equation.autonomous else self.likelihood.substeps
+        settings, theta = {"likelihood": NAME, "substeps": substeps}, starting_points(problem)
         found = maximum_likelihood(
-            problem, objective, theta, settings, exact=True, final=True, spacing=0.05
+            problem, self.objective({}), theta, settings, exact=True, final=True, spacing=SPACING
         )
         started = np.isfinite(found.column("loglik"))
         for row in np.flatnonzero(~started).tolist():
             why = self._refusal(problem.params(row, theta[row]), problem.observations[row])
-            found[row] = unstarted(theta[row], why, UNSETTLED)
-        if len(rows := np.flatnonzero(started)):
-            accuracy.check(problem.take(rows), objective, [found[row] for row in rows.tolist()])
+            found[row] = unstarted(theta[row], why, NOT_CONVERGED)
+        if len(rows := np.flatnonzero(started)) and not problem.deadline.passed():
+            self._check_accuracy(problem.take(rows), [found[row] for row in rows.tolist()])
         return found
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, series))):
-            return program(propagation.loglik, 0)(self.propagated, params, series)
-        return self._approximation(params, series).value
+        if is_tracing(params, series):
+            return super().loglik(params, series, key)
+        return self._approximate(params, series)[1]
 
     def why_undefined(self, params: Params, observations: Observations) -> str:
-        return self._refusal(params, observations) or UNSETTLED
+        return self._refusal(params, observations) or NOT_CONVERGED
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        value = program(_score, 0, brief=True, fused=True)(
-            self.propagated, params, observations.pack()
-        )
-        return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": NAME})
+        return super().score(params, observations, key)._replace(settings={"likelihood": NAME})
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        def ranked(params: Params, series: Series) -> Any:
-            found = self._approximation(params, series)
-            moments = np.asarray(found.mean)[..., 0] + 0 * np.asarray(found.value), found.variance
-            return predictive.residuals(self.equation, params, series, *moments, problem.key)
+        run = program(_residuals, 0, workload=Workload.LIGHT_LOOP)
 
-        return row_by_row(problem, estimates, ranked)
+        def of_one(params: Values, series: Series) -> Float[Array, "rows k"]:
+            return run(self.likelihood, real(params), series, problem.key)
+
+        return row_by_row(problem, estimates, of_one)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         theta = estimates.column("theta").astype(real_type())
-        return fitted_to(problem, problem.map(_scores, (self.propagated, problem.layout), theta))
+        return fitted_to(problem, problem.map(_scores, (self.objective({}), problem.layout), theta))
+
+    def predict(
+        self, params: Values, observations: Observations, steps: int, key: PRNGKeyArray
+    ) -> Compound:
+        series = replace(observations.pack(), complete=False)
+        arguments = self.likelihood, real(params), series, np.int32(steps)
+        if self.equation.feedback is None or steps == 1:
+            return program(PropagationLikelihood.predict, 0, workload=Workload.LIGHT_LOOP)(
+                *arguments
+            )
+        simulate = PropagationLikelihood.predict_by_simulation
+        return program(simulate, 0, workload=Workload.HEAVY_LOOP)(*arguments, key)
 
     def forecast(
-        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: Values, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         ahead, past = len(whole.values) - known, np.arange(len(whole.values))[:, None] < known
         whole = replace(whole, values=np.where(past, whole.values, np.nan))
-        series, sites = whole.pack(), self._settled(params, whole).sites
+        approximation = self._converged(params, whole)
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         normals = random.standard_normal((bucket(ahead), self.equation.dim, count))
-        found = program(onward, 0, 1, brief=True, fused=True)(
-            self.equation,
-            self.propagated.cells,
+        found = program(forecast, 0, workload=Workload.LIGHT_LOOP)(
+            self.likelihood,
             real(params),
-            series,
-            sites,
+            whole.pack(),
+            approximation,
             np.int32(known),
             normals,
             key,
         )
-        paths, means = (np.asarray(part, np.float64)[:ahead] for part in found)
-        return Law(means.mean(axis=1), None, paths.swapaxes(0, 1))
+        mean, paths = (np.asarray(part, np.float64)[:ahead] for part in (found.mean, found.paths))
+        return Law(mean, None, paths.swapaxes(0, 1), found.marginals)
 
-    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
-        settled, rows = self._settled(params, observations), len(observations.values)
-        mean, variance = (
-            np.array(a, np.float64)[:rows] for a in (settled.sites.centre, settled.variance)
-        )
+    def smooth(self, params: Values, observations: Observations) -> Law:
+        run = program(PropagationLikelihood.smooth, 0, workload=Workload.TINY_LOOP)
+        approximation, rows = self._converged(params, observations), len(observations.values)
+        states = run(self.likelihood, real(params), observations.pack(), approximation)
+        mean, variance = (np.array(part, np.float64)[:rows] for part in states)
         std = np.sqrt(np.einsum("rii->ri", variance))
         if not observations.recording.stationary:
             alone = observations.first & np.roll(observations.first, -1)
             mean[alone], std[alone] = np.nan, np.inf
         return Law(mean, std)
 
-    def _approximation(self, params: Any, series: Series) -> Approximation:
-        run = program(_approximation, 0, brief=True, fused=True)
-        return run(self.propagated, real(params), replace(series, complete=False))
+    def _check_accuracy(self, problem: Problem, solutions: list[Solution]) -> None:
+        """Record the error of each fit's likelihood, and fail a fit whose error is too large."""
+        static = self.likelihood, problem.layout
+        theta = np.array([each.theta for each in solutions], real_type())
+        cov = np.array([each.cov for each in solutions], real_type())
+        flat = starting_latent(problem, self.objective({}), None)
+        errors, sites = problem.map(_error, static, theta, flat)
+        probes = program(_probes, workload=Workload.TINY)
+        points, distances = map(np.asarray, probes(theta, cov, problem.box, problem.layout.reach()))
+        biases = np.zeros(len(problem))
+        for index in range(problem.layout.size):
+            if len(rows := np.flatnonzero(distances[:, index])):
+                there, _ = problem.take(rows).map(
+                    _error, static, points[rows, index], take(sites, rows)
+                )
+                slopes = abs(there - errors[rows]) / distances[rows, index]
+                biases[rows] = np.maximum(biases[rows], slopes)
+        counts = problem.observations.count
+        for solution, error, bias, count in zip(solutions, errors, biases, counts, strict=True):
+            _report_accuracy(solution, float(error), float(bias), int(count))
 
-    def _settled(self, params: Any, observations: Observations) -> Settled:
-        settled = self._approximation(params, observations.pack()).settled
-        if not settled.sound:
-            raise InputError(self.why_undefined(params, observations))
-        return settled
+    def _approximate(
+        self, params: Values, series: Series
+    ) -> tuple[Approximation, Float[Array, ""]]:
+        """The sites and the log-likelihood, from one program for all that needs either."""
+        run = program(_approximate, 0, workload=Workload.LIGHT_LOOP)
+        return run(self.likelihood, real(params), replace(series, complete=False))
 
-    def _refusal(self, params: Any, observations: Observations) -> str | None:
+    def _converged(self, params: Values, observations: Observations) -> Approximation:
+        approximation, _ = self._approximate(params, observations.pack())
+        if not approximation.converged:
+            raise InputError(self._refusal(params, observations) or NOT_CONVERGED)
+        return approximation
+
+    def _refusal(self, params: Values, observations: Observations) -> str | None:
         """Why the model cannot describe the data, if it is for their start or their values."""
         equation, series = self.equation, observations.pack()
-        system = program(state_system, 0, brief=MOMENTARY)(equation, real(params), series)
+        system = program(state_system, 0, workload=Workload.TINY)(equation, real(params), series)
         return refusal(equation, system, series) or impossible_row(equation, params, observations)
 
 
-def _approximation(objective: Propagated, params: Params, series: Series) -> Approximation:
-    prior, settled = objective.settled(params, series)
-    value = objective.value(params, prior, settled)
-    return Approximation(value, settled, *prior.filtered(settled.sites)[:2])
+def _report_accuracy(solution: Solution, error: float, bias: float, count: int) -> None:
+    solution.settings |= {"loglik_error": -error, "approximation_error": bias}
+    sizes = (
+        f"about {abs(error):.2g} in the log-likelihood, and {bias:.2g} standard errors in the "
+        "estimates."
+    )
+    if accuracy.is_trusted(error, bias, count):
+        solution.notes.append(f"The likelihood is approximate. Its error is {sizes}")
+        return
+    solution.faults.append(
+        "Given the data, the state is too far from Gaussian for expectation propagation"
+        + (f": its error is {sizes}" if np.isfinite(bias + error) else " to settle.")
+        + " That happens when two different states explain a value equally well, or when the "
+        "values only give a bound on the state."
+    )
 
 
-def _score(objective: Propagated, params: Params, series: Series) -> Params:
-    return jax.grad(propagation.loglik, 1)(objective, params, series)
+def _approximate(
+    likelihood: PropagationLikelihood, params: Params, series: Series
+) -> tuple[Approximation, Float[Array, ""]]:
+    approximation = likelihood.approximate(params, series)
+    return approximation, jnp.sum(likelihood.terms(params, series, approximation))
+
+
+def _residuals(
+    likelihood: PropagationLikelihood, params: Params, series: Series, key: PRNGKeyArray
+) -> Float[Array, "rows k"]:
+    return quantile_residuals(likelihood.predict(params, series), series, key)
 
 
 def _scores(
-    static: tuple[Propagated, Layout], series: Series, fixed: Params, theta: Array
-) -> Array:
-    objective, unpack = static[0], partial(static[1].unpack, fixed=fixed)
+    static: tuple[PropagationObjective, Layout],
+    series: Series,
+    fixed: Params,
+    theta: Float[Array, " p"],
+) -> Float[Array, "rows p"]:
+    objective, layout = static
+    unpack = partial(layout.unpack, fixed=fixed)
     return objective.scores(theta, unpack, series, objective.start(series))[1].T
+
+
+def _error(
+    static: tuple[PropagationLikelihood, Layout],
+    series: Series,
+    fixed: Params,
+    theta: Float[Array, " p"],
+    start: Sites,
+) -> tuple[Float[Array, ""], Sites]:
+    likelihood, layout = static
+    return accuracy.loglik_error(likelihood, layout.unpack(theta, fixed), series, start)
+
+
+def _probes(
+    theta: Float[Array, "sets p"],
+    cov: Float[Array, "sets p p"],
+    box: Float[Array, "2 p"],
+    reach: Float[np.ndarray, " p"],
+) -> tuple[Float[Array, "sets p p"], Float[Array, "sets p"]]:
+    return jax.vmap(accuracy.probes, (0, 0, None, None))(theta, cov, box, reach)

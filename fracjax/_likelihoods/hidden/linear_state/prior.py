@@ -1,109 +1,102 @@
-"""The Gaussian law of a linear state, and its draws after the rows that were seen."""
+"""The Gaussian law of a linear state before anything is seen, as a chain of transitions.
+
+A stationary path starts from the state's stationary law. Any other starts from a diffuse prior,
+for which a very wide Gaussian stands in.
+"""
 
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from fracjax._core.matrices import diagonal
 from fracjax._core.scans import get
 from fracjax._data.series import Series
-from fracjax._likelihoods.hidden import predictive, smoother
-from fracjax._likelihoods.hidden.laws import openings, rows_of
-from fracjax._likelihoods.hidden.smoother import Chain, Filtered, Lead, Sites
-from fracjax._likelihoods.linear import kalman
+from fracjax._likelihoods.hidden import smoother
+from fracjax._likelihoods.hidden.laws import openings
+from fracjax._likelihoods.hidden.smoother import Chain, Predicted, Sites, Transition
 from fracjax._likelihoods.linear.system import System, system_of
 from fracjax._likelihoods.linear.transitions import Transitions, entries, transitions
 from fracjax._model.equation import Equation, Params
-from fracjax._noise.steps import Step
+
+DIFFUSE_POWER = -0.45
+"""The diffuse prior's variance is this power of the machine's precision, times that of a step.
+A wider one would bias less, and lose more digits when the first observation narrows it."""
+
+STILL_DIFFUSE = 0.1
+"""The share of the diffuse prior's variance above which the data have not fixed a coordinate."""
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The law of the state before anything is seen."""
+    """The law of the state at the rows of a series."""
 
     system: System
     series: Series
-    moves: Transitions
+    tables: Transitions
 
     @classmethod
     def of(
-        cls, equation: Equation, cells: int, params: Params, series: Series, reverse: bool = False
+        cls,
+        equation: Equation,
+        substeps: int,
+        params: Params,
+        series: Series,
+        reversible: bool = False,
     ) -> "Prior":
-        """With `reverse`, it can be differentiated in reverse mode."""
+        """The prior of a model. Only a `reversible` one has derivatives in reverse mode."""
         rows, system = len(series.times), state_system(equation, params, series)
         if series.grid.even:  # The length decides the program anyway, so the memory may fit it.
             series = replace(series, grid=replace(series.grid, octaves=(rows - 1).bit_length()))
-        used = None if reverse else jnp.asarray(rows)
-        steps, *_, past = moves = transitions(system, series, cells, used)
-        steps = Step(*steps[:2], *map(smoother.aligned, steps[2:]))
+        tables = transitions(system, series, substeps, None if reversible else jnp.asarray(rows))
+        steps, past = tables.steps, tables.past
+        steps = steps._replace(
+            early=smoother.aligned(steps.early),
+            late=smoother.aligned(steps.late),
+            decay=smoother.aligned(steps.decay),
+        )
         past = past and past._replace(cross=smoother.aligned(past.cross))
-        return cls(system, series, moves._replace(steps=steps, past=past))
+        return cls(system, series, tables._replace(steps=steps, past=past))
 
     @property
-    def width(self) -> Float[Array, " m"]:
-        """The variances of a prior so wide that it stands for a flat one."""
-        scale = diagonal(self.moves.steps.variance).max(axis=0)
-        return jnp.where(scale > 0, scale, 1.0) * float(jnp.finfo(scale.dtype).eps) ** -0.45
+    def diffuse_variance(self) -> Float[Array, " m"]:
+        """The variances of the Gaussian that stands in for a diffuse prior."""
+        scale = diagonal(self.tables.steps.variance).max(axis=0)
+        return jnp.where(scale > 0, scale, 1.0) * float(jnp.finfo(scale.dtype).eps) ** DIFFUSE_POWER
 
-    def chain(self, centre: Float[Array, "rows m"]) -> Chain:
-        """Its steps. A flat prior is put about the `centre`, where it pulls nowhere."""
-        past, width = self.moves.past, self.width
+    def is_diffuse(self, variance: Float[Array, "rows m m"]) -> Bool[Array, " rows"]:
+        """In which rows a state with these variances is still unknown."""
+        wide = diagonal(variance) > STILL_DIFFUSE * self.diffuse_variance[None]
+        return wide.any(axis=1) & (not self.series.stationary)
 
-        def lead(row: Int[Array, ""]) -> Lead:
-            own = entries(self.moves, self.system, self.series, row)[:2]
+    def chain(self, centre: Float[Array, "#rows m"]) -> Chain:
+        """Its transitions. A diffuse prior is put about the `centre`, where it pulls nowhere."""
+        past, wide = self.tables.past, self.diffuse_variance
+
+        def transition(row: Int[Array, ""]) -> Transition:
+            own = entries(self.tables, self.system, self.series, row)[:2]
             first = get(self.series.grid.first, row)
             if past is None:
-                return smoother.restarted(
-                    first, own, get(centre, row), width * jnp.eye(len(width)), 0.0
-                )
+                variance = wide * jnp.eye(len(wide))
+                return smoother.restarted(first, own, get(centre, row), variance, 0.0)
             return smoother.restarted(first, own, get(past.mean, row), past.variance, past.cross)
 
-        return lead
+        return transition
 
-    def filtered(self, sites: Sites, reversible: bool = False) -> Filtered:
-        """The filter under these sites."""
+    def predicted(self, sites: Sites, reversible: bool = False) -> Predicted:
+        """The Kalman filter under these sites."""
         return smoother.forward(self.chain(sites.centre), sites, reversible)
 
-    def terms(self, sites: Sites, reversible: bool = False) -> Float[Array, " rows"]:
-        """Each row's share of the logarithm of the sites' expectation."""
-        terms = self.filtered(sites, reversible).news.term
+    def log_normalisers(self, sites: Sites, reversible: bool = False) -> Float[Array, " rows"]:
+        """Each row's term of log ∫ prior(x) Πᵢ sᵢ(xᵢ) dx. A diffuse prior has the density 1."""
+        terms = self.predicted(sites, reversible).update.term
         if self.series.stationary:
             return terms
-        height = jnp.sum(jnp.log(2 * jnp.pi * self.width)) / 2
-        return terms + jnp.where(openings(self.series), height, 0.0)
+        log_height = -jnp.sum(jnp.log(2 * jnp.pi * self.diffuse_variance)) / 2
+        return terms - jnp.where(openings(self.series), log_height, 0.0)
 
 
 def state_system(equation: Equation, params: Params, series: Series) -> System:
     """The state's linear system, measured from the origin."""
     own = {name: params[name] for name in equation.constraints}
     return system_of(equation.unobserved, own, replace(series, values=jnp.zeros((1, equation.dim))))
-
-
-def onward(
-    equation: Equation,
-    cells: int,
-    params: Params,
-    series: Series,
-    sites: Sites,
-    known: Int[Array, ""],
-    normals: Float[Array, "ahead m count"],
-    key: PRNGKeyArray,
-) -> tuple[Float[Array, "ahead count k"], Float[Array, "ahead count k"]]:
-    """`predictive.observed` at draws of the states after the first `known` rows."""
-    rows, chain = rows_of(series), Prior.of(equation, cells, params, series).chain(sites.centre)
-
-    def filtered(row: Array, belief: kalman.FilterState) -> kalman.FilterState:
-        return smoother.advance(chain, sites, belief, row)[0]
-
-    def body(belief: kalman.FilterState, inputs: tuple) -> tuple:
-        row = jnp.minimum(known + inputs[0], len(series.times) - 1)
-        belief = kalman.draw(kalman.predict(belief, *chain(row)), inputs[1])
-        own = jax.random.fold_in(key, inputs[0]), get(rows, row), belief.state
-        return belief, predictive.observed(equation, params, *own)
-
-    last = jax.lax.fori_loop(0, known, filtered, smoother.blank(chain))
-    state, memory = (jnp.tile(part, (1, normals.shape[2])) for part in last[:2])
-    inputs = jnp.arange(len(normals), dtype=jnp.int32), normals
-    return jax.lax.scan(body, last._replace(state=state, memory=memory), inputs)[1]

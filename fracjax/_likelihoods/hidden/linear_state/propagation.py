@@ -1,161 +1,110 @@
-"""Expectation propagation: all sites are matched at once, and the filter is run again.
+"""Parallel expectation propagation: the Gaussian approximation to the state given all the data.
 
-At the fixed point the likelihood is stationary in the sites, so its gradient needs no derivative
-of them.
+The true posterior is prior(x) Πᵢ p(yᵢ | xᵢ). Each factor p(yᵢ | xᵢ) is replaced by a Gaussian site
+sᵢ(xᵢ), and the sites are found by repeating one sweep:
+
+1. Smooth under the present sites, which gives the marginal qᵢ of each row's state.
+2. Find the moments of each tilted distribution, qᵢ(x) p(yᵢ | x) / sᵢ(x), by quadrature.
+3. Move every site toward the one for which qᵢ has those moments.
+
+The share of that move which is taken, the damping, shrinks when a sweep fails or gains little.
 """
 
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from fracjax._core.matrices import diagonal, inner
-from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, value_and_jacobian
 from fracjax._likelihoods.hidden import smoother
-from fracjax._likelihoods.hidden.laws import openings, rows_of
-from fracjax._likelihoods.hidden.linear_state.prior import Prior, state_system
-from fracjax._likelihoods.hidden.linear_state.tilting import NODES, Frame, locate, matched, tilt
+from fracjax._likelihoods.hidden.laws import Rows, openings
+from fracjax._likelihoods.hidden.linear_state.prior import Prior
 from fracjax._likelihoods.hidden.smoother import Sites
-from fracjax._likelihoods.linear.transitions import Transitions
-from fracjax._model.equation import Equation, Params
+from fracjax._likelihoods.hidden.tilting import Frame, LogDensity, match_moments, tilt_adaptively
 
-SWEEPS = 100
+MOST_SWEEPS = 100
+"""The sweeps after which the iteration has failed. A log-concave law needs about ten."""
+
+LEAST_DAMPING = 0.01
+"""The damping at which it has failed, since every longer move gave no proper law."""
 
 TOLERANCE = 1e-6
-"""The sum over the rows of the squared mismatch of the moments, in standard deviations."""
+"""The mismatch of the moments, summed over the rows, at which it has converged. The error of the
+log-likelihood is of that order, and each further digit costs about one sweep."""
+
+WARM_TOLERANCE = 1e-3
+"""During a search, the share of the first sweep's mismatch that may remain. A long step of the
+parameters then costs fewer sweeps, and the last, short ones are still exact."""
 
 
-HASTE = 1e-3
-
-
-class Settled(NamedTuple):
-    """The Gaussian approximation. Its marginals have the sites' centres as their means."""
+class Approximation(NamedTuple):
+    """The sites, and the Gaussian marginals under them, whose means are the sites' centres."""
 
     sites: Sites
     variance: Float[Array, "rows m m"]
     frame: Frame
-    """Where each row's nodes lie."""
-    sound: Bool[Array, ""]
-    """Whether it converged, to a proper law."""
+    """Where each row's quadrature nodes lie."""
+    converged: Bool[Array, ""]
+    """Whether the iteration converged, and to a proper law."""
 
 
-@dataclass(frozen=True)
-class Propagated:
-    """The approximate likelihood as an objective. It carries its sites from step to step."""
+class Iteration(NamedTuple):
+    """The state of the iteration between two sweeps."""
 
-    equation: Equation
-    cells: int
-
-    def start(self, series: Series) -> Sites:
-        """Sites that say nothing."""
-        rows, dim = len(series.times), self.equation.dim
-        return Sites(jnp.zeros((rows, dim)), jnp.zeros((rows, dim)), jnp.zeros((rows, dim, dim)))
-
-    def evaluate(
-        self, key: PRNGKeyArray, theta: Array, unpack: Unpack, series: Series, latent: Sites
-    ) -> Evaluation:
-        """The information is the scores' outer product. The sites' own would overstate it."""
-        value, scores, sites = self.scores(theta, unpack, series, latent)
-        return Evaluation(value, scores.sum(axis=1), inner(scores, scores), sites)
-
-    def scores(
-        self, theta: Float[Array, " p"], unpack: Unpack, series: Series, sites: Sites
-    ) -> tuple[Float[Array, ""], Float[Array, "p rows"], Sites]:
-        """The value, each row's share of its gradient, and the sites."""
-        equation, rows = self.equation, rows_of(series)
-        moves, move_slopes = value_and_jacobian(
-            lambda at: Prior.of(equation, self.cells, unpack(at), series).moves, theta
-        )
-        prior = Prior(state_system(equation, unpack(theta), series), series, moves)
-        sites, variance, frame, sound = settle(equation, unpack(theta), prior, sites, True)
-
-        def local(at: Array) -> tuple[Array, Sites]:
-            tilted = tilt(equation, NODES[equation.dim], unpack(at), rows, sites, variance, frame)
-            return tilted.log_mass, jax.vmap(matched)(sites, variance, frame, tilted)[0]
-
-        # A parameter of the law moves the sites. That leaves the sum of the scores as it is, but
-        # makes each the score of a prediction, as the information needs.
-        (masses, _), (mass_slopes, site_slopes) = value_and_jacobian(local, theta)
-        mass_slopes += jnp.sum(site_slopes.precision * variance[None], axis=(2, 3)) / 2
-
-        def terms_of(own: Transitions, sites: Sites) -> Float[Array, " rows"]:
-            steps = own.steps._replace(decay=moves.steps.decay)  # It has no derivative.
-            return replace(prior, moves=own._replace(steps=steps)).terms(sites)
-
-        def along(tangents: tuple) -> tuple[Array, Array]:
-            return jax.jvp(terms_of, (moves, sites), tangents)
-
-        terms, slopes = jax.vmap(along, out_axes=(None, 0))((move_slopes, site_slopes))
-        return jnp.where(sound, jnp.sum(terms + masses), jnp.nan), slopes + mass_slopes, sites
-
-    def settled(self, params: Params, series: Series) -> tuple[Prior, Settled]:
-        """The approximation, found from nothing."""
-        prior = Prior.of(self.equation, self.cells, params, series)
-        return prior, settle(self.equation, params, prior, self.start(series))
-
-    def value(self, params: Params, prior: Prior, settled: Settled) -> Float[Array, ""]:
-        """The log-likelihood under given sites."""
-        equation, rows = self.equation, rows_of(prior.series)
-        masses = tilt(equation, NODES[equation.dim], params, rows, *settled[:3]).log_mass
-        total = jnp.sum(prior.terms(settled.sites, True) + masses)
-        return total * jnp.where(settled.sound, 1.0, jnp.nan)
+    count: Int[Array, ""]
+    damping: Float[Array, ""]
+    tolerance: Float[Array, ""]
+    mismatch: Float[Array, ""]
+    """That of the `last` approximation."""
+    target: Sites
+    """The sites that would remove that mismatch if the rows were independent."""
+    last: Approximation
+    """The latest approximation whose tilted moments were finite."""
 
 
-def settle(
-    equation: Equation, params: Params, prior: Prior, start: Sites, hasty: bool = False
-) -> Settled:
-    """Iterate from these sites. A sweep that fails or gains little shortens the next step.
+def propagate(
+    log_density: LogDensity, rows: Rows, prior: Prior, start: Sites, warm: bool = False
+) -> Approximation:
+    """Iterate from these sites. A `warm` iteration follows a step of the parameters."""
+    rounding = len(start.centre) * (300 * float(jnp.finfo(start.slope.dtype).eps)) ** 2
+    finest = max(TOLERANCE, rounding)
 
-    A `hasty` iteration ends once its error is small beside the change that it had to follow.
-    """
-    rows, size = rows_of(prior.series), len(start.centre)
-    finest = max(TOLERANCE, size * (300 * float(jnp.finfo(start.slope.dtype).eps)) ** 2)
+    def sweep(old: Iteration) -> Iteration:
+        sites = jax.tree.map(lambda a, b: a + old.damping * (b - a), old.last.sites, old.target)
+        smoothed = smoother.backward(prior.chain(sites.centre), prior.predicted(sites))
+        sites = sites.about(smoothed.mean[..., 0])
+        frame, tilted = tilt_adaptively(log_density, rows, sites, smoothed.variance)
+        target, mismatches = jax.vmap(match_moments)(sites, smoothed.variance, frame, tilted)
+        mismatch = jnp.sum(mismatches)
 
-    def sweep(carry: tuple) -> tuple:
-        count, share, tolerance, distance, target, old = carry
-        sites = jax.tree.map(lambda a, b: a + share * (b - a), old[0], target)
-        found = smoother.backward(prior.chain(sites.centre), prior.filtered(sites))
-        sites = sites.about(found.mean[..., 0])
-        frame, tilted = locate(equation, params, rows, sites, found.variance)
-        wanted, gaps = jax.vmap(matched)(sites, found.variance, frame, tilted)
-        gap = jnp.sum(gaps)
-        good = jnp.isfinite(gap + jnp.sum(wanted.precision))
-        longer = jnp.where(gap < 0.8 * distance, 1.1 * share, jnp.maximum(0.7 * share, 0.2))
-        new = gap, wanted, (sites, found.variance, frame)
-        kept = jax.tree.map(partial(jnp.where, good), new, carry[3:])
-        if hasty:
-            enough = jnp.fmax(finest, HASTE * jnp.minimum(gap, 1.0))
-            tolerance = jnp.where(count == 0, enough, tolerance)
-        return count + 1, jnp.where(good, jnp.minimum(longer, 1.0), share / 3), tolerance, *kept
+        finite = jnp.isfinite(mismatch + jnp.sum(target.precision))
+        gained = mismatch < 0.8 * old.mismatch
+        damping = jnp.where(gained, 1.1 * old.damping, jnp.maximum(0.7 * old.damping, 0.2))
+        tolerance = old.tolerance
+        if warm:
+            enough = jnp.fmax(finest, WARM_TOLERANCE * jnp.minimum(mismatch, 1.0))
+            tolerance = jnp.where(old.count == 0, enough, tolerance)
+        found = Approximation(sites, smoothed.variance, frame, old.last.converged)
+        count = old.count + 1
+        accepted = Iteration(count, jnp.minimum(damping, 1.0), tolerance, mismatch, target, found)
+        rejected = old._replace(count=count, damping=old.damping / 3, tolerance=tolerance)
+        return jax.tree.map(partial(jnp.where, finite), accepted, rejected)
 
-    def going(carry: tuple) -> Bool[Array, ""]:
-        return (carry[0] < SWEEPS) & (carry[1] > 0.01) & (carry[3] > carry[2])
+    def should_sweep(state: Iteration) -> Bool[Array, ""]:
+        hopeful = (state.count < MOST_SWEEPS) & (state.damping > LEAST_DAMPING)
+        return hopeful & (state.mismatch > state.tolerance)
 
-    nothing = Sites(start.centre, 0 * start.slope, 0 * start.precision)
-    old = nothing, nothing.precision, Frame(start.centre, nothing.precision)
-    first = 0, jnp.ones(()), jnp.full((), finest, float), jnp.full((), jnp.inf, float), start, old
-    *_, tolerance, distance, _, (sites, variance, frame) = jax.lax.while_loop(going, sweep, first)
-    vague = diagonal(variance) > 0.1 * prior.width[None]
-    proper = ~jnp.any(vague & openings(prior.series)[:, None])
-    return Settled(sites, variance, frame, (distance <= tolerance) & proper)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def loglik(objective: Propagated, params: Params, series: Series) -> Float[Array, ""]:
-    """The log-likelihood, or NaN. A second derivative must be taken in forward mode."""
-    return objective.value(params, *objective.settled(params, series))
-
-
-@loglik.defjvp
-def _loglik_jvp(objective: Propagated, primals: tuple, tangents: tuple) -> Any:
-    settled = objective.settled(*primals)[1]
-
-    def held(params: Params, series: Series) -> Float[Array, ""]:
-        prior = Prior.of(objective.equation, objective.cells, params, series, reverse=True)
-        return objective.value(params, prior, settled)
-
-    return jax.jvp(held, primals, tangents)
+    flat = Sites.flat(start.centre)
+    zeros = flat.precision
+    first = Iteration(
+        count=jnp.int32(0),
+        damping=jnp.ones(()),
+        tolerance=jnp.full((), finest, float),
+        mismatch=jnp.full((), jnp.inf, float),
+        target=start,
+        last=Approximation(flat, zeros, Frame(start.centre, zeros), jnp.array(False)),
+    )
+    final = jax.lax.while_loop(should_sweep, sweep, first)
+    improper = jnp.any(prior.is_diffuse(final.last.variance) & openings(prior.series))
+    return final.last._replace(converged=(final.mismatch <= final.tolerance) & ~improper)
