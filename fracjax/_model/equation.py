@@ -228,10 +228,10 @@ def _state(t: Any, y: Float[Array, " m"], params: Params) -> Float[Array, " m"]:
 def _allowed(equation: Equation, params: Mapping[str, Any]) -> dict[str, Constraint]:
     noise = params.get("noise", 0.0)
     each = isinstance(noise, list | tuple) or np.ndim(noise)
-    return {
-        "noise": noise_constraint(*[equation.observed_dim] * bool(each)),
-        **equation.constraints,
-    }
+    optional = {"noise": noise_constraint(*[equation.observed_dim] * bool(each))}
+    if equation.variation is not None and equation.variation.regimes == 1:
+        optional["fraction"] = Constraint(np.ones(1), 0.0, 1.0, simplex=True)
+    return optional | equation.constraints
 
 
 def _floats(value: Any) -> Float[Array, "..."]:
