@@ -22,7 +22,7 @@ from fracjax._data.recording import Recording
 from fracjax._data.rows import read_rows
 from fracjax._fitting.deadline import Deadline
 from fracjax._fitting.solutions import Solutions
-from fracjax._fitting.start import unusable
+from fracjax._fitting.usability import unusable
 from fracjax._model.model import Model, equation_of
 from fracjax._results.batch import BatchFit, collected
 from fracjax._results.request import Request
@@ -138,8 +138,8 @@ def fit_batch(
         # A fault that every row shares is the caller's.
         raise InputError(refused[0])
     for row in estimates.having("bad_input"):
-        unfit[row] = " ".join(estimates.built.pop(row).faults)
-        estimates.theta[row] = estimates.cov[row] = estimates.loglik[row] = np.nan
+        unfit[row] = " ".join(estimates[row].faults)
+        estimates.discard(row)
     unfit = dict.fromkeys(np.flatnonzero(pending).tolist(), INTERRUPTED) | unfit
     batch = collected(Many(request.finished(), groups, estimates), counts, refused | unfit, index)
     _warn(

@@ -15,7 +15,7 @@ from fracjax._core.runtime import Key, precision
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._fitting.deadline import Deadline
-from fracjax._fitting.start import unusable
+from fracjax._fitting.usability import unusable
 from fracjax._inference.clusters import cluster_numbers
 from fracjax._model.model import Model, equation_of
 from fracjax._results.fit import Fit

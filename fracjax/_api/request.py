@@ -12,7 +12,7 @@ from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import Key, as_key, resolve_dtype
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import numbers
-from fracjax._fitting.driver import check_optimizer
+from fracjax._fitting.optimizers import check_optimizer
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solutions
 from fracjax._inference.robust import make_robust
@@ -78,8 +78,17 @@ def make_request(
     starts = _values("init", init, constraints, index, faults)[0]
     words = jax.random.key_data(as_key(key))
     request = Request(
-        *(estimator, measurement, constraints, layout, held, starts, np.asarray(words)),
-        *(resolve_dtype(dtype), cov_type, optimizer, 1 if index is None else len(index)),
+        estimator=estimator,
+        measurement=measurement,
+        constraints=constraints,
+        layout=layout,
+        fixed=held,
+        init=starts,
+        key=np.asarray(words),
+        dtype=resolve_dtype(dtype),
+        cov_type=cov_type,
+        optimizer=optimizer,
+        batch=1 if index is None else len(index),
     )
     return request, faults
 
@@ -129,7 +138,7 @@ def _values(
     rows, closed, named = 1 if index is None else len(index), what == "fixed", set()
     # A single entry overrides its whole parameter.
     for label, value in sorted((given or {}).items(), key=lambda item: item[0] not in constraints):
-        name, at = _entry(what, label, constraints)
+        name, at = entry_of(what, label, constraints)
         whole = constraints[name]
         own = Constraint(whole.start[at], whole.low, whole.high) if at else whole
         labelled = index is not None and _has_rows(value, own)
@@ -157,7 +166,7 @@ def _values(
     return values, named
 
 
-def _entry(
+def entry_of(
     what: str, label: Any, constraints: dict[str, Constraint]
 ) -> tuple[str, tuple[int, ...]]:
     """The parameter that a label names, and the entry in it, if any."""

@@ -98,14 +98,7 @@ class Observations:
     @cached_property
     def moves(self) -> Moves:
         """The steps between the complete rows of each path, for many data sets."""
-        whole = ~np.isnan(self.values).any(axis=2)
-        values, elapsed, path = self.values, self.elapsed, np.cumsum(self.first, axis=1)
-        if (whole[:, 1:] > whole[:, :-1]).any():
-            order = np.arange(len(whole))[:, None], np.argsort(~whole, axis=1, kind="stable")
-            values, elapsed, path, whole = (a[order] for a in (values, elapsed, path, whole))
-        real = (whole[:, 1:] & (path[:, 1:] == path[:, :-1]))[..., None]
-        steps = np.where(real, np.diff(elapsed)[..., None], 1.0)
-        return Moves(values[:, :-1], values[:, 1:], steps, real)
+        return Moves.between(self.values, self.elapsed, self.first)
 
     def paths(self) -> list[slice]:
         """The rows of each path of one data set."""

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from fracjax._core.runtime import is_concrete
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import numbers
 from fracjax._data.recording import record
 from fracjax._data.screening import usable
-from fracjax._data.series import SLACK, Grid, Series, make_grid, traced_grid
+from fracjax._data.series import SLACK, Series, make_grid, traced_grid
 from fracjax._model.equation import Equation
 
 SHUTTER_OCTAVES = 12
@@ -88,10 +88,39 @@ def traced_rows(equation: Equation, data: Any, dt: Any, times: Any, how: Measure
     return Traced(series, sound)
 
 
+class Usable(NamedTuple):
+    """The rows that `screen` would keep, at the front of arrays as long as the data."""
+
+    series: Series
+    without_gaps: Series | None
+    """The same on an even grid and marked as complete, which is right unless `has_gaps`.
+
+    It is None if the data are known to be complete, or if knowing it would save no time.
+    """
+    has_gaps: Bool[Array, ""]
+    sound: Bool[Array, ""]
+    """Whether `screen` would find no fault."""
+
+
 def on_usable_rows(
     equation: Equation, partial: bool, function: Callable[[Series], Array], given: Traced
 ) -> Float[Array, ""]:
     """`function` of the rows that `screen` would keep; NaN where it would find a fault."""
+    series, without_gaps, has_gaps, sound = usable_rows(equation, partial, given)
+    if without_gaps is None:
+        value = function(series)
+    else:
+        value = jax.lax.cond(has_gaps, lambda: function(series), lambda: function(without_gaps))
+    return value + jnp.where(sound, 0.0, jnp.nan)
+
+
+def usable_rows(
+    equation: Equation, partial: bool, given: Traced, keep_even: bool = False
+) -> Usable:
+    """`screen` under a trace, for a likelihood that takes `partial` rows or for one that does not.
+
+    With `keep_even`, the first kind gets an even grid with its empty rows left in place.
+    """
     series, starts = jax.tree.map(jnp.asarray, given.series), jnp.asarray(given.series.grid.first)
     values, grid, errors = series.values, series.grid, series.errors
     seen, rows = ~jnp.isnan(values), jnp.arange(len(values))
@@ -114,49 +143,58 @@ def on_usable_rows(
         covariates[name] = jnp.nan_to_num(jnp.where(jnp.isnan(inputs), before, inputs))
         sound &= jnp.all(~jnp.isinf(inputs) & ~(some & jnp.isnan(inputs)))
         sound &= partial | ~jnp.any(between & ~use & (covariates[name] != before))
-    kept = between & ~jnp.isnan(series.times) if covariates and partial else use
     series = replace(series, errors=errors, covariates=covariates)
-    order, padding = jnp.argsort(~kept, stable=True), rows >= kept.sum()
-    order = jnp.where(padding, order[0], order)
-
-    def checked(series: Series) -> Float[Array, ""]:
-        fits: Any = True
-        if series.exposure is not None:
-            fits = (series.exposure > 0) & jnp.all(
-                series.grid.lengths * (1 + SLACK) >= series.exposure
-            )
-        return function(series) + jnp.where(sound & fits, 0.0, jnp.nan)
-
-    def gapped() -> Float[Array, ""]:
-        # Summing the steps keeps their precision when the clock is far from zero.
-        steps = jax.ops.segment_sum(grid.steps, jnp.cumsum(kept) - kept, len(rows))
-        packed: Grid = traced_grid(steps, padding | (jnp.diff(path[order], prepend=-1) != 0))
-        packed = replace(
-            packed, octaves=packed.octaves + SHUTTER_OCTAVES * (series.exposure is not None)
-        )
-        moved = jax.tree.map(lambda leaf: leaf[order], (values, series.times, covariates, errors))
-        own = jnp.where(padding[:, None] & series.stationary, jnp.nan, moved[0])
-        return checked(
-            Series(
-                own,
-                moved[1],
-                packed,
-                not partial,
-                moved[2],
-                moved[3],
-                series.exposure,
-                series.stationary,
-            )
-        )
-
-    def complete() -> Float[Array, ""]:
-        # Under vmap both branches run, and a NaN here would reach the gradient.
-        filled = jnp.where(seen, values, jnp.nan_to_num(values[order[:1]]))
-        return checked(replace(series, values=filled, complete=True))
-
+    stays_even = keep_even and partial and grid.even
+    kept = between & ~jnp.isnan(series.times) if partial and (covariates or stays_even) else use
+    order = jnp.argsort(~kept, stable=True)
+    # Under vmap both branches of a choice may run, and a NaN here would reach the gradient.
+    filled = jnp.where(seen, values, jnp.nan_to_num(values[order[:1]]))
+    without_gaps, has_gaps = replace(series, values=filled, complete=True), ~whole.all()
     if series.complete:
-        return complete()
-    return jax.lax.cond(whole.all(), complete, gapped) if grid.even else gapped()
+        return Usable(without_gaps, None, has_gaps, sound & _exposure_fits(series))
+    packed = _moved_to_front(series, kept, order, stays_even, complete=not partial)
+    sound &= _exposure_fits(packed)
+    plain = series.exposure is None and errors is None and not series.stationary
+    is_faster = grid.even and (plain or not stays_even)
+    return Usable(packed, without_gaps if is_faster else None, has_gaps, sound)
+
+
+def _moved_to_front(
+    series: Series,
+    kept: Bool[Array, " rows"],
+    order: Int[Array, " rows"],
+    stays_even: bool,
+    complete: bool,
+) -> Series:
+    """The `kept` rows, which `order` lists first, and copies of the first of them as padding."""
+    grid, padding = series.grid, jnp.arange(len(kept)) >= kept.sum()
+    order = jnp.where(padding, order[0], order)
+    first = padding | (jnp.diff(jnp.cumsum(grid.first)[order], prepend=-1) != 0)
+    if stays_even:
+        packed = replace(grid, first=first)
+    else:
+        # Summing the steps keeps their precision when the clock is far from zero.
+        steps = jax.ops.segment_sum(grid.steps, jnp.cumsum(kept) - kept, len(kept))
+        # Steps only grow and paths only shorten, so the bound on their ratio still holds.
+        packed = replace(traced_grid(steps, first), octaves=grid.octaves)
+    values, times, covariates, errors = jax.tree.map(
+        lambda leaf: leaf[order], (series.values, series.times, series.covariates, series.errors)
+    )
+    return replace(
+        series,
+        values=jnp.where(padding[:, None] & series.stationary, jnp.nan, values),
+        times=times,
+        grid=packed,
+        complete=complete,
+        covariates=covariates,
+        errors=errors,
+    )
+
+
+def _exposure_fits(series: Series) -> Bool[Array, ""] | bool:
+    if series.exposure is None:
+        return True
+    return (series.exposure > 0) & jnp.all(series.grid.lengths * (1 + SLACK) >= series.exposure)
 
 
 def _stand_in(tree: Any) -> tuple[Any, Callable[[np.ndarray], Array] | None]:

@@ -1,221 +1,200 @@
-"""One step of the optax search that every method shares. It knows no objective, only its values.
+"""The driver that every method shares: a pure `init` and `step`, which know no objective.
 
-The optimizer sees coordinates in which one observation carries unit information. Plain gradient
-descent with step 1 is then Fisher scoring, whatever the units of the parameters.
+The caller evaluates the objective at `state.search.candidate` and passes the result to `step`,
+until `state.phase` is `DONE`. A maximisation has up to three phases:
+
+1. `CLIMBING`: a search from the starting values (see `scoring`).
+2. `CHALLENGING`: a second search, from the other end of H's range (see `rivals`).
+3. `DIFFERENCING`: the observed information J at the winner, from p more gradients. The steps sⱼ are
+   conjugate in the expected information I, and each is a fixed share of a standard error. With
+   dⱼ = g(θ) − g(θ + sⱼ) ≈ J sⱼ,
+
+       J ≈ Σⱼ (I sⱼ) dⱼᵀ / (sⱼᵀ I sⱼ),
+
+   so that every direction has the same relative error, whatever the units and correlations.
+
+Each step needs exactly one evaluation, so a loop holds the objective's code once. Three loops run
+this step: `run` in Python, `blocks` for many data sets on a device, and `task` under a trace.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from fracjax._core.errors import InputError
+from fracjax._core.arrays import AnyArray, choose, namespace
 from fracjax._core.matrices import apply
-from fracjax._fitting.objective import Draws, Evaluation, Objective, Point, directly, evaluated
-from fracjax._fitting.scaling import remember, secant_corrected, whitening
+from fracjax._fitting import rivals, scoring
+from fracjax._fitting.controls import Controls
+from fracjax._fitting.objective import Data, Draws, Evaluation, Objective, Point, directly
+from fracjax._fitting.optimizers import Custom
+from fracjax._fitting.scaling import whitening
+from fracjax._fitting.scoring import Search
+from fracjax._fitting.status import CONVERGED, NOT_FINITE, OUT_OF_TIME, RUNNING, STALLED
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
-RUNNING, CONVERGED, STALLED, NOT_FINITE, OUT_OF_TIME = range(5)
+_STATUSES = NOT_FINITE, OUT_OF_TIME, STALLED
 
-SCORING = optax.sgd(1.0)
-
-
-@dataclass(frozen=True)
-class Custom:
-    """A user's optimizer, and the objective that its line search may call."""
-
-    optimizer: optax.GradientTransformation
-    objective: Objective
-    layout: Layout
-
-
-class Controls(NamedTuple):
-    """The part of a search that can change without a new compilation."""
-
-    key: UInt32[Array, " words"]
-    box: Float[Array, "2 p"]
-    reach: Float[Array, " p"]
-    """The longest step in each coordinate."""
-    values: Float[Array, ""]
-    """How many were observed."""
-    common: Bool[Array, ""]
-    """Whether every iteration uses the same random numbers, so that values can be compared."""
-    tolerance: Float[Array, ""]
-    ridge: Float[Array, ""]
-    """The least that the scaled information is taken to hold in any direction."""
-    gain: Float[Array, ""]
-    hold: Float[Array, ""]
-    """The iteration after which the gain decays."""
+CLIMBING, CHALLENGING, DIFFERENCING, DONE = range(4)
 
 
 class State(NamedTuple):
-    """A search between iterations."""
+    """A maximisation between two evaluations."""
 
-    theta: Float[Array, " p"]
-    at: Evaluation
-    """The objective at `theta`, without its `latent`."""
-    candidate: Float[Array, " p"]
-    newton: Float[Array, " p"]
-    """The step to the maximum of the local quadratic model."""
-    trust: Float[Array, ""]
-    secants: Float[Array, "2 memory p"]
-    optimizer: Any
-    position: Float[Array, " p"]
-    """The sum of the optimizer's updates: its own view of the parameters."""
-    iteration: Int[Array, ""]
-    status: Int[Array, ""]
+    phase: Int[Array, ""]
+    search: Search
+    """The search that is under way; after the first two phases, the one that won."""
+    other: Search
+    """While `CHALLENGING`, the first search; afterwards, the one that lost."""
+    second_won: Bool[Array, ""]
+    distinct: Bool[Array, ""]
+    """Whether `other` has found a maximum of its own."""
+    steps: Float[Array, "p p"]
+    """The steps sⱼ of the differences, one in each row."""
+    differences: Int[Array, ""]
+    """How many of them have been taken."""
+    observed: Float[Array, "p p"]
+    """The sum so far for J, which is not yet symmetric. NaN if an evaluation has failed."""
+
+
+class Event(NamedTuple):
+    """What a step did, which tells the caller what to do with the objective's latents."""
+
+    accepted: Bool[Array, ""]
+    """Whether the search moved to its candidate."""
+    swapped: Bool[Array, ""]
+    """Whether `search` and `other` then changed places."""
+
+
+class Carry(NamedTuple):
+    """A `State`, with what the objective carries along each of its two searches."""
+
+    state: State
+    latent: PyTree
+    other_latent: PyTree
+
+
+def init(theta: Float[AnyArray, "*sets p"], controls: Controls, optimizer: PyTree = None) -> State:
+    """The state before the first evaluation. `optimizer` is the state of a `Custom` one."""
+    xp, (*sets, slots) = namespace(theta, controls.box), theta.shape
+    return State(
+        phase=xp.full(sets, CLIMBING, xp.int32),
+        search=scoring.begin(theta, controls, optimizer),
+        other=scoring.begin(theta, controls, jax.tree.map(xp.copy, optimizer)),
+        second_won=xp.zeros(sets, bool),
+        distinct=xp.zeros(sets, bool),
+        steps=xp.zeros((*sets, slots, slots), controls.box.dtype),
+        differences=xp.zeros(sets, xp.int32),
+        observed=xp.zeros((*sets, slots, slots), controls.box.dtype),
+    )
+
+
+def point_of(state: State, controls: Controls, fixed: Params) -> Point:
+    """Where the next step needs the objective."""
+    draws = Draws(controls.key, controls.common, state.search.iteration)
+    return Point(state.search.candidate, fixed, draws)
 
 
 def step(
-    custom: Custom | None,
-    going: Bool[Array, ""],
-    controls: Controls,
-    state: State,
-    new: Evaluation,
-    data: tuple[Any, Params, Any] | None,
-) -> tuple[State, Bool[Array, ""]]:
-    """The state after the objective was `new` at the candidate, and whether that was accepted.
+    custom: Custom | None, controls: Controls, state: State, new: Evaluation, data: Data | None
+) -> tuple[State, Event]:
+    """The state after the objective was `new` at `point_of` it. One that is `DONE` stays so.
 
-    A `custom` optimizer needs the `data`: the series, the fixed parameters and the latent.
+    `new` comes without its latent. Only a `custom` optimizer needs the `data`.
     """
-    iterate = partial(_iterate, custom, controls, new, data)
-    return jax.lax.cond(going, iterate, lambda same: (same, going), state)
-
-
-def check_optimizer(optimizer: Any, size: int) -> None:
-    """Refuse what cannot step a vector, given the gradient and the objective."""
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError("optimizer must be an optax transformation, such as optax.adam(0.05).")
-
-    def first_step(position: Array) -> Array:
-        inner = optimizer.init(position)
-        update = _update(optimizer, position, inner, position, position[0], lambda x, **_: x @ x)
-        return optax.apply_updates(position, update[0])
-
-    try:
-        jax.eval_shape(first_step, jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
-    except (TypeError, ValueError, AttributeError) as error:
-        name = getattr(optimizer.update, "__qualname__", "").split(".")[0]
-        raise InputError(
-            f"The optimizer {name!r} cannot step one vector of parameters from its gradient and "
-            f"the objective ({error}). Use another, such as optax.adam(0.05) or optax.lbfgs()."
-        ) from error
-
-
-def _iterate(
-    custom: Custom | None, controls: Controls, new: Evaluation, data: Any, state: State
-) -> tuple[State, Bool[Array, ""]]:
-    old, theta, count, reach = state.at, state.candidate, controls.values, controls.reach
-    fresh, scoring = jnp.isneginf(old.value), controls.common & (custom is None)
-    finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.information))
-    slack = 1e-6 + 16 * jnp.finfo(theta.dtype).eps * (abs(new.value) + count)
-    accept = finite & ~(scoring & (new.value < old.value - slack))
-
-    # With fresh random numbers, the scaling must not share them with the gradient that it scales.
-    noisy = ~controls.common & ~fresh
-    secants = remember(state.secants, theta - state.theta, old.gradient - new.gradient, new)
-    secants = jnp.where(controls.common & ~fresh, secants, 0.0)
-    curvature = jnp.where(noisy, old.information, secant_corrected(new.information, secants))
-    blend = jnp.where(noisy, jnp.maximum(0.15, 1 / (state.iteration + 1)), 1.0)
-    new = new._replace(information=old.information + blend * (new.information - old.information))
-
-    lower, upper = controls.box
-    held = ((theta <= lower) & (new.gradient <= 0)) | ((theta >= upper) & (new.gradient >= 0))
-    # Damping by the gradient keeps one runaway coordinate from setting the pace for all.
-    curvature += jnp.diag(jnp.where(noisy, 0.0, abs(new.gradient) / reach))
-    basis = whitening(curvature, ~held, controls.ridge) * jnp.sqrt(count)
-    slope = -apply(basis.T, new.gradient) / count
-    update, inner = SCORING.update(slope, SCORING.init(slope))[0], state.optimizer
-    newton = _within_box(controls, theta, apply(basis, update), new.gradient, curvature, ~held)
-    if custom is not None:
-        draws = Draws(controls.key, controls.common, state.iteration)
-        loss = _loss(custom, draws, data, theta, basis, state.position, controls)
-        update, inner = jax.lax.cond(
-            accept,
-            lambda: _update(
-                custom.optimizer, slope, inner, state.position, -new.value / count, loss
-            ),
-            lambda: (update, inner),
-        )
-    move = jnp.where(scoring, newton, apply(basis, update))
-    trust = jnp.minimum(1.0, 2.5 * state.trust)
-    share = trust * controls.gain * jnp.maximum(state.iteration / controls.hold, 1.0) ** -0.6
-    share /= jnp.maximum(1.0, share * jnp.max(abs(move) / reach))
-    done = controls.common & (jnp.sum(new.gradient * newton) < controls.tolerance)
-
-    moved = State(
-        theta,
-        new,
-        jnp.clip(theta + share * move, lower, upper),
-        jnp.clip(theta + newton, lower, upper) - theta,
-        trust,
-        secants,
-        inner,
-        optax.apply_updates(state.position, share * update),
-        state.iteration,
-        jnp.where(done, CONVERGED, RUNNING).astype(jnp.int32),
+    nothing = Event(jnp.array(False), jnp.array(False))
+    return jax.lax.cond(
+        state.phase < DIFFERENCING,
+        lambda: _search(custom, controls, state, new, data),
+        lambda: (choose(state.phase == DONE, state, _difference(controls, state, new)), nothing),
     )
-    stuck = jnp.where(state.trust < 1e-5, STALLED, RUNNING)
-    retried = state._replace(
-        candidate=state.theta + 0.3 * (theta - state.theta),
-        trust=0.3 * state.trust,
-        status=jnp.where(fresh, NOT_FINITE, stuck).astype(jnp.int32),
-    )
-    state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, retried)
-    return state._replace(iteration=state.iteration + 1), accept
 
 
-def _within_box(
-    controls: Controls, theta: Array, newton: Array, gradient: Array, curvature: Array, free: Array
-) -> Float[Array, " p"]:
-    """Newton's step, with the coordinates that would leave the box stopped at its walls."""
-    reached = jnp.clip(theta + newton, *controls.box)
-    stopped = reached != theta + newton
-
-    def again() -> Array:
-        fixed = jnp.where(stopped, reached - theta, 0.0)
-        basis = whitening(curvature, free & ~stopped, controls.ridge)
-        inside = fixed + apply(basis, apply(basis.T, gradient - apply(curvature, fixed)))
-        return jnp.where(jnp.sum(gradient * inside) > 0, inside, newton)
-
-    return jax.lax.cond(stopped.any(), again, lambda: newton)
-
-
-def _update(
-    optimizer: Any, slope: Array, inner: Any, position: Array, value: Array, loss: Callable
-) -> tuple[Array, Any]:
-    extras = {"value": value, "grad": slope, "value_fn": loss}
-    update = partial(optax.with_extra_args_support(optimizer).update, slope, inner, position)
-    try:
-        return update(**extras)
-    except (TypeError, ValueError):  # Those that probe the curvature want it under this name.
-        return update(**extras, obj_fn=loss)
-
-
-def _loss(
-    custom: Custom,
-    draws: Draws,
-    data: tuple[Any, Params, Any],
-    theta: Array,
-    basis: Array,
-    origin: Array,
+def evaluate_and_step(
+    objective: Objective,
+    layout: Layout,
+    custom: Custom | None,
     controls: Controls,
-) -> Callable:
-    """The objective as an optimizer with a line search wants it."""
-    series, fixed, latent = data
+    series: PyTree,
+    fixed: Params,
+    carry: Carry,
+) -> tuple[Carry, Event]:
+    """The body of a traced loop, for one data set."""
+    point = point_of(carry.state, controls, fixed)
+    new = objective.evaluate(directly, layout, point, series, carry.latent)
+    plain = new._replace(latent=None, health=jnp.asarray(new.health, float))
+    state, event = step(custom, controls, carry.state, plain, Data(series, fixed, carry.latent))
+    latent, other = choose(event.accepted, new.latent, carry.latent), carry.other_latent
+    return Carry(state, *choose(event.swapped, (other, latent), (latent, other))), event
 
-    def loss(position: Array, **_: Any) -> Array:
-        # The objective supplies its own gradient and information, so differentiate a parabola.
-        here = jax.lax.stop_gradient(position)
-        point = Point(jnp.clip(theta + basis @ (here - origin), *controls.box), fixed, draws)
-        at = evaluated(directly, custom.objective, custom.layout, point, series, latent)
-        away = position - here
-        return -(at.value + at.gradient @ basis @ away) / controls.values + away @ away / 2
 
-    return loss
+def _search(
+    custom: Custom | None, controls: Controls, state: State, new: Evaluation, data: Data | None
+) -> tuple[State, Event]:
+    is_first = state.phase == CLIMBING
+    search, accepted = scoring.iterate(state.search, new, controls, custom, is_first, data)
+    ended = (search.status != RUNNING) | (search.iteration >= controls.iterations)
+    ended |= ~is_first & rivals.is_futile(state.other, search, controls)
+    state, swapped = jax.lax.cond(
+        ended,
+        lambda going: _after_search(custom, controls, going),
+        lambda going: (going, jnp.array(False)),
+        state._replace(search=search),
+    )
+    return state, Event(accepted, swapped)
+
+
+def _after_search(
+    custom: Custom | None, controls: Controls, state: State
+) -> tuple[State, Bool[Array, ""]]:
+    """The next phase once a search has ended, and whether the two searches change places."""
+    was_second, ended = state.phase == CHALLENGING, state.search
+    challenge = ~was_second & controls.seeks_rival
+    second_won, distinct = rivals.judge(state.other, ended, controls, custom is not None)
+    fresh = scoring.begin(rivals.restart(ended, controls), controls, ended.optimizer)
+    other = choose(challenge, fresh, state.other)
+    swapped = challenge | (was_second & ~second_won)
+    search, other = choose(swapped, (other, ended), (ended, other))
+
+    converged = scoring.summit(search, controls.reach).status == CONVERGED
+    difference = converged & (controls.spacing != 0)
+    steps = _conjugate_steps(search.at.information, controls)
+    candidate = jnp.where(difference, search.theta + steps[0], search.candidate)
+    phase = jnp.where(challenge, CHALLENGING, jnp.where(difference, DIFFERENCING, DONE))
+    following = state._replace(
+        phase=phase.astype(jnp.int32),
+        search=search._replace(candidate=candidate),
+        other=other,
+        second_won=was_second & second_won,
+        distinct=was_second & distinct,
+        steps=steps,
+    )
+    return following, swapped
+
+
+def _conjugate_steps(information: Float[Array, "p p"], controls: Controls) -> Float[Array, "p p"]:
+    """Steps of `spacing` standard errors, or of that share of the `reach` if it is shorter."""
+    axes = whitening(information, jnp.ones(len(information), bool), controls.ridge).T
+    excess = jnp.max(abs(axes) / controls.reach[None], axis=1, keepdims=True)
+    return controls.spacing * axes / jnp.maximum(1.0, excess)
+
+
+def _difference(controls: Controls, state: State, new: Evaluation) -> State:
+    """Add one term to the sum for the observed information."""
+    search, taken = state.search, state.differences + 1
+
+    def row(number: Int[Array, ""]) -> Float[Array, " p"]:
+        chosen = jnp.arange(len(state.steps)) == number
+        return jnp.sum(jnp.where(chosen[:, None], state.steps, 0.0), axis=0)
+
+    image = apply(search.at.information, row(state.differences))
+    length = jnp.sum(image * row(state.differences))
+    change = jnp.where(jnp.isfinite(new.value), search.at.gradient - new.gradient, jnp.nan)
+    return state._replace(
+        phase=jnp.where(taken < controls.size, DIFFERENCING, DONE).astype(jnp.int32),
+        search=search._replace(candidate=search.theta + row(taken)),
+        differences=taken,
+        observed=state.observed + jnp.outer(image / jnp.where(length > 0, length, 1.0), change),
+    )

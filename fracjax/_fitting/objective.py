@@ -1,26 +1,27 @@
 """What the optimisation driver asks of a likelihood or a pseudo-likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from fracjax._core.runtime import wrap_key
-from fracjax._data.series import Series
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 from fracjax._noise.steps import Innovations
+
+Result = TypeVar("Result")
 
 Unpack = Callable[[Float[Array, " p"]], Params]
 """From the vector that is optimised to the values of all parameters, fixed ones included."""
 
 Call = Callable[..., Any]
-"""`call(function, static, *inputs)` runs `function(static, *inputs)`, perhaps for many rows."""
+"""`call(function, static, *inputs)` runs `function(static, *inputs)`, for each data set."""
 
 
 class Draws(NamedTuple):
@@ -52,62 +53,83 @@ class Evaluation(NamedTuple):
     gradient: Float[Array, " p"]
     information: Float[Array, "p p"]
     """Positive semi-definite and near minus the Hessian. It scales the driver's steps."""
-    latent: Any = None
+    latent: PyTree = None
     """What the objective carries from one step to the next."""
     health: Float[Array, ""] | float = 0.0
     """A diagnostic of the objective's choosing, which the driver records."""
 
 
-class Whole(Protocol):
-    """An objective that is one program."""
+class Data(NamedTuple):
+    """What an evaluation needs besides θ and its random numbers."""
 
-    def start(self, series: Series) -> Any:
-        """The first `latent`, or None."""
-
-    def evaluate(
-        self,
-        key: PRNGKeyArray,
-        theta: Float[Array, " p"],
-        unpack: Unpack,
-        series: Series,
-        latent: Any,
-    ) -> Evaluation:
-        """The objective at `theta`. Pure, and free to be vmapped over series."""
+    series: PyTree
+    fixed: Params
+    latent: PyTree
 
 
-class Staged(ABC):
-    """An objective that is a chain of programs.
+class Objective(ABC):
+    """A function to maximise. It is static under `jit`, so a subclass is a frozen dataclass.
 
-    They compile side by side, and those that know nothing of the model serve all models.
+    An evaluation is a chain of pure functions, each run through `call`. Under a trace they simply
+    run. For a single fit each is a program of its own: they compile side by side, and those that
+    know nothing of the model serve all models.
     """
 
-    def start(self, zeros: Float[np.ndarray, " rows"]) -> Any:
-        """The first `latent` of each row, or None. It is made on the host."""
+    def start(self, series: PyTree) -> PyTree:
+        """The first `latent` of one data set, or None if nothing is carried. Pure."""
         return None
 
     @abstractmethod
     def evaluate(
-        self, call: Call, layout: Layout, point: Point, series: Any, latent: Any
+        self, call: Call, layout: Layout, point: Point, series: PyTree, latent: PyTree
     ) -> Evaluation:
-        """The objective at `point`. All arithmetic goes through `call`, since rows may be many."""
+        """The objective at `point`. All arithmetic must go through `call`."""
 
 
-Objective = Whole | Staged
-"""A function to maximise. Static under `jit`: a frozen dataclass of settings."""
+class SingleProgram(Objective):
+    """An objective whose chain has one link."""
+
+    @abstractmethod
+    def evaluate_at(
+        self,
+        key: PRNGKeyArray,
+        theta: Float[Array, " p"],
+        unpack: Unpack,
+        series: PyTree,
+        latent: PyTree,
+    ) -> Evaluation:
+        """The objective of one data set at `theta`, which has no padding. Pure."""
+
+    def evaluate(
+        self, call: Call, layout: Layout, point: Point, series: PyTree, latent: PyTree
+    ) -> Evaluation:
+        return call(_in_one_program, (self, layout), point, series, latent)
 
 
-def directly(function: Callable[..., Any], static: Any, *inputs: Any, slight: bool = False) -> Any:
-    """The `Call` for one row, within a trace."""
+Staged = Objective
+
+
+@dataclass(frozen=True)
+class _Adapted(SingleProgram):
+    inner: Any
+
+    def start(self, series: PyTree) -> PyTree:
+        return self.inner.start(series)
+
+    def evaluate_at(self, *arguments: Any) -> Evaluation:  # type: ignore[override]
+        return self.inner.evaluate(*arguments)
+
+
+def adapted(objective: Any) -> Objective:
+    """An objective that is not yet a `SingleProgram` as one."""
+    return objective if isinstance(objective, Objective) else _Adapted(objective)
+
+
+def directly(
+    function: Callable[..., Result], static: Hashable, *inputs: PyTree, slight: bool = False
+) -> Result:
+    """The `Call` for one data set, within a trace."""
     return function(static, *inputs)
-
-
-def evaluated(
-    call: Call, objective: Objective, layout: Layout, point: Point, series: Any, latent: Any
-) -> Evaluation:
-    """An objective of either kind at `point`."""
-    if isinstance(objective, Staged):
-        return objective.evaluate(call, layout, point, series, latent)
-    return call(_whole, (objective, layout), point, series, latent)
 
 
 def unpacked(layout: Layout, point: Point) -> tuple[Params, UInt32[Array, " 2"]]:
@@ -124,8 +146,8 @@ def padded(at: Evaluation, slots: int) -> Evaluation:
 
 
 def value_and_jacobian(
-    function: Callable[[Array], Any], theta: Float[Array, " p"]
-) -> tuple[Any, Any]:
+    function: Callable[[Array], Result], theta: Float[Array, " p"]
+) -> tuple[Result, Result]:
     """The value at `theta`, and its derivative in each coordinate along a new first axis."""
     directions = jnp.eye(len(theta), dtype=theta.dtype)
     return jax.vmap(lambda d: jax.jvp(function, (theta,), (d,)), out_axes=(None, 0))(directions)
@@ -144,8 +166,10 @@ def gaussian_evaluation(
     return Evaluation(at.loglik(counted), gradient, information)
 
 
-def _whole(static: tuple[Whole, Layout], point: Point, series: Any, latent: Any) -> Evaluation:
+def _in_one_program(
+    static: tuple[SingleProgram, Layout], point: Point, series: PyTree, latent: PyTree
+) -> Evaluation:
     (objective, layout), (theta, fixed, draws) = static, point
     unpack = partial(layout.unpack, fixed=fixed)
-    at = objective.evaluate(draws.key(), theta[: layout.size], unpack, series, latent)
+    at = objective.evaluate_at(draws.key(), theta[: layout.size], unpack, series, latent)
     return padded(at, len(theta))

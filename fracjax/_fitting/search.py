@@ -1,83 +1,75 @@
-"""Evaluating, maximising and differencing an objective, for every row of a problem."""
+"""Evaluating, maximising and differencing an objective, for every data set of a problem.
+
+These are the single stages, for profiles and for the methods that simulate. `maximum` has the whole
+maximisation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from fracjax._core.ahead import rehearse
+from fracjax._core.ahead import has_spare_core
+from fracjax._core.arrays import epsilon as epsilon
+from fracjax._core.arrays import real_type
 from fracjax._data.observations import resized
-from fracjax._fitting import driver
-from fracjax._fitting.objective import Draws, Evaluation, Objective, Point
+from fracjax._fitting.blocks import runs_on_device
+from fracjax._fitting.controls import default_spacing, default_tolerance
+from fracjax._fitting.objective import Draws, Evaluation, Objective, Point, adapted
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import (
-    CHUNK,
-    FEWEST_SLOTS,
-    Run,
-    Thetas,
-    cropped,
-    epsilon,
-    evaluate_block,
-    real_type,
-    resident,
-    starting_latent,
-)
+from fracjax._fitting.run import FEWEST_SLOTS, Run, Thetas, resident, starting_latent, unpadded
+from fracjax._fitting.scoring import summit
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where the searches ended. Every field has rows first."""
+    """Where the searches ended. Every field has the data sets first."""
 
     theta: Thetas
     """The maximum: `point`, moved by a last Newton step if the search converged."""
-    value: Float[np.ndarray, " rows"]
+    value: Float[np.ndarray, " sets"]
     point: Thetas
-    at: Any
-    """The `Evaluation` at `point`."""
-    status: np.ndarray
-    """One of the driver's statuses. `RUNNING` means that the iterations ran out."""
-    history: np.ndarray
-    """For each row, θ at each iteration with the objective in the last column."""
+    at: PyTree
+    """The `Evaluation` at `point`, as NumPy."""
+    status: Int[np.ndarray, " sets"]
+    history: list[Float[np.ndarray, "iterations p+1"]]
+    """θ at each iteration, with the objective in the last column."""
 
 
 def evaluate(
     problem: Problem,
     objective: Objective,
     theta: Thetas,
-    latent: Any = None,
+    latent: PyTree = None,
     key: PRNGKeyArray | None = None,
-    rows: Int[np.ndarray, " points"] | None = None,
-) -> Evaluation:
-    """The objective at each θ, as NumPy. Where it fails the value is -inf, and the rest zero.
+    sets: Int[np.ndarray, " points"] | None = None,
+) -> PyTree:
+    """The `Evaluation` at each θ, as NumPy. Where it fails the value is -inf, and the rest zero.
 
-    There is a θ for each row, or for each of `rows`. A `key` replaces the problem's.
+    There is a θ for each data set, or for each of `sets`. A `key` replaces the problem's.
     """
-    rows, size = np.arange(len(problem)) if rows is None else rows, theta.shape[1]
+    objective = adapted(objective)
+    sets, size = np.arange(len(problem)) if sets is None else sets, theta.shape[1]
     theta = resized(theta, max(size, FEWEST_SLOTS), 1, 0.0).astype(real_type())
     words = np.asarray(jax.random.key_data(problem.key if key is None else key))
     latent, parts = starting_latent(problem, objective, latent), []
-    for places, live in problem.blocks(np.arange(len(rows))):
-        draws: Any = (
-            np.tile(words, (len(live), 1)),
-            np.ones_like(live),
-            np.zeros(len(live), np.int32),
-        )
-        series, fixed, carried = take((problem.series, problem.fixed, latent), rows[places])
-        point = Point(theta[places], fixed, Draws(*draws))
-        found = evaluate_block(problem, objective, live, point, resident(problem, series), carried)
+    for places, live in problem.blocks(np.arange(len(sets))):
+        same = np.tile(words, (len(live), 1)), np.ones_like(live), np.zeros(len(live), np.int32)
+        series, fixed, carried = take((problem.series, problem.fixed, latent), sets[places])
+        point, call = Point(theta[places], fixed, Draws._make(same)), partial(problem.call, live)
+        found = objective.evaluate(call, problem.layout, point, resident(problem, series), carried)
         parts.append(jax.tree.map(np.asarray, found))
-    at = cropped(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts), size)
+    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(sets)], *parts)
+    at: PyTree = unpadded(joined, size)
     with np.errstate(all="ignore"):
         failed = ~np.isfinite(at.value + at.gradient.sum(axis=1) + at.information.sum(axis=(1, 2)))
     at.value[failed] = -np.inf
-    at.gradient[failed] = 0
-    at.information[failed] = 0
-    at.health[failed] = 0
+    at.gradient[failed] = at.information[failed] = at.health[failed] = 0
     for new, old in zip(*map(jax.tree.leaves, (at.latent, latent)), strict=True):
-        new[failed] = old[rows[failed]]
+        new[failed] = old[sets[failed]]
     return at
 
 
@@ -85,76 +77,31 @@ def maximise(
     problem: Problem,
     objective: Objective,
     theta: Thetas,
-    latent: Any = None,
+    latent: PyTree = None,
     *,
     iterations: int = 200,
     tolerance: float | None = None,
     stage: str = "",
-    **controls: Any,
+    **controls: PyTree,
 ) -> Maximum:
-    """Maximise with common random numbers until gᵀ I⁻¹ g is below `tolerance`.
+    """Climb to the nearest maximum with common random numbers, until gᵀ I⁻¹ g < `tolerance`.
 
-    That is the squared distance from the maximum in standard errors. With `custom=True` the user's
-    optimizer takes the steps; otherwise scoring does, with backtracking.
+    That is the squared distance from the maximum in standard errors. `controls` are as for `Run`.
     """
     tolerance = tolerance or default_tolerance()
-    run = Run(problem, objective, theta, latent, tolerance=tolerance, **controls)
-    finish(run, iterations, stage)
-    return maximum_of(run)
-
-
-def compile_ahead(
-    problem: Problem,
-    objective: Objective,
-    theta: Thetas,
-    latent: Any = None,
-    *,
-    then: Callable[[Problem], object] | None = None,
-) -> None:
-    """Begin to compile the programs of a search side by side.
-
-    While they take, it rehearses what `then` does with the problem's first row.
-    """
-    first = problem.take([0])
-
-    def first_step() -> None:
-        run = Run(first, objective, theta[:1], take(latent, [0]))
-        run.advance(run.running, 1)
-
-    if rehearse(first_step) and then:
-        rehearse(lambda: then(first))
-
-
-def default_tolerance() -> float:
-    """A hundredth of a standard error, squared; somewhat more in float32."""
-    return max(1e-4, 1e4 * epsilon())
-
-
-def finish(run: Run, iterations: int, stage: str = "") -> None:
-    """Advance every row until it stops or has used its iterations."""
-    while (which := run.running & (run.state.iteration < iterations)).any():
-        # Regrouping keeps the rows of a block from waiting long for its slowest.
-        chunk = CHUNK if which.sum() <= run.problem.width else CHUNK // 2
-        run.advance(which, np.minimum(iterations - run.state.iteration, chunk), stage)
-
-
-def maximum_of(run: Run) -> Maximum:
-    """The result of a run with common random numbers."""
-    state = run.state
-    gain = np.sum(state.at.gradient * state.newton, axis=1)
-    # Within a tenth of a standard error, rounding can hide the rest of the climb.
-    near = (state.status == driver.STALLED) & (abs(gain) < 1e-2)
-    status = np.where(near, driver.CONVERGED, state.status)
-    short = (abs(state.newton) < run.problem.layout.reach() / 10).all(axis=1)
-    polish = (state.status == driver.CONVERGED) & short
-    point = state.theta.astype(np.float64)
+    run = Run(
+        problem, objective, theta, latent, iterations=iterations, tolerance=tolerance, **controls
+    )
+    run.finish(stage)
+    search = run.state
+    top = summit(search, problem.layout.reach())
     return Maximum(
-        np.where(polish[:, None], point + state.newton, point),
-        np.where(polish, state.at.value + gain / 2, state.at.value).astype(np.float64),
-        point,
-        state.at,
-        status,
-        run.histories(),
+        theta=np.asarray(top.theta),
+        value=np.asarray(top.value),
+        point=np.asarray(search.theta, np.float64),
+        at=search.at,
+        status=np.asarray(top.status),
+        history=run.histories().each(),
     )
 
 
@@ -162,35 +109,37 @@ def curvature(
     problem: Problem,
     objective: Objective,
     theta: Thetas,
-    at: Any,
-    latent: Any = None,
+    at: Evaluation,
+    latent: PyTree = None,
     size: float | None = None,
     key: PRNGKeyArray | None = None,
-) -> Float[np.ndarray, "rows p p"]:
-    """Minus the Hessian, by forward differences of the gradient with common random numbers.
+) -> Float[np.ndarray, "sets p p"]:
+    """Minus the Hessian, by the driver's differences of `size` standard errors. NaN if they fail.
 
-    `at` is the evaluation at `theta` with the same `latent` and key. The steps follow the principal
-    axes of its information and are `size` standard errors long. Rows that fail are NaN.
+    `at` is the evaluation at `theta` with the same `latent` and key.
     """
-    rows, count = theta.shape
-    information = np.asarray(at.information, dtype=np.float64)
-    scale = np.sqrt(np.einsum("rii->ri", information))
-    scale = 1 / np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(scale[:, :, None] * information * scale[:, None, :])
-    # Rounding chooses an axis's sign, and with it that of a forward difference's error.
-    vectors *= np.where(np.sqrt(np.arange(2.0, count + 2)) @ vectors < 0, -1, 1)[:, None, :]
-    axes = (
-        vectors.swapaxes(1, 2) * scale[:, None, :] / np.sqrt(np.maximum(values, 1e-10))[..., None]
+    latent = starting_latent(problem, objective, latent)
+    # With no bounds and an infinite tolerance, the search converges where it starts.
+    anywhere, spacing = np.full_like(problem.box, np.inf) * [[-1], [1]], size or default_spacing()
+    run = Run(
+        problem, objective, theta, latent, key=key, box=anywhere, tolerance=np.inf, spacing=spacing
     )
-    size = size or max(1e-3, 100 * epsilon() ** 0.5)
-    excess = np.max(abs(axes) / problem.layout.reach(), axis=2, keepdims=True)
-    steps = size * axes / np.maximum(1.0, excess)
-    each = np.repeat(np.arange(rows), count)
-    points = theta[each] + steps.reshape(-1, count)
-    moved: Any = evaluate(problem, objective, points, latent, key, each)
-    changes = at.gradient[each].astype(np.float64) - moved.gradient
-    changes[~np.isfinite(moved.value)] = np.nan
-    # Symmetric along the axes, where every entry has the same relative error.
-    along = changes.reshape(rows, count, count) @ steps.swapaxes(1, 2)
-    back = np.linalg.inv(steps / scale[:, None, :]) / scale[:, :, None]
-    return back @ (along + along.swapaxes(1, 2)) / 2 @ back.swapaxes(1, 2)
+    run.advance(run.running, 1, known=at._replace(latent=latent))
+    run.finish()
+    state = run.whole_state
+    observed = np.asarray(state.observed + state.observed.mT, np.float64) / 2
+    observed[state.differences < problem.layout.size] = np.nan
+    return observed
+
+
+def compile_ahead(
+    problem: Problem,
+    objective: Objective,
+    theta: Thetas,
+    latent: PyTree = None,
+    *,
+    then: Callable[[Problem], object] | None = None,
+) -> None:
+    """Begin to compile the programs of a search side by side, if there is a core to spare."""
+    if has_spare_core() and not runs_on_device(problem):
+        Run(problem.take([0]), objective, theta[:1], take(latent, [0])).compile_ahead()

@@ -1,13 +1,21 @@
-"""What is found for one data set, and the same for many as arrays."""
+"""What a fit has found: arrays for all data sets, and an object with sentences for any one."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
 
+from fracjax._fitting.diagnosis import Diagnosis, sentences
 from fracjax._fitting.objective import Objective
+from fracjax._fitting.outcome import Outcome
+from fracjax._fitting.problem import Sets
+from fracjax._fitting.status import NOT_FINITE, stop_fault
+from fracjax._model.layout import Layout
+
+Group = TypeVar("Group", bound=Hashable)
 
 RIVAL_FALL = 1.9207
 """The fall in log-likelihood at which a 95% likelihood-ratio test rejects a value of H."""
@@ -52,6 +60,8 @@ class Solution:
     """The other maxima that were found, however low."""
     freedom: float = np.inf
     """The degrees of freedom of a robust `cov`. Finite if and only if it is one."""
+    model_cov: Float[np.ndarray, "p p"] | None = None
+    """Where `cov` is a robust one, the inverse of the information that it replaced."""
 
     @classmethod
     def failed(
@@ -66,96 +76,143 @@ class Solution:
         return sorted(near, key=lambda rival: -rival.loglik)
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What the data sets of one maximisation share."""
+
+    layout: Layout
+    objective: Objective
+    settings: dict[str, Any]
+    exact: bool
+    most_iterations: int
+    history: Float[np.ndarray, "entries p+1"]
+    """The histories of all its data sets, end to end."""
+
+
 @dataclass
 class Solutions:
-    """An `Solution` for each data set, built when it is first asked for and then kept.
+    """The estimates of many data sets. A single fit is a batch of one.
 
-    A batch of ordinary data sets thus costs no Python for each. Read all of them with `column`.
+    They are arrays, so a batch costs no Python for each data set. Indexing builds the `Solution` of
+    one, with its sentences, and keeps it: whatever is then changed in it overrides the arrays.
     """
 
-    theta: Float[np.ndarray, "sets p"]
-    cov: Float[np.ndarray, "sets p p"]
-    loglik: Float[np.ndarray, " sets"]
-    history: np.ndarray
-    """An array for each."""
-    alike: np.ndarray
-    """For each an `Solution` with the rest of its fields, which many may share."""
+    outcome: Outcome
+    origins: Shaped[np.ndarray, " sets"]
+    """The `Origin` of each data set, or None if the arrays hold nothing for it."""
+    spans: Int[np.ndarray, "sets 2"]
+    """Where each one's history starts and ends in that of its origin."""
     built: dict[int, Solution] = field(default_factory=dict)
 
     @classmethod
     def of(cls, estimates: "Sequence[Solution] | Solutions") -> "Solutions":
-        """From one for each data set."""
+        """From a `Solution` for each data set."""
         if isinstance(estimates, Solutions):
             return estimates
-        blank = cls.blank(len(estimates), len(estimates[0].theta))
-        return replace(blank, built=dict(enumerate(estimates)))
+        whole = cls.blank(len(estimates), len(estimates[0].theta))
+        whole.built = dict(enumerate(estimates))
+        return whole
 
     @classmethod
     def blank(cls, sets: int, size: int) -> "Solutions":
-        """NaN throughout."""
-        theta, cov, loglik = (np.full((sets, *[size] * rank), np.nan) for rank in (1, 2, 0))
-        return cls(theta, cov, loglik, np.full(sets, None), np.full(sets, None))
+        """For data sets that have not been fitted."""
+        return cls(Outcome.blank((sets,), size), np.full(sets, None), np.zeros((sets, 2), int))
 
     def __len__(self) -> int:
-        return len(self.theta)
+        return len(self.origins)
 
-    def __getitem__(self, row: int) -> Solution:
-        row = range(len(self))[row]
-        if row not in self.built:
-            self.built[row] = self.peek(row)
-        return self.built[row]
+    def __getitem__(self, number: int) -> Solution:
+        number = range(len(self))[number]
+        if number not in self.built:
+            self.built[number] = self.peek(number)
+        return self.built[number]
 
-    def __setitem__(self, row: int, estimate: Solution) -> None:
-        self.built[int(row)] = estimate
+    def __setitem__(self, number: int, estimate: Solution) -> None:
+        self.built[int(number)] = estimate
 
-    def __iter__(self) -> Any:
-        return (self[row] for row in range(len(self)))
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[number] for number in range(len(self)))
 
-    def peek(self, row: int) -> Solution:
+    def peek(self, number: int) -> Solution:
         """An estimate that is only read, and need not be kept."""
-        if row in self.built:
-            return self.built[row]
-        alike, history = self.alike[row], self.history[row]
+        if number in self.built:
+            return self.built[number]
+        found, origin = self.outcome, self.origins[number]
+        theta, status = np.array(found.theta[number]), int(found.status[number])
+        faults = stop_fault(status, origin.most_iterations)
+        if status == NOT_FINITE:
+            return Solution.failed(theta, faults[0])
+        diagnosis = Diagnosis(*(mask[number] for mask in found.diagnosis))
+        history, rivals = origin.history[slice(*self.spans[number])], []
+        if not np.isnan(height := float(found.rival_loglik[number])):
+            place = np.array(found.rival_theta[number]), np.array(found.rival_cov[number])
+            rivals = [Rival(*place, height)]
         return Solution(
-            *(self.theta[row], self.cov[row], None, float(self.loglik[row])),
+            theta=theta,
+            cov=np.array(found.cov[number]),
+            loglik=float(found.loglik[number]),
+            faults=sentences(origin.layout, theta, diagnosis) + faults,
             history=history,
-            settings={**alike.settings, "iterations": len(history)},
-            exact=alike.exact,
-            objective=alike.objective,
+            settings={**origin.settings, "iterations": len(history)},
+            exact=origin.exact,
+            objective=origin.objective,
+            rivals=rivals,
         )
 
     def column(self, name: str) -> np.ndarray:
         """`theta`, `cov` or `loglik` of all data sets."""
-        values = getattr(self, name).copy()
+        values = getattr(self.outcome, name).copy()
         if self.built:
             own = [getattr(estimate, name) for estimate in self.built.values()]
             values[list(self.built)] = np.array(own, dtype=np.float64)
         return values
 
     def having(self, name: str) -> list[int]:
-        """The data sets with something in this field, such as `"faults"`."""
-        return sorted(row for row, estimate in self.built.items() if getattr(estimate, name))
+        """The data sets with something in this field of their `Solution`, such as `"faults"`."""
+        chosen = np.zeros(len(self), bool)
+        if name == "faults":
+            chosen = ~np.asarray(self.outcome.converged) & ~np.isnan(self.outcome.theta[:, 0])
+        elif name == "rivals":
+            chosen = ~np.isnan(self.outcome.rival_loglik)
+        chosen[list(self.built)] = [bool(getattr(own, name)) for own in self.built.values()]
+        return np.flatnonzero(chosen).tolist()
 
-    def put(self, rows: Any, part: "Sequence[Solution] | Solutions") -> None:
+    def unstarted(self) -> list[int]:
+        """The data sets whose likelihood was not finite at their starting values."""
+        return np.flatnonzero(~np.isfinite(self.column("loglik"))).tolist()
+
+    def put(self, sets: Sets, part: "Sequence[Solution] | Solutions") -> None:
         """Take over the estimates of these data sets."""
         part = Solutions.of(part)
-        for name in ("theta", "cov", "loglik", "history", "alike"):
-            getattr(self, name)[rows] = getattr(part, name)
-        self.built.update({int(rows[row]): estimate for row, estimate in part.built.items()})
+        ours, theirs = ((each.outcome, each.origins, each.spans) for each in (self, part))
+        for whole, values in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+            whole[sets] = values
+        self.built.update({int(sets[place]): estimate for place, estimate in part.built.items()})
+
+    def discard(self, number: int) -> None:
+        """Leave one data set as if it had not been fitted."""
+        self.built.pop(number, None)
+        self.put([number], Solutions.blank(1, self.outcome.theta.shape[1]))
 
 
-def merged(parts: Iterable[tuple[Any, Any]], sets: int, size: int) -> Solutions:
-    """The estimates of all data sets, from those of groups: each group's rows and estimates."""
+def merged(
+    parts: Iterable[tuple[Sets, Sequence[Solution] | Solutions]], sets: int, size: int
+) -> Solutions:
+    """The estimates of all data sets, from those of groups: each group's members and estimates."""
     whole = Solutions.blank(sets, size)
-    for rows, part in parts:
-        whole.put(rows, part)
+    for members, part in parts:
+        whole.put(members, part)
     return whole
 
 
-def by_group(keys: Sequence[Hashable], solve: Callable[[Any, list[int]], Any]) -> list[Solution]:
-    """Call `solve(key, rows)` for each group of rows that share a key, and merge the results."""
+def by_group(
+    keys: Sequence[Group], solve: Callable[[Group, list[int]], Iterable[Solution]]
+) -> list[Solution]:
+    """Call `solve(key, sets)` for each group of data sets that share a key, and merge them."""
+    groups: dict[Group, list[int]] = {}
+    for number, key in enumerate(keys):
+        groups.setdefault(key, []).append(number)
     found: dict[int, Solution] = {}
-    for key in dict.fromkeys(keys):
-        rows = [row for row, own in enumerate(keys) if own == key]
-        found.update(zip(rows, solve(key, rows), strict=True))
-    return [found[row] for row in range(len(keys))]
+    for key, sets in groups.items():
+        found.update(zip(sets, solve(key, sets), strict=True))
+    return [found[number] for number in range(len(keys))]

@@ -1,123 +1,99 @@
-"""Starting values, and whether the data can carry the parameters at all."""
+"""Starting values: the user's `init`, else a guess from the data, else the model's own values.
+
+The increments of fractional Brownian motion have the correlation 2^(2H−1) − 1 at lag one, which
+gives the first H. A built-in model guesses its other parameters by moments at that H.
+"""
 
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._core.errors import InputError
-from fracjax._core.faults import Fault, Phrase
-from fracjax._core.limits import check_array
-from fracjax._data.observations import Observations
+from fracjax._core.arrays import AnyArray, choose
 from fracjax._fitting.problem import Problem
+from fracjax._model.equation import Equation
 from fracjax._model.guesses import Moves
+from fracjax._model.layout import Layout
 
+Named = dict[str, Float[AnyArray, "sets ..."]]
 
-def unusable(observations: Observations, free: int, dtype: str) -> dict[int, str]:
-    """Why a data set cannot carry `free` parameters in this precision, for those that cannot."""
-    (before, after, steps, real), count = (moves := observations.moves), observations.count
-    changes, width = after - before, before.shape[2]
-    with np.errstate(all="ignore"):
-        typical = np.sqrt(moves.mean(changes**2))[:, 0]
-        level = np.max(abs(after), axis=1, where=real, initial=0.0)
-        speeds = changes / steps
-        fastest = np.max(speeds, axis=1, where=real, initial=-np.inf)
-        spread = fastest - np.min(speeds, axis=1, where=real, initial=np.inf)
-        rounding = 8 * np.finfo(float).eps * level / steps.min(axis=1) + 1e-9 * abs(fastest)
-    faults: dict[int, str] = {}
-    for row in np.flatnonzero(count <= free).tolist():
-        faults[row] = (
-            f"Too few observations: {count[row]} value(s) after the initial one cannot "
-            f"determine {free} parameter(s). Give more data, or fix some parameters."
-        )
-    for row in np.flatnonzero((typical == 0).any(axis=1)).tolist():
-        which = "The series is" if width == 1 else f"Column {typical[row].argmin()} of the data is"
-        faults.setdefault(
-            row, f"{which} constant, so it says nothing about the noise. Check the column."
-        )
-    for length in np.unique(observations.length):
-        try:
-            check_array(
-                4 * length * width * (free + 1), "This fit", "Fix some parameters or thin the data"
-            )
-        except InputError as error:
-            faults |= dict.fromkeys(
-                np.flatnonzero(observations.length == length).tolist(), str(error)
-            )
-    blurred = Fault(
-        "blurred_by_precision",
-        "The data's changes are too small against their level for {dtype}. Subtract a constant "
-        "from them{more}.",
-        dtype=dtype,
-        more=Phrase(", or use float64" * (dtype != "float64"), ""),
-    )
-    for rows, fault in (
-        (
-            ~real.any(axis=(1, 2)),
-            "No two neighbouring rows are complete, so there is no starting value for the noise.",
-        ),
-        (
-            (real.sum(axis=(1, 2)) > 1) & (spread <= rounding).all(axis=1),
-            "The series is a straight line, with no noise. Is it the time column?",
-        ),
-        ((np.finfo(dtype).eps * level > 0.01 * typical).any(axis=1), blurred),
-    ):
-        faults = dict.fromkeys(np.flatnonzero(rows).tolist(), fault) | faults
-    return faults
+GUESSED_HURST = 0.1, 0.85
+"""The range of a first H. Nearer the ends, the likelihood is too far from quadratic."""
 
+HIDDEN_HURST = 0.25
+"""The first H under an observation law, where the steps of the data are not those of the state."""
 
-def step_correlation(moves: Moves, prior: float = 0.0) -> Float[np.ndarray, " sets"]:
-    """The correlation of neighbouring increments. `prior` pairs draw it toward zero."""
-    before, after, steps, real = moves
-    changes = after - before - steps * moves.total(after - before) / moves.total(steps)
-    changes = np.where(real, changes / np.sqrt(steps), 0.0)
-    changes /= np.sqrt(np.maximum(moves.mean(changes**2), 1e-300))
-    pairs = np.sum(real[:, :-1] & real[:, 1:], axis=(1, 2))
-    products = np.einsum("rnm,rnm->r", changes[:, :-1], changes[:, 1:]) / changes.shape[2]
-    return products / np.maximum(pairs + prior, 1)
+NOISE_SHARE = 0.3
+"""The first measurement noise, as a share of a typical change."""
 
 
 def starting_points(
-    problem: Problem, hurst: Float[np.ndarray, "rows h"] | None = None
-) -> Float[np.ndarray, "rows p"]:
-    """θ for each row: the user's `init`, else a guess from the data, else the model's values.
+    problem: Problem, hurst: Float[np.ndarray, "sets h"] | float | None = None
+) -> Float[np.ndarray, "sets p"]:
+    """θ for each data set. A given `hurst` replaces the starting values of the H that are free."""
+    given = problem.observations.moves, problem.init, problem.fixed, problem.box
+    return starting_values(problem.equation, problem.layout, *given, hurst)
 
-    A given `hurst` replaces the starting values of the H that are free.
-    """
-    equation = problem.equation
-    layout = problem.layout
-    moves = problem.observations.moves
-    rows = len(problem)
+
+def starting_values(
+    equation: Equation,
+    layout: Layout,
+    moves: Moves,
+    init: Named,
+    fixed: Named,
+    box: Float[AnyArray, "2 p"],
+    hurst: Float[AnyArray, "sets h"] | float | None = None,
+) -> Float[np.ndarray, "sets p"]:
+    """`starting_points` from arrays, which may be traced. `init` is NaN where it gives nothing."""
+    xp, sets = moves.xp, len(moves.real)
     values = {
-        name: np.broadcast_to(constraint.start, (rows, *constraint.start.shape))
+        name: xp.broadcast_to(constraint.start, (sets, *constraint.start.shape))
         for name, constraint in equation.constraints.items()
     }
 
-    def given(name: str, otherwise: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(own := problem.init.get(name, np.nan)), otherwise, own)
+    def unless_given(name: str, guess: AnyArray) -> AnyArray:
+        return xp.where(xp.isnan(init[name]), guess, init[name]) if name in init else guess
 
-    if equation.guess is not None or (values["hurst"] == 0.5).all():
-        correlation = np.maximum(step_correlation(moves, 10), -0.5)
-        rough = np.clip(0.5 + 0.5 * np.log2(1 + correlation), 0.1, 0.85)
-        # Under a law, the steps of the data are not those of the state.
-        rough = np.full(rows, 0.25) if equation.observation_kind == "law" else rough
-        values["hurst"] = (rough + 0 * values["hurst"].T).T
-    values["hurst"] = given("hurst", values["hurst"])
     if layout.hurst is None:
-        values["hurst"] = problem.fixed["hurst"]
+        values["hurst"] = fixed["hurst"]
     else:
-        own = values["hurst"].reshape(rows, -1).copy()
-        free = next(entry.free for entry in layout.entries if entry.name == "hurst")
-        own[:, free] = np.clip(
-            own[:, free] if hurst is None else hurst, *problem.box[:, layout.hursts]
-        )
-        values["hurst"] = own.reshape(values["hurst"].shape)
+        first = unless_given("hurst", _first_hurst(equation, moves))
+        entry = next(entry for entry in layout.entries if entry.name == "hurst")
+        free = first.reshape(sets, -1)[:, np.array(entry.free)]
+        free = free if hurst is None else xp.broadcast_to(hurst, free.shape)
+        free = xp.clip(free, box[:1, layout.hursts], box[1:, layout.hursts])
+        values["hurst"] = entry.filled(free, first).reshape(first.shape)
     with np.errstate(all="ignore"):
         guesses = equation.guess(moves, values["hurst"][:, None, None]) if equation.guess else {}
     for name, guess in guesses.items():
         guess = guess.reshape(values[name].shape)
-        sound = equation.constraints[name].inside(guess).reshape(rows, -1).all(axis=1)
-        values[name] = np.where(sound.reshape(-1, *(1,) * (guess.ndim - 1)), guess, values[name])
+        sound = equation.constraints[name].inside(guess).reshape(sets, -1).all(axis=1)
+        values[name] = choose(sound, guess, values[name])
     for entry in layout.entries:
         if entry.squared:
             squares = moves.mean((moves.after - moves.before) ** 2)[:, 0]
-            values[entry.name] = 0.3 * np.sqrt(squares if entry.shape else squares.mean(axis=1))
-    return layout.pack({n: v if n == "hurst" else given(n, v) for n, v in values.items()})
+            squares = squares if entry.shape else squares.mean(axis=1)
+            values[entry.name] = NOISE_SHARE * xp.sqrt(squares)
+    others = {name: unless_given(name, value) for name, value in values.items() if name != "hurst"}
+    return layout.pack({**others, "hurst": values["hurst"]})
+
+
+def step_correlation(moves: Moves, prior: float = 0.0) -> Float[np.ndarray, " sets"]:
+    """The correlation of neighbouring increments. `prior` pairs draw it toward zero."""
+    xp, (before, after, steps, real) = moves.xp, moves
+    changes = after - before - steps * moves.total(after - before) / moves.total(steps)
+    changes = xp.where(real, changes / xp.sqrt(steps), 0.0)
+    changes = changes / xp.sqrt(xp.maximum(moves.mean(changes**2), np.finfo(changes.dtype).tiny))
+    pairs = xp.sum(real[:, :-1] & real[:, 1:], axis=(1, 2))
+    products = xp.sum(changes[:, :-1] * changes[:, 1:], axis=(1, 2)) / changes.shape[2]
+    return products / xp.maximum(pairs + prior, 1)
+
+
+def _first_hurst(equation: Equation, moves: Moves) -> Float[AnyArray, "sets ..."]:
+    """The H that the increments suggest, unless the user's model has chosen one other than 1/2."""
+    xp, sets, declared = moves.xp, len(moves.real), equation.constraints["hurst"].start
+    if equation.guess is None and (declared != 0.5).any():
+        return xp.broadcast_to(declared, (sets, *declared.shape))
+    if equation.observation_kind == "law":
+        return xp.full((sets, *declared.shape), HIDDEN_HURST)
+    correlation = xp.maximum(step_correlation(moves, prior=10), -0.5)
+    hurst = xp.clip(0.5 + 0.5 * xp.log2(1 + correlation), *GUESSED_HURST)
+    return xp.broadcast_to(hurst.reshape(sets, *(1,) * declared.ndim), (sets, *declared.shape))

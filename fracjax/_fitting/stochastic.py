@@ -1,42 +1,75 @@
-"""Robbins-Monro with iterate averaging, and the test that stops it."""
+"""Robbins-Monro with the averaging of Polyak and Ruppert, and the test that stops it.
+
+Over a window of n iterates θₖ with noisy gradients gₖ, the estimate is θ̄ + I⁻¹ ḡ. Near the maximum
+gₖ + I (θₖ − θ̄) is the same for all k but for its noise, so its covariance over n is that of ḡ.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, PyTree
 
-from fracjax._fitting import driver
+from fracjax._core.arrays import AnyArray, namespace
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import Run, Thetas
+from fracjax._fitting.run import Record, Run, Thetas
+from fracjax._fitting.status import CONVERGED
+
+CUSTOM_HOLD = 50
+"""An optimizer brings its own step size, so its gain only starts to decay at this iteration."""
+
+CUSTOM_PATIENCE = 3
+"""How many times more iterations a user's optimizer gets than scoring does."""
 
 
 @dataclass(frozen=True)
 class Average:
-    """Where the approximations ended. Every field has rows first."""
+    """Where the approximations ended. Every field has the data sets first."""
 
     theta: Thetas
-    noise: Float[np.ndarray, "rows p p"]
+    noise: Float[np.ndarray, "sets p p"]
     """The covariance of the mean gradient. With J minus the Hessian, θ's is J⁻¹ noise J⁻¹."""
-    error: Float[np.ndarray, " rows"]
+    error: Float[np.ndarray, " sets"]
     """The largest Monte Carlo error of a coordinate, in its statistical standard errors."""
-    settled: Bool[np.ndarray, " rows"]
+    settled: Bool[np.ndarray, " sets"]
     """Whether the mean gradient over the averaged iterations is consistent with a maximum."""
-    at: Any
+    at: PyTree
     """The last `Evaluation`, with its `latent` and a running mean of the information."""
-    status: np.ndarray
-    """`CONVERGED`, `RUNNING` if the iterations ran out, or `STALLED` or `NOT_FINITE`."""
-    window: list[Any]
-    """The `Record` of the averaged iterations: θ, value, gradient and health."""
+    status: Int[np.ndarray, " sets"]
+    """`RUNNING` if the iterations ran out."""
+    window: list[Record]
+    """The averaged iterations."""
     history: list[Float[np.ndarray, "iterations p+1"]]
+
+
+class Mean(NamedTuple):
+    """The average over one window of iterates."""
+
+    theta: Float[AnyArray, " p"]
+    gradient: Float[AnyArray, " p"]
+    noise: Float[AnyArray, "p p"]
+    """The covariance of `gradient`."""
+    error: Float[AnyArray, ""]
+    """The largest Monte Carlo error of a coordinate, in its statistical standard errors."""
+    drift: Float[AnyArray, ""]
+    """The longest move that the mean gradient still asks for, likewise."""
+
+    def is_settled(self, target: float) -> Bool[AnyArray, ""]:
+        """Whether the drift is negligible beside `target`, or is what the noise would give."""
+        return (self.drift <= 2 * target) | (self.drift <= 3 * self.error)
+
+
+def gains(custom: bool, gain: float, burn: int) -> dict[str, float]:
+    """The driver's controls for a gain that is constant for `burn` iterations."""
+    return {"gain": 1.0, "hold": CUSTOM_HOLD} if custom else {"gain": gain, "hold": max(burn, 1)}
 
 
 def approximate(
     problem: Problem,
     objective: Objective,
     theta: Thetas,
-    latent: Any = None,
+    latent: PyTree = None,
     *,
     burn: int = 4,
     least: int = 12,
@@ -45,7 +78,7 @@ def approximate(
     gain: float = 0.6,
     ridge: float = 1e-4,
     stage: str = "Robbins-Monro",
-    **controls: Any,
+    **controls: PyTree,
 ) -> Average:
     """Climb on fresh random numbers until the average is known to `target` standard errors.
 
@@ -54,53 +87,66 @@ def approximate(
     takes the steps and the user's `iterations` apply, if the problem has them.
     """
     custom = problem.optimizer is not None
-    iterations = problem.options.iterations or iterations * (3 if custom else 1)
-    controls |= {"common": False, "custom": custom, "ridge": ridge}
-    # An optimizer brings its own step size, so its gain only starts to decay late.
-    controls |= {"gain": 1.0, "hold": 50} if custom else {"gain": gain, "hold": max(burn, 1)}
-    run = Run(problem, objective, theta, latent, **controls)
-    rows, size = theta.shape
-    means, noise = run.state.theta.astype(np.float64), np.zeros((rows, size, size))
-    error, settled = np.full(rows, np.inf), np.zeros(rows, bool)
-    window: list[Any] = [None] * rows
-    while (which := run.running & (run.state.iteration < iterations)).any():
+    iterations = problem.options.iterations or iterations * (CUSTOM_PATIENCE if custom else 1)
+    controls |= {"common": False, "ridge": ridge, **gains(custom, gain, burn)}
+    run = Run(problem, objective, theta, latent, custom, **controls)
+    sets, size = theta.shape
+    means, noise = np.array(run.state.theta, np.float64), np.zeros((sets, size, size))
+    error, settled = np.full(sets, np.inf), np.zeros(sets, bool)
+    window = [run.record(number) for number in range(sets)]
+    while (which := run.running & (np.asarray(run.state.iteration) < iterations)).any():
         done = run.state.iteration
         wanted = np.maximum(burn + least - done, np.maximum(4, done // 4))
         run.advance(which, np.minimum(wanted, iterations - done), stage)
-        for row in np.flatnonzero(which).tolist():
-            record = run.record(row)
+        for number in np.flatnonzero(which).tolist():
+            record = run.record(number)
             skip = max(min(burn, len(record.value) // 2), len(record.value) // 4)
-            window[row] = kept = type(record)(*(field[skip:] for field in record))
+            window[number] = kept = Record(*(field[skip:] for field in record))
             if len(kept.value) < 2:
                 continue
-            information, box = run.state.at.information[row], run.controls.box[row, :, :size]
-            means[row], noise[row], error[row], drift = _average(kept, information, box, ridge)
+            information, box = run.state.at.information[number], run.controls.box[number, :, :size]
+            every = np.ones(len(kept.value), bool)
+            mean = window_mean(kept.theta, kept.gradient, every, information, box, ridge)
+            means[number], noise[number], error[number] = mean.theta, mean.noise, mean.error
             enough = len(kept.value) >= min(least, iterations // 2)
-            settled[row] = enough and drift <= max(2 * target, 3 * error[row])
-            if settled[row] and error[row] <= target and run.running[row]:
-                run.state.status[row] = driver.CONVERGED
-    history = list(run.histories())
-    return Average(means, noise, error, settled, run.state.at, run.state.status, window, history)
-
-
-def _average(
-    window: Any, information: Float[np.ndarray, "p p"], box: Float[np.ndarray, "2 p"], ridge: float
-) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"], float, float]:
-    """The estimate, the covariance of the mean gradient, the Monte Carlo error and the drift."""
-    theta, gradient = window.theta.astype(np.float64), window.gradient.astype(np.float64)
-    centre, pull = theta.mean(axis=0), gradient.mean(axis=0)
-    touched = (theta <= box[0]).any(axis=0) & (pull < 0) | (theta >= box[1]).any(axis=0) & (
-        pull > 0
+            settled[number] = enough and mean.is_settled(target)
+            if settled[number] and error[number] <= target and run.running[number]:
+                run.stop(number, CONVERGED)
+    return Average(
+        theta=means,
+        noise=noise,
+        error=error,
+        settled=settled,
+        at=run.state.at,
+        status=np.asarray(run.state.status),
+        window=window,
+        history=run.histories().each(),
     )
-    free = ~touched & (np.diag(information) > 0)
-    scale = np.where(free, 1 / np.sqrt(np.where(free, np.diag(information), 1.0)), 0.0)
-    values, vectors = np.linalg.eigh(scale[:, None] * information.astype(np.float64) * scale)
-    inverse = scale[:, None] * (vectors / np.maximum(values, ridge)) @ vectors.T * scale
-    # What is left of each gradient once its iterate's own position is accounted for.
-    noise = np.atleast_2d(np.cov((gradient + (theta - centre) @ information).T)) / len(theta)
-    spread = np.sqrt(np.where(free, np.diag(inverse), 1.0))
-    error = np.sqrt(np.maximum(np.diag(inverse @ noise @ inverse), 0.0)) / spread
-    drift = float(np.max(abs(inverse @ pull) / spread))
-    estimate = centre + inverse @ pull if drift < 1 else centre
-    estimate = np.where(touched, np.where(pull < 0, box[0], box[1]), np.clip(estimate, *box))
-    return estimate, noise, float(error.max()), drift
+
+
+def window_mean(
+    theta: Float[AnyArray, "iterations p"],
+    gradient: Float[AnyArray, "iterations p"],
+    counted: Bool[AnyArray, " iterations"],
+    information: Float[AnyArray, "p p"],
+    box: Float[AnyArray, "2 p"],
+    ridge: float,
+) -> Mean:
+    """The average of the `counted` iterates. A coordinate that presses on a wall stays there."""
+    xp, count, counted = namespace(theta), counted.sum(), counted[:, None]
+    theta, gradient, information = (each.astype(float) for each in (theta, gradient, information))
+    centre, pull = (xp.where(counted, each, 0.0).sum(axis=0) / count for each in (theta, gradient))
+    below, above = (counted & (theta <= box[:1])).any(0), (counted & (theta >= box[1:])).any(0)
+    on_wall = (below & (pull < 0)) | (above & (pull > 0))
+    free = ~on_wall & (xp.diag(information) > 0)
+    scale = xp.where(free, 1 / xp.sqrt(xp.where(free, xp.diag(information), 1.0)), 0.0)
+    values, vectors = xp.linalg.eigh(xp.outer(scale, scale) * information)
+    inverse = xp.outer(scale, scale) * ((vectors / xp.maximum(values, ridge)[None]) @ vectors.T)
+    left = xp.where(counted, gradient - pull[None] + (theta - centre[None]) @ information, 0.0)
+    noise = left.T @ left / (count * (count - 1))
+    stderr = xp.sqrt(xp.where(free, xp.diag(inverse), 1.0))
+    error = xp.sqrt(xp.maximum(xp.diag(inverse @ noise @ inverse), 0.0)) / stderr
+    drift = xp.max(abs(inverse @ pull) / stderr)
+    estimate = xp.clip(xp.where(drift < 1, centre + inverse @ pull, centre), box[0], box[1])
+    estimate = xp.where(on_wall, xp.where(pull < 0, box[0], box[1]), estimate)
+    return Mean(estimate, pull, noise, error.max(), drift)

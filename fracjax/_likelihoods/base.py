@@ -50,8 +50,14 @@ class Likelihood(ABC):
     def filter(self, params: Params, series: Series, key: PRNGKeyArray | None = None) -> Filtered:
         """Predict each row from those before it. Only a Monte Carlo likelihood needs the `key`."""
 
+    def log_densities(
+        self, params: Params, series: Series, key: PRNGKeyArray | None = None
+    ) -> Float[Array, " rows"]:
+        """The terms of the sum alone, for a likelihood whose predictive laws are costly."""
+        return self.filter(params, series, key).log_density
+
     def loglik(
         self, params: Params, series: Series, key: PRNGKeyArray | None = None
     ) -> Float[Array, ""]:
         """The log-likelihood of all paths together."""
-        return jnp.sum(self.filter(params, series, key).log_density)
+        return jnp.sum(self.log_densities(params, series, key))

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from fracjax._core.kernels import on_one_cpu
+from fracjax._core.arrays import real_type
+from fracjax._core.devices import device_count, on_one_cpu
 from fracjax._core.runtime import wrap_key
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import real_type
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
@@ -36,7 +36,7 @@ def in_blocks(
     The programs then depend neither on the number of draws nor on that of the rows.
     """
     rows, draws, _ = theta.shape
-    count, devices = -(-draws // size), jax.device_count() if problem.width > 1 else 1
+    count, devices = -(-draws // size), device_count() if problem.width > 1 else 1
     padded = np.pad(theta, [(0, 0), (0, count * size - draws), (0, 0)], mode="edge")
     blocks = padded.reshape(rows * count, size, -1).astype(real_type())
     width = min(problem.width, 32) if on_one_cpu() else problem.width // 8

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._data.observations import Observations, resized
@@ -21,10 +22,11 @@ from fracjax._data.series import Series
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.options import Options
+from fracjax._fitting.outcome import Outcome
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import real_type
 from fracjax._fitting.solutions import Solution, Solutions, merged
 from fracjax._fitting.start import starting_points
+from fracjax._fitting.task import Task
 from fracjax._likelihoods.base import Filtered, Likelihood
 from fracjax._likelihoods.draws import Bound, Thetas, by_function
 from fracjax._likelihoods.outer_product import OuterProduct, row_scores
@@ -89,6 +91,22 @@ class Estimator:
         """How data sets are arranged for its programs."""
         return Packing()
 
+    @property
+    def name(self) -> str:
+        """Its likelihood in words, for a refusal."""
+        if self.method != "full":
+            return f"the method {self.method!r}"
+        if self.equation.variation is not None:
+            return "the likelihood of a population or switching model"
+        if self.equation.linear:
+            return "this model's likelihood"
+        return "the importance-sampling likelihood of a hidden or noisy nonlinear state"
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether `estimate` maximises `loglik` without simulation, and so has a derivative."""
+        return self.method == "full"
+
     def check(self) -> None:
         """Refuse a model that has no such likelihood, and warn of options that have no effect."""
 
@@ -114,6 +132,13 @@ class Estimator:
     def first_stage(self, problem: Problem) -> Sequence[Solution] | Solutions:
         """The same, as far as it gets without simulation."""
         return self.maximise(problem)
+
+    def estimate(self, task: Task) -> Outcome:
+        """The whole fit of one path as a pure function, for `fracjax.estimate`. It is traced."""
+        raise InputError(
+            f"fracjax.estimate cannot run {self.name}, which has to look at the data as it goes. "
+            "Use fit or fit_batch."
+        )
 
     def objective(self, settings: dict[str, Any]) -> Objective | None:
         """The deterministic objective that a fit with these settings maximised, if any."""

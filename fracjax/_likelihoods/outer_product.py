@@ -13,22 +13,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._core.matrices import inner
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, value_and_jacobian
+from fracjax._fitting.objective import Evaluation, SingleProgram, Unpack, value_and_jacobian
 from fracjax._likelihoods.base import Likelihood
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
 
 @dataclass(frozen=True)
-class OuterProduct:
+class OuterProduct(SingleProgram):
     """A deterministic likelihood, with the outer product of its scores as the information."""
 
     likelihood: Likelihood
 
-    def start(self, series: Series) -> None:
-        """Nothing is carried from one evaluation to the next."""
-
-    def evaluate(
+    def evaluate_at(
         self,
         key: PRNGKeyArray,
         theta: Float[Array, " p"],
@@ -52,4 +49,4 @@ def row_scores(
 def _terms_and_scores(
     likelihood: Likelihood, unpack: Unpack, series: Series, theta: Float[Array, " p"]
 ) -> tuple[Float[Array, " rows"], Float[Array, "p rows"]]:
-    return value_and_jacobian(lambda at: likelihood.filter(unpack(at), series).log_density, theta)
+    return value_and_jacobian(lambda at: likelihood.log_densities(unpack(at), series), theta)

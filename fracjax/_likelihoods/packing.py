@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from fracjax._core.devices import device_count, device_kind
+from fracjax._core.workload import Workload
 from fracjax._data.series import FEW_KINDS, bucket, distinct_steps
 from fracjax._fitting.problem import Problem
 
@@ -30,7 +32,9 @@ class Packing:
 
     def groups(self, problem: Problem) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
         """The data sets in groups that share a program, each with its `series` and `width`."""
-        problem = replace(problem, brief=self.small_loops, fused=self.small_loops)
+        problem = replace(
+            problem, workload=Workload.LIGHT_LOOP if self.small_loops else Workload.HEAVY
+        )
         observations = problem.observations
         lengths, which, span = distinct_steps(
             observations.steps, observations.first, observations.recording.rounding
@@ -61,10 +65,10 @@ class Packing:
 
     def width(self, batch: int, memory_gb: float, numbers: int) -> int:
         """Data sets per compiled call: the same power of two on each device, within the budget."""
-        devices = 1 if batch == 1 else jax.device_count()
+        devices = 1 if batch == 1 else device_count()
         needed = -(-batch // devices)
         fitting = max(int(min(memory_gb * 1e9 / (8 * numbers), 1e9)), 1)
-        if jax.default_backend() == "cpu":
+        if device_kind() == "cpu":
             # Each width is a compilation, and idle places cost a CPU little.
             needed = min(WIDTHS[bisect_left(BATCHES, needed)], self.widest)
         return devices * min(1 << (needed - 1).bit_length(), 1 << fitting.bit_length() - 1)

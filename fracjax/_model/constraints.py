@@ -1,11 +1,11 @@
 """Parameter constraints, and the maps between a parameter and its unconstrained coordinate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from fracjax._core.arrays import Values, namespace
 from fracjax._core.errors import InputError
 
 
@@ -23,7 +23,7 @@ class Constraint:
     held: Bool[np.ndarray, "..."] | None = None
     """The entries that always keep their starting value, such as the diagonal of a rate matrix."""
 
-    def inside(self, value: Any, *, closed: bool = False) -> Any:
+    def inside(self, value: Values, *, closed: bool = False) -> Values:
         """Which entries are finite and inside the interval, or on its ends if `closed`."""
         if closed:
             return (abs(value) < np.inf) & (value >= self.low) & (value <= self.high)
@@ -69,7 +69,7 @@ def between(low: float, high: float, start: Float[ArrayLike, "..."]) -> Constrai
     return constraint
 
 
-def as_numbers(what: str, value: Any) -> Float[np.ndarray, "..."]:
+def as_numbers(what: str, value: object) -> Float[np.ndarray, "..."]:
     """`value` as a float64 array, or an error that says `what` it was."""
     try:
         if value is None or np.asarray(value).dtype.kind in "cUS":
@@ -79,8 +79,9 @@ def as_numbers(what: str, value: Any) -> Float[np.ndarray, "..."]:
         raise InputError(f"{what} must be a number or an array of them, not {value!r}.") from None
 
 
-def constrain(coordinate: Any, low: float, high: float, xp: Any = np) -> Any:
-    """The parameter at an unconstrained `coordinate`, by the array library `xp`. Increasing."""
+def constrain(coordinate: Values, low: float, high: float, _: object = None) -> Values:
+    """The parameter at an unconstrained `coordinate`. Increasing."""
+    xp = namespace(coordinate)
     if np.isinf(low) and np.isinf(high):
         return coordinate
     if np.isinf(high):
@@ -90,19 +91,19 @@ def constrain(coordinate: Any, low: float, high: float, xp: Any = np) -> Any:
     return low + (high - low) / (1 + xp.exp(-coordinate))
 
 
-def unconstrain(
-    value: Float[np.ndarray, "..."], low: float, high: float
-) -> Float[np.ndarray, "..."]:
+def unconstrain(value: Values, low: float, high: float) -> Values:
     """The inverse of `constrain`."""
+    xp = namespace(value)
     if np.isinf(low) and np.isinf(high):
         return value
-    above = 0.0 if np.isinf(low) else np.log(value - low)
-    below = 0.0 if np.isinf(high) else np.log(high - value)
-    return np.asarray(above - below)
+    above = 0.0 if np.isinf(low) else xp.log(value - low)
+    below = 0.0 if np.isinf(high) else xp.log(high - value)
+    return xp.asarray(above - below)
 
 
-def slope(value: Float[np.ndarray, "..."], low: float, high: float) -> Float[np.ndarray, "..."]:
+def slope(value: Values, low: float, high: float) -> Values:
     """The derivative of `constrain`, at the parameter `value`."""
-    above = np.ones_like(value) if np.isinf(low) else value - low
-    below = np.ones_like(value) if np.isinf(high) else high - value
+    ones = namespace(value).ones_like(value)
+    above = ones if np.isinf(low) else value - low
+    below = ones if np.isinf(high) else high - value
     return above * below / (high - low if np.isfinite(high - low) else 1.0)

@@ -1,21 +1,21 @@
 """The vector θ that is optimised: the free entries of the parameters, flattened and mapped."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from fracjax._core.arrays import Values, namespace
 from fracjax._model.constraints import Constraint, constrain, slope, unconstrain
 from fracjax._model.equation import NOISE_VARIANCE, Params
 
 HURST_RANGE = (0.01, 0.99)
 """Where H is searched for."""
 
-Vector = Float[np.ndarray, "*rows p"]
+Vector = Float[np.ndarray, "*sets p"]
 
 
 class Entry(NamedTuple):
@@ -46,11 +46,21 @@ class Entry(NamedTuple):
         """Whether every entry is free."""
         return len(self.free) == np.prod(self.shape)
 
-    def completed(self, values: Float[ArrayLike, "*sets entries"], xp: ModuleType = np) -> Any:
+    def filled(self, free: Values, rest: ArrayLike) -> Values:
+        """The flattened parameter from its `free` entries, with the others as in `rest`."""
+        if self.whole:
+            return free
+        xp, places = namespace(free, rest), np.arange(np.prod(self.shape, dtype=int))
+        spread = free[..., np.minimum(np.searchsorted(self.free, places), len(self.free) - 1)]
+        others = xp.broadcast_to(rest, free.shape[:-1] + self.shape).reshape(spread.shape)
+        return xp.where(np.broadcast_to(np.isin(places, self.free), spread.shape), spread, others)
+
+    def completed(self, values: Values) -> Values:
         """The flattened parameter with its `remainder` filled in, or NaN if nothing remains."""
         if self.remainder is None:
             return values
-        last = np.arange(np.prod(self.shape)) == self.remainder
+        xp = namespace(values)
+        last = np.broadcast_to(np.arange(np.prod(self.shape)) == self.remainder, np.shape(values))
         rest = 1 - xp.sum(xp.where(last, 0.0, values), axis=-1, keepdims=True)
         return xp.where(last, xp.where(rest < 0, xp.nan, rest), values)
 
@@ -62,7 +72,7 @@ class Layout:
     entries: tuple[Entry, ...]
 
     @classmethod
-    def of(cls, constraints: Mapping[str, Constraint], fixed: Any = ()) -> "Layout":
+    def of(cls, constraints: Mapping[str, Constraint], fixed: Collection[str] = ()) -> "Layout":
         """The layout of the entries whose labels are not in `fixed`."""
         entries = []
         for name, c in constraints.items():
@@ -85,9 +95,14 @@ class Layout:
         return sum(len(entry.free) for entry in self.entries)
 
     @property
+    def is_hurst(self) -> Bool[np.ndarray, " p"]:
+        """The coordinates that are an H."""
+        return self._each(lambda entry: entry.name == "hurst") > 0
+
+    @property
     def hursts(self) -> Int[np.ndarray, " h"]:
         """The positions in θ of every H that is free."""
-        return np.flatnonzero(self._each(lambda entry: entry.name == "hurst"))
+        return np.flatnonzero(self.is_hurst)
 
     @property
     def hurst(self) -> int | None:
@@ -112,74 +127,62 @@ class Layout:
         """All parameters, from a traced θ. Free measurement noise comes as its variance."""
         params = dict(fixed)
         for entry, part in self.parts():
-            values = constrain(theta[part], *entry.mapped, jnp)
+            values = constrain(jnp.asarray(theta[part]), *entry.mapped)
             if not entry.whole:
-                held = fixed.get(entry.name, jnp.zeros(entry.shape)).ravel() ** (
-                    2 if entry.squared else 1
-                )
-                places = np.arange(held.size)
-                nearest = np.minimum(np.searchsorted(entry.free, places), len(entry.free) - 1)
-                values = jnp.where(np.isin(places, entry.free), values[nearest], held)
-                values = entry.completed(values, jnp)
+                held = fixed.get(entry.name, jnp.zeros(entry.shape))
+                values = entry.completed(entry.filled(values, held**2 if entry.squared else held))
             params[NOISE_VARIANCE if entry.squared else entry.name] = values.reshape(entry.shape)
         return params
 
-    def pack(self, params: Mapping[str, Any]) -> Vector:
+    def pack(self, params: Mapping[str, ArrayLike]) -> Vector:
         """θ from parameters on their own scale, which may have leading axes."""
-        parts = []
+        xp, parts = namespace(dict(params)), []
         for entry in self.entries:
-            value = np.asarray(params[entry.name], dtype=np.float64)
-            value = value.reshape(*value.shape[: value.ndim - len(entry.shape)], -1)[
-                ..., entry.free
-            ]
+            value = xp.asarray(params[entry.name], dtype=float)
+            sets = value.shape[: value.ndim - len(entry.shape)]
+            value = value.reshape(*sets, -1)[..., np.array(entry.free)]
             parts.append(value**2 if entry.squared else unconstrain(value, *entry.mapped))
-        return np.concatenate(parts, axis=-1)
+        return xp.concatenate(parts, axis=-1)
 
-    def natural(self, theta: Vector) -> Vector:
+    def natural(self, theta: Values) -> Values:
         """Each coordinate on its parameter's own scale."""
         with np.errstate(over="ignore"):
             parts = [
-                np.sqrt(np.maximum(theta[..., part], 0.0))
+                _root(theta[..., part])
                 if entry.squared
                 else constrain(theta[..., part], *entry.mapped)
                 for entry, part in self.parts()
             ]
-        return np.concatenate(parts, axis=-1)
+        return namespace(theta).concatenate(parts, axis=-1)
 
-    def slopes(self, theta: Vector, stderr: Vector) -> Vector:
+    def slopes(self, theta: Values, stderr: Values) -> Values:
         """The derivative of `natural`. For a variance near 0 it is the chord over `stderr`."""
-        natural = self.natural(theta)
+        xp, natural = namespace(theta), self.natural(theta)
         with np.errstate(divide="ignore"):
             parts = [
-                1 / np.maximum(2 * natural[..., part], np.sqrt(stderr[..., part]))
+                1 / xp.maximum(2 * natural[..., part], xp.sqrt(stderr[..., part]))
                 if entry.squared
                 else slope(natural[..., part], *entry.mapped)
                 for entry, part in self.parts()
             ]
-        return np.concatenate(parts, axis=-1)
+        return xp.concatenate(parts, axis=-1)
 
-    def split(self, vector: Vector, rest: Mapping[str, Any]) -> dict[str, Float[np.ndarray, "..."]]:
+    def split(self, vector: Values, rest: Mapping[str, ArrayLike]) -> dict[str, Values]:
         """A vector's entries by name, in the parameters' shapes. `rest` has the fixed entries.
 
         A remainder is left as it is in `rest`, or NaN: only of parameters is it 1 minus the others.
         """
-        rows, named = vector.shape[:-1], {}
+        named = {}
         for entry, part in self.parts():
-            values = vector[..., part]
-            if not entry.whole:
-                values = np.broadcast_to(rest.get(entry.name, np.nan), rows + entry.shape).reshape(
-                    *rows, -1
-                )
-                values = values.astype(np.float64)
-                values[..., entry.free] = vector[..., part]
-            named[entry.name] = values.reshape(rows + entry.shape)
+            values = entry.filled(vector[..., part], rest.get(entry.name, np.nan))
+            named[entry.name] = values.reshape(vector.shape[:-1] + entry.shape)
         return named
 
-    def params(self, theta: Vector, fixed: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def params(self, theta: Values, fixed: Mapping[str, Values]) -> dict[str, Values]:
         """All parameters on their own scale."""
         return self.completed({**fixed, **self.split(self.natural(theta), fixed)})
 
-    def completed(self, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def completed(self, params: Mapping[str, Values]) -> dict[str, Values]:
         """The parameters with every remainder filled in."""
         return {**params, **{e.name: e.completed(params[e.name]) for e in self.entries}}
 
@@ -200,7 +203,7 @@ class Layout:
         box[1, self.hursts] = np.minimum(high, HURST_RANGE[1])
         return box
 
-    def _each(self, value: Callable[[Entry], Any]) -> Float[np.ndarray, " p"]:
+    def _each(self, value: Callable[[Entry], float | np.bool_]) -> Float[np.ndarray, " p"]:
         return np.array([float(value(entry)) for entry in self.entries for _ in entry.free])
 
     def parts(self) -> Iterator[tuple[Entry, slice]]:
@@ -214,3 +217,9 @@ class Layout:
 def labels(name: str, shape: tuple[int, ...]) -> list[str]:
     """A name for each entry of a parameter."""
     return [f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(shape)]
+
+
+def _root(variance: Values) -> Values:
+    """The square root, which is 0 below 0 and has the derivative 0 there."""
+    xp = namespace(variance)
+    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))

@@ -13,6 +13,7 @@ from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
 from fracjax._data.screening import Screened, screen
+from fracjax._fitting.launch import Memory
 from fracjax._fitting.options import RECORDED
 from fracjax._fitting.problem import Problem, take
 from fracjax._likelihoods.estimator import Estimator
@@ -89,10 +90,17 @@ class Request:
         fixed, init = take((self.fixed, self.init), rows)
         lowest = 0.0 if self.layout.hurst is None else self.lowest_hurst(rows[0], observations[0])
         return Problem(
-            *(self.equation, self.layout, observations, fixed, init, self.layout.box(lowest)),
-            wrap_key(self.key),
-            None if self.optimizer is True else self.optimizer,
-            *(self.estimator.options, self.batch, self.memory_gb),
+            equation=self.equation,
+            layout=self.layout,
+            observations=observations,
+            fixed=fixed,
+            init=init,
+            box=self.layout.box(lowest),
+            key=wrap_key(self.key),
+            optimizer=None if self.optimizer is True else self.optimizer,
+            options=self.estimator.options,
+            batch=self.batch,
+            memory=Memory(1e9 * self.memory_gb),
         )
 
     def lowest_hurst(self, row: int, observations: Observations) -> float:

@@ -55,9 +55,9 @@ def interruptible():
 def test_an_interrupt_keeps_the_finished_rows(monkeypatch, interruptible, workers):
     real, finished = _batch._fit_chunk, threading.Event()
 
-    def interrupted(request, rows, recording, checkpoint):
+    def interrupted(request, rows, recording, checkpoint, deadline):
         if rows[0] < 2:
-            found = real(request, rows, recording, checkpoint)
+            found = real(request, rows, recording, checkpoint, deadline)
             finished.set()
             return found
         finished.wait(120)
@@ -66,7 +66,7 @@ def test_an_interrupt_keeps_the_finished_rows(monkeypatch, interruptible, worker
         for _ in range(1000):
             checkpoint()
             time.sleep(0.01)
-        return real(request, rows, recording, checkpoint)
+        return real(request, rows, recording, checkpoint, deadline)
 
     monkeypatch.setattr(_batch, "_fit_chunk", interrupted)
     monkeypatch.setattr(_batch, "BLOCKS", 2)
