@@ -8,6 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, roots_hermitenorm
 
+RADIUS = 5.5
+"""The reach of an even grid. In one dimension it leaves out a probability of 4e-8."""
+
 
 class Rule(NamedTuple):
     """Nodes, with weights that sum to 1. In no dimensions there is one node."""
@@ -28,12 +31,11 @@ def gauss_hermite(points: tuple[int, ...]) -> Rule:
 
 
 @cache
-def trapezoid(points: tuple[int, ...], radius: float = 5.5) -> Rule:
+def trapezoid(points: tuple[int, ...], radius: float = RADIUS) -> Rule:
     """An even grid with so many points on each axis, without the nodes beyond `radius`.
 
     It suits an f with a narrow peak at an unknown place. For a peak of standard deviation d and a
-    spacing h, the relative error is about 2 exp(−2π² d² / h²). The default radius leaves out a
-    probability of 4e-8 in one dimension.
+    spacing h, the relative error is about 2 exp(−2π² d² / h²).
     """
     nodes = _product([np.linspace(-radius, radius, count) for count in points])
     squares = np.sum(nodes**2, axis=1)

@@ -1,0 +1,130 @@
+"""What the data say of each path: the posterior of its regime and of its random effects.
+
+It is a mixture over components, each a regime and a node of the nonlinear effects. Within one, the
+linear effects are normal. All effects here are standardised, so their prior is N(0, 1).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import special
+
+from fracjax._likelihoods.population.integral import Integral
+from fracjax._likelihoods.population.paths import Group
+
+
+class Components(NamedTuple):
+    """The posteriors of one group's paths."""
+
+    index: Int[np.ndarray, " paths"]
+    weights: Float[np.ndarray, "paths regimes nodes"]
+    nodes: Float[np.ndarray, "paths regimes nodes nonlinear"]
+    mean: Float[np.ndarray, "paths regimes nodes linear"]
+    cov: Float[np.ndarray, "paths regimes nodes linear linear"]
+
+
+class Moments(NamedTuple):
+    """Of each effect of each path, given its regime."""
+
+    mean: Float[np.ndarray, "paths regimes q"]
+    std: Float[np.ndarray, "paths regimes q"]
+    skewness: Float[np.ndarray, "paths regimes q"]
+
+    def cdf(self, values: Float[np.ndarray, "paths regimes q"]) -> np.ndarray:
+        """Of the shifted gamma law with these moments, which is Pearson's type III."""
+        sign, skewness = np.where(self.skewness < 0, -1, 1), np.maximum(abs(self.skewness), 1e-3)
+        shape = 4 / skewness**2
+        scaled = shape + sign * (values - self.mean) / self.std * np.sqrt(shape)
+        # Wilson and Hilferty: the cube root of a gamma variable is close to normal.
+        normal = (np.cbrt(scaled / shape) - 1 + 1 / (9 * shape)) * np.sqrt(9 * shape)
+        return special.ndtr(sign * normal)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The posteriors of all paths of one data set. Methods give the paths in the data's order."""
+
+    parts: tuple[Components, ...]
+
+    @classmethod
+    def of(
+        cls,
+        groups: Sequence[Group],
+        integrals: Sequence[Integral],
+        log_fractions: Float[np.ndarray, " regimes"],
+    ) -> "Posterior":
+        """From the integrals of each group."""
+        pairs = zip(groups, integrals, strict=True)
+        return cls(tuple(_components(group, own, log_fractions) for group, own in pairs))
+
+    def probabilities(self) -> Float[np.ndarray, "paths regimes"]:
+        """The probability of each regime."""
+        return self._in_order([part.weights.sum(axis=2) for part in self.parts])
+
+    def moments(self) -> Moments:
+        """The first three moments of every effect."""
+        each = [_moments(part) for part in self.parts]
+        return Moments(*map(self._in_order, zip(*each, strict=True)))
+
+    def draw(
+        self, random: np.random.Generator
+    ) -> tuple[Int[np.ndarray, " paths"], Float[np.ndarray, "paths q"]]:
+        """One regime and one set of effects for each path."""
+        regimes, effects = [], []
+        for part in self.parts:
+            paths, count, nodes = part.weights.shape
+            sums = np.cumsum(part.weights.reshape(paths, count * nodes), axis=1)
+            chosen = np.sum(sums < random.random((paths, 1)) * sums[:, -1:], axis=1)
+            at = np.arange(paths), *np.divmod(chosen, nodes)
+            normals = random.standard_normal((*part.mean[at].shape, 1))
+            linear = part.mean[at] + (np.linalg.cholesky(part.cov[at]) @ normals)[..., 0]
+            regimes.append(at[1])
+            effects.append(np.hstack([part.nodes[at], linear]))
+        return self._in_order(regimes), self._in_order(effects)
+
+    def sharing_nodes(self) -> Iterator[Components]:
+        """The paths in sets whose nodes are the same: all of a group, or one at a time."""
+        for part in self.parts:
+            if (part.nodes == part.nodes[:1]).all():
+                yield part
+            else:
+                for path in range(len(part.index)):
+                    yield Components(*(array[path : path + 1] for array in part))
+
+    def _in_order(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        order = np.argsort(np.concatenate([part.index for part in self.parts]))
+        return np.concatenate(arrays)[order]
+
+
+def _components(
+    group: Group, integral: Integral, log_fractions: Float[np.ndarray, " regimes"]
+) -> Components:
+    """Without the paths and the nodes that are padding."""
+    real = np.asarray(group.index) >= 0
+    used = np.isfinite(np.asarray(integral.log_weights)[..., real]).any(axis=(0, 2))
+
+    def paths_first(array: Array) -> np.ndarray:
+        moved = np.moveaxis(np.asarray(array, dtype=np.float64)[:, used], -1, 0)
+        if len(moved) == len(real):
+            return moved[real]
+        return np.broadcast_to(moved, (real.sum(), *moved.shape[1:]))
+
+    joint = np.asarray(integral.value, dtype=np.float64).T[real] + log_fractions
+    weights = special.softmax(joint, axis=1)[..., None] * np.exp(paths_first(integral.log_weights))
+    arrays = map(paths_first, (integral.nodes, integral.mean, integral.cov))
+    return Components(np.asarray(group.index)[real], weights, *arrays)
+
+
+def _moments(part: Components) -> Moments:
+    totals = part.weights.sum(axis=2, keepdims=True)
+    weights = (part.weights / np.where(totals > 0, totals, 1.0))[..., None]
+    centres = np.concatenate([part.nodes, part.mean], axis=3)
+    variances = np.concatenate([0 * part.nodes, np.einsum("...ii->...i", part.cov)], axis=3)
+    mean = np.sum(weights * centres, axis=2)
+    away = centres - mean[:, :, None]
+    std = np.sqrt(np.maximum(np.sum(weights * (away**2 + variances), axis=2), 1e-30))
+    third = np.sum(weights * away * (away**2 + 3 * variances), axis=2)
+    return Moments(mean, std, np.clip(third / std**3, -2.0, 2.0))
