@@ -12,12 +12,13 @@ params[name], or params[name][k] if the name is in both lists.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from fracjax._core.errors import InputError, check_count, unknown
+from fracjax._core.lifetimes import OwnedCache
 from fracjax._model.constraints import Constraint
 from fracjax._model.equation import Equation, Field, Params, Variation
 from fracjax._model.model import Model, equation_of
@@ -136,13 +137,11 @@ def varying(
             f"Nothing tells the {regimes} regimes apart. Name the parameters that differ between "
             "them, such as by_regime=['sigma']."
         )
-    return _shared(model, Variation(base, switches, regimes, by_regime, random))
+    return _MODELS[Variation(base, switches, regimes, by_regime, random)]
 
 
-@lru_cache(maxsize=32)
-def _shared(model: Model, variation: Variation) -> Model:
-    """Equal calls give one model, so that nothing is compiled twice."""
-    return VaryingModel(model, variation)
+_MODELS = OwnedCache[Variation, Model](lambda own: VaryingModel(own.base.model(), own))
+"""Equal calls give one model, so that nothing is compiled twice."""
 
 
 def _names(option: str, given: Iterable[str], base: Equation) -> tuple[str, ...]:

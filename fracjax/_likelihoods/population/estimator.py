@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault
-from fracjax._core.runtime import is_concrete
+from fracjax._core.runtime import is_concrete, is_tracing
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
@@ -47,9 +47,9 @@ LARGEST_MIXTURE = 2**25
 """The most numbers in the one-step laws of all rows: their values times their components."""
 
 _TOO_COARSE = (
-    "The observations are too far apart for the one-step likelihood, the only one that a population "
-    "of a nonlinear model has: it may be biased by {bias:.2g} standard errors. Use finer data, or "
-    "transform them so that a linear model describes them."
+    "The observations are too far apart for the one-step likelihood, the only one that a "
+    "population of a nonlinear model has: it may be biased by {bias:.2g} standard errors. Use "
+    "finer data, or transform them so that a linear model describes them."
 )
 
 
@@ -160,13 +160,14 @@ class PopulationEstimator(Estimator):
         return [solution]
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        if is_concrete(params, series) and (bias := self._bias(params, series)) >= UNTRUSTED:
+        traced = is_tracing(params, series)
+        if not traced and (bias := self._bias(params, series)) >= UNTRUSTED:
             warn(Fault("one_step_too_coarse", _TOO_COARSE, bias=bias))
         if not (self.effects.nonlinear and is_concrete(series.grid.first)):
             return super().loglik(params, series, key)
-        groups, resolution = _stacks_of(series), self.likelihood.resolution
+        groups, resolution = _stacks_of(series, traced), self.likelihood.resolution
         evaluate = partial(program(group_loglik, 0, workload=Workload.LIGHT_LOOP), self.effects)
-        if not is_concrete(params, series):
+        if traced:
             return sum(
                 evaluate(params, each, gauss_hermite(resolution.adaptive)) for each in groups
             )
@@ -340,14 +341,15 @@ def _generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def _stacks_of(series: Series) -> list[Group]:
+def _stacks_of(series: Series, reversible: bool) -> list[Group]:
     starts, lengths = extents(np.asarray(series.grid.first))
     if not series.stationary:
         starts, lengths = starts[lengths > 1], lengths[lengths > 1]
-    return [
-        Stack(members, stacked(series, starts[members], lengths[members]), None)  # type: ignore[arg-type]
-        for members in by_length(lengths)
-    ]
+    groups: list[Group] = []
+    for members in by_length(lengths):
+        used = None if reversible else lengths[members].astype(np.int32)
+        groups.append(Stack(members, stacked(series, starts[members], lengths[members]), used))
+    return groups
 
 
 def _predictive(likelihood: PopulationLikelihood, params: Params, series: Series) -> Predictive:

@@ -103,7 +103,7 @@ def arranged(effects: Effects, data: Observations) -> tuple[Group, ...]:
 def apart(
     effects: Effects, data: Observations, index: Int[np.ndarray, " paths"] | None = None
 ) -> list[Group]:
-    """Groups without a template. `index` has the paths' positions, if they are not all there are."""
+    """Groups without a template. `index` has the paths' positions, if they are only some."""
     index = np.arange(data.path_count) if index is None else index
     if effects.nonlinear:
         return list(stacks(data, index))
