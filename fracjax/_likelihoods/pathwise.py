@@ -50,8 +50,7 @@ def of_traced_rows(
     """The value of traced data, for each path or for all together."""
     if not (per_path or isinstance(estimator, PathByPath)):
         return _of_all_rows(estimator, params, rows, key)
-    with jax.ensure_compile_time_eval():
-        first = np.asarray(rows.first)
+    first = np.asarray(rows.series.grid.first)
     # The padding of a stationary path is missing values.
     series = replace(rows.series, complete=rows.series.complete and not rows.series.stationary)
     evaluate = partial(_of_traced_stack, estimator, params, rows.sound)

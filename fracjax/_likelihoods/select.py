@@ -12,6 +12,7 @@ from fracjax._likelihoods.estimator import Estimator
 from fracjax._likelihoods.hidden.linear_state.estimator import PropagationEstimator
 from fracjax._likelihoods.hidden.nonlinear_state.estimator import ImportanceEstimator
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
+from fracjax._likelihoods.population.estimator import PopulationEstimator
 from fracjax._likelihoods.pseudo.estimator import PseudoEstimator
 from fracjax._likelihoods.pseudo.plan import METHODS as PSEUDO_METHODS
 from fracjax._model.equation import Equation
@@ -79,7 +80,7 @@ def check_measurement(estimator: Estimator, measurement: Measurement) -> None:
 def full_estimator(equation: Equation, measurement: Measurement) -> type[Estimator]:
     """The estimator of a model's full likelihood."""
     if equation.variation is not None:
-        raise InputError("This model has no likelihood yet.")
+        return PopulationEstimator
     if equation.linear:
         return (
             KalmanEstimator
