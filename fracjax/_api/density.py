@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from fracjax._core.compile import program
@@ -15,29 +16,37 @@ from fracjax._core.devices import gather, over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, unknown, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, precision, resolve_dtype
+from fracjax._core.workload import Workload
 from fracjax._data.series import Series, make_grid
 from fracjax._fitting.options import Options
-from fracjax._likelihoods.pseudo.averages import Densities
-from fracjax._likelihoods.pseudo.estimate import estimate
-from fracjax._likelihoods.pseudo.faults import OVERFLOW, doubt, overflows, tally
+from fracjax._likelihoods.pseudo.averages import DensityEstimates
+from fracjax._likelihoods.pseudo.densities import simulate_densities
+from fracjax._likelihoods.pseudo.faults import OVERFLOW, count_faults, overflows, why_untrusted
 from fracjax._likelihoods.pseudo.plan import (
     METHODS,
     REFINEMENTS,
+    SMALL,
+    Intervals,
     PseudoOptions,
     PseudoPlan,
+    StepLimits,
     check_options,
-    longest_steps,
     make_plan,
+    step_limits,
     window_length,
 )
-from fracjax._likelihoods.pseudo.scales import Scales, read_scales, usable
+from fracjax._likelihoods.pseudo.scales import TimeScales, has_density, time_scales
 from fracjax._model.constraints import as_numbers
 from fracjax._model.equation import Equation, Params, check_params, check_state
 from fracjax._model.model import Model, plain_equation
 from fracjax._sde.schemes import check_hurst
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PATHS = 4096
-"""The default number of paths."""
+"""The default number of paths. It gives errors of about 1% at a cost below that of compiling."""
 
 BIAS = 5e-4
 """The steps' relative bias in the variance. It is 1% of the density at 6 standard deviations."""
@@ -60,10 +69,17 @@ class Density:
     value: Float[np.ndarray, "*points"]
     stderr: Float[np.ndarray, "*points"]
     points: Float[np.ndarray, "*points #m"]
-    settings: dict[str, Any]
+    settings: dict[str, int | float | str]
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the density with its Monte Carlo error, on `ax` or in a new figure."""
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw the density with its Monte Carlo error.
+
+        Args:
+            ax: The axes to draw on. By default a new figure is made.
+
+        Returns:
+            The figure.
+        """
         from fracjax._plots import plot_density
 
         return plot_density(self.points, self.value, self.stderr, ax)
@@ -71,7 +87,7 @@ class Density:
 
 def density(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: Float[ArrayLike, "*m"],
     t: float,
     points: Float[ArrayLike, "*points"],
@@ -83,7 +99,7 @@ def density(
     scheme: str | None = None,
     window: float | str | None = None,
     variance_reduction: bool = True,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Density:
     """Estimate the density of the solution at time `t`, from `y0` at time 0.
 
@@ -104,7 +120,7 @@ def density(
             `"all"`. It changes the variance and the cost, not what is estimated.
         variance_reduction: False, with `method="malliavin"`, gives the estimator as the paper
             prints it, by default with 500 paths of 500 Euler steps.
-        dtype: `"float64"` (the default, except on a TPU) or `"float32"`.
+        dtype: `"float64"` (the default, if the device has it) or `"float32"`.
 
     Returns:
         A result with `value`, `stderr`, `points`, `settings` and `plot()`. An estimate that
@@ -132,33 +148,35 @@ def density(
         check_hurst(equation, options.scheme, values, 0.0, start[None])
         flat = points.reshape(-1, equation.dim)
         # Where the coefficients are undefined or the noise vanishes, the solution does not go.
-        inside = usable(equation, values, t, flat)
+        inside = has_density(equation, values, t, flat)
         inside &= (flat > 0).all(axis=1) | (not equation.positive_state)
         flat = np.where(inside[:, None], flat, start[None])
         states = np.concatenate([start[None], flat])
-        scales = read_scales(equation, values, np.linspace(0, t, len(states)), states, t)
+        scales = time_scales(equation, values, np.linspace(0, t, len(states)), states, t)
         for refinement in REFINEMENTS if substeps is None else (1.0,):
             plan, blocks = _plan(equation, options, scales, float(values["hurst"]), t, refinement)
-            check_array(8 * flat.size * plan.width, f"{len(flat):,} points", "Ask for fewer")
+            check_array(8 * flat.size * plan.block_size, f"{len(flat):,} points", "Ask for fewer")
             found = _run(as_key(key), equation, plan, blocks, values, start, t, flat)
             if not overflows(found):
                 break
         else:
             raise InputError(OVERFLOW)
-    if reason := doubt(tally(found, plan, inside & (found.nearest < REMOTE)), plan, "point"):
+    if reason := why_untrusted(
+        count_faults(found, plan, inside & (found.nearest < REMOTE)), plan, "point"
+    ):
         warn(reason, ConvergenceWarning)
     size = np.where(inside, np.exp(found.log_density), 0.0)
     settings = {"method": method, **plan.settings(blocks), "dtype": resolve_dtype(dtype)}
-    if not plan.whole:
-        settings["window"] = t * plan.steps / plan.substeps
+    if not plan.whole_history:
+        settings["window"] = t * plan.window_steps / plan.substeps
     elif not plan.printed:
-        settings["substeps"] = plan.steps
+        settings["substeps"] = plan.window_steps
     del settings["window_steps"]
     value = np.where(found.positive | (size == 0), size, -size).reshape(shape)[()]
     return Density(value, (size * found.relative_error).reshape(shape)[()], points, settings)
 
 
-def _check_points(equation: Equation, given: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+def _check_points(equation: Equation, given: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
     """The points as an array, and the shape of the result."""
     points = as_numbers("points", given)
     if not points.size or not np.isfinite(points).all():
@@ -176,18 +194,19 @@ def _check_points(equation: Equation, given: Any) -> tuple[np.ndarray, tuple[int
 def _plan(
     equation: Equation,
     options: PseudoOptions,
-    scales: Scales,
+    scales: TimeScales,
     hurst: float,
     t: float,
     refinement: float,
 ) -> tuple[PseudoPlan, int]:
-    usual, longest = longest_steps(scales, options, hurst, BIAS)
+    usual, longest = step_limits(scales, options, hurst, BIAS)
     # Far tails need more of the variance inside the window than a fit does.
-    reach = window_length(scales, hurst) * (2 if scales.uniform else 1)
+    window = window_length(scales, hurst) * (2 if scales.uniform else 1)
     if options.window is not None:
         options = dataclasses.replace(options, window=options.window / t)
-    limits = min(usual, t / 16) / refinement, longest / refinement
-    return make_plan(equation, options, scales, np.array([t]), 1, t, limits, reach, PATHS)
+    limits = StepLimits(min(usual, t / 16), longest).refined(refinement)
+    intervals = Intervals(lengths=np.array([t]), most=1, span=t)
+    return make_plan(equation, options, intervals, limits, window, PATHS)
 
 
 def _run(
@@ -199,13 +218,14 @@ def _run(
     start: np.ndarray,
     t: float,
     points: np.ndarray,
-) -> Densities:
+) -> DensityEstimates:
     # A row for each step saves the rows that refining the initial one would add.
-    rows = 2 if plan.whole else plan.substeps + 1
-    plan = plan if plan.whole else dataclasses.replace(plan, substeps=1)
+    rows = 2 if plan.whole_history else plan.substeps + 1
+    plan = plan if plan.whole_history else dataclasses.replace(plan, substeps=1)
     grid = make_grid(np.full(rows, t / (rows - 1)), np.arange(rows) == 0)
     series = Series(np.tile(start, (rows, 1)), np.linspace(0, t, rows), grid, True)  # type: ignore[arg-type]
-    compiled = program(_estimate, 1, 2, brief=plan.is_brief(len(points)))
+    light = plan.linear and len(points) <= SMALL
+    compiled = program(_estimate, 1, 2, workload=Workload.LIGHT if light else Workload.HEAVY)
     with over_devices("paths"):
         return jax.device_get(compiled(key, equation, plan, blocks, params, series, points))
 
@@ -218,6 +238,8 @@ def _estimate(
     params: Params,
     series: Series,
     points: Float[Array, "n m"],
-) -> Densities:
-    given = key, equation, plan, blocks, jnp.zeros(0), lambda _: params, series
-    return gather(estimate(*given, points=points))
+) -> DensityEstimates:
+    found = simulate_densities(
+        key, equation, plan, blocks, jnp.zeros(0), lambda _: params, series, points=points
+    )
+    return gather(found)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from fracjax._api.loglik import noise_in
 from fracjax._core.devices import over_devices
@@ -21,23 +22,29 @@ from fracjax._results.report import plain
 
 @dataclass(frozen=True)
 class Score:
-    """A gradient by parameter name, its Monte Carlo standard error, and the settings used."""
+    """The gradient of an objective, as `score` returns it.
 
-    value: dict[str, Any]
-    stderr: dict[str, Any]
+    Attributes:
+        value: The derivative in each parameter, by name and in that parameter's shape.
+        stderr: Its Monte Carlo standard error, which is 0 if nothing was simulated.
+        settings: The method and the options used, those chosen by default included.
+    """
+
+    value: dict[str, float | np.ndarray]
+    stderr: dict[str, float | np.ndarray]
     settings: dict[str, Any]
 
 
 def score(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     data: Any,
     *,
     dt: Any = None,
     times: Any = None,
     method: str = "full",
     key: Key = 0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     start: str | None = None,
     exposure: Any = None,
     errors: Any = None,

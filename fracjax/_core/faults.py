@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class Option(NamedTuple):
     """An option named in advice: `dt=` in Python is `--dt` in the shell."""
 
     name: str
-    value: Any = None
+    value: object = None
     """None names the option alone."""
 
 
@@ -39,14 +39,14 @@ class Fault(str):
 
     code: str
     template: str
-    fields: dict[str, Any]
+    fields: dict[str, object]
 
-    def __new__(cls, code: str, template: str, /, **fields: Any) -> "Fault":
+    def __new__(cls, code: str, template: str, /, **fields: object) -> "Fault":
         fault = super().__new__(cls, _filled(template, fields, in_python))
         fault.code, fault.template, fault.fields = code, template, fields
         return fault
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return partial(Fault, self.code, self.template, **self.fields), ()
 
 
@@ -66,8 +66,8 @@ def has_code(texts: Iterable[str], code: str) -> bool:
     return any(isinstance(text, Fault) and text.code == code for text in texts)
 
 
-def _filled(template: str, fields: dict[str, Any], spelling: Spelling) -> str:
-    def spelt(field: Any) -> Any:
+def _filled(template: str, fields: dict[str, object], spelling: Spelling) -> str:
+    def spelt(field: object) -> object:
         if isinstance(field, Option | Phrase):
             return spelling(field)
         return worded(field, spelling) if isinstance(field, Fault) else field

@@ -82,9 +82,9 @@ def _files() -> tuple[Path, ...]:
 
 
 def describe(value: Any) -> str:
-    """A static argument or a tree's structure."""
+    """The description of a static argument, or of a tree's structure."""
 
-    def within(label: str, *parts: Any) -> str:
+    def within(label: str, *parts: object) -> str:
         return f"{label}({', '.join(describe(part) for part in parts)})"
 
     kind = type(value)
@@ -150,11 +150,11 @@ def _arrays_within(part: Any, seen: set[int]) -> Iterator[str]:
             yield from _arrays_within((*equation.invars, *equation.params.values()), seen)
 
 
-def _fields(record: Any) -> dict[str, Any]:
+def _fields(record: Any) -> dict[str, object]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     """The name of a function or class at the top of a module of fracjax or of optax."""
     module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
     versioned = module.split(".")[0] in ("fracjax", "optax")

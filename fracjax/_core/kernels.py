@@ -7,18 +7,20 @@ also compiles sooner. Without the mark the numbers are the same.
 
 import logging
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fracjax._core import experimental
 from fracjax._core.devices import on_one_cpu, platform
+
+Result = TypeVar("Result")
 
 NEWEST_TRIED = (0, 12)
 """The mark is no public part of XLA, so a newer jaxlib than this goes without it."""
@@ -58,7 +60,7 @@ def once(array: Array) -> Array:
     return jnp.sum(jnp.where(chosen, array[None], 0.0), axis=0)
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+def as_one_kernel(function: Callable[..., Result], *arguments: ArrayLike) -> tuple[Result, bool]:
     """`function(*arguments)` as the whole of a traced program, and whether it became one kernel.
 
     If so, the program must be compiled with the `xla_options` of one kernel.
@@ -71,16 +73,16 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, b
     inputs = [jnp.asarray(leaf) for leaf in (*closed.consts, *arguments)]
     structure = jax.tree.structure(shapes)
 
-    def run(given: list[Any]) -> list[Array]:
+    def run(given: Sequence[ArrayLike]) -> list[Array]:
         return jax.core.eval_jaxpr(
             closed.jaxpr, given[: len(closed.consts)], *given[len(closed.consts) :]
         )
 
-    def witnessed(*filled: Array) -> tuple[list[Array], list[Array]]:
+    def reading_all(*filled: Array) -> tuple[list[Array], list[Array]]:
         """XLA aborts on a kernel with an argument that it never reads, so this one reads all."""
         rest = iter(filled)
         results = run([next(rest) if a.size else np.zeros(a.shape, a.dtype) for a in inputs])
-        return results, list(map(_witness, filled))
+        return results, list(map(_first_is_nonzero, filled))
 
     if foreign := set(obstacles(closed.jaxpr)):
         log.debug("A program cannot be one kernel, since it uses %s.", sorted(foreign))
@@ -91,15 +93,15 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, b
         for place, a in enumerate(inputs)
     ]
     filled = [array for array in inputs if array.size]
-    results = jax.tree.leaves(jax.jit(witnessed)(*filled))
+    results = jax.tree.leaves(jax.jit(reading_all)(*filled))
     # This marks the call alone. As a context it would mark the calls within, and stop their fusion.
     results[-1] = mark(results[-1], xla_cpu_small_call="true", inlineable="false")
     results = jax.lax.optimization_barrier(results)[: len(closed.out_avals)]
     return jax.tree.unflatten(structure, results), True
 
 
-def _witness(array: Array) -> Array:
-    """Something of an array's first entry, by `lax`, which traces in half the time of `jnp`."""
+def _first_is_nonzero(array: Array) -> Array:
+    """A value that depends on the array. `lax` traces in half the time of `jnp`."""
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     first = jax.lax.reshape(jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())

@@ -1,4 +1,7 @@
-"""Algebra on tiny matrices, in operations that fuse. Library calls would cost more than they do."""
+"""Algebra on tiny matrices, in operations that fuse. Library calls would cost more than they do.
+
+Each is an unrolled sum or elimination, so a loop that calls them can still be one CPU kernel.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,7 @@ from jaxtyping import Array, Float
 
 
 def product(left: Float[Array, "a b"], right: Float[Array, "b *rest"]) -> Float[Array, "a *rest"]:
-    """A small matrix times the first axis of an array, in operations that fuse."""
+    """A small matrix times the first axis of an array."""
     columns = left.reshape(*left.shape, *(1,) * (right.ndim - 1))
     total = columns[:, 0] * right[:1]
     for j in range(1, left.shape[1]):
@@ -15,17 +18,17 @@ def product(left: Float[Array, "a b"], right: Float[Array, "b *rest"]) -> Float[
 
 
 def inner(left: Float[Array, "a k"], right: Float[Array, "b k"]) -> Float[Array, "a b"]:
-    """`left @ right.T`, in operations that fuse."""
+    """`left @ right.T`."""
     return jnp.sum(left[:, None, :] * right[None, :, :], axis=-1)
 
 
 def times(left: Float[Array, "a k"], right: Float[Array, "k b"]) -> Float[Array, "a b"]:
-    """`left @ right` over a long axis, in operations that fuse."""
+    """`left @ right` over a long axis."""
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def diagonal(matrix: Float[Array, "*rows m n"]) -> Float[Array, "*rows m"]:
-    """`jnp.diagonal` asks for the platform, which keeps a program from being one kernel."""
+    """The diagonal. `jnp.diagonal` branches on the platform, which one kernel cannot hold."""
     own = jnp.broadcast_to(jnp.eye(matrix.shape[-2], matrix.shape[-1]) > 0, matrix.shape)
     return jnp.sum(jnp.where(own, matrix, 0.0), axis=-1)
 

@@ -7,18 +7,22 @@ A primitive is never taken apart, so here one carries the rule.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import full_precision
 
 Leaves = dict[int, Array]
 """Some of the arguments' leaves, by their place."""
+
+Result = TypeVar("Result")
+FlatRule = Callable[[Sequence[Array], Leaves], tuple[list[Array], list[Array]]]
+"""From all inputs and the tangents of some, to the results and their tangents."""
 
 
 class Perturbed(NamedTuple):
@@ -31,8 +35,10 @@ class Perturbed(NamedTuple):
 
 
 def with_rule(
-    function: Callable[..., Any], rule: Callable[[Perturbed], tuple[Any, Any]], *arguments: Any
-) -> Any:
+    function: Callable[..., Result],
+    rule: Callable[[Perturbed], tuple[Result, Result]],
+    *arguments: PyTree,
+) -> Result:
     """`function(*arguments)`. `rule` gives its value and its tangent, and may call this again."""
     leaves, structure = jax.tree.flatten(arguments)
     unflatten = partial(jax.tree.unflatten, structure)
@@ -49,12 +55,12 @@ def with_rule(
     return _bind(lambda *inputs: function(*unflatten(inputs)), flat_rule, leaves)
 
 
-def _bind(function: Callable[..., Any], rule: Callable[..., Any], inputs: Sequence[Any]) -> Any:
+def _bind(function: Callable[..., Result], rule: FlatRule, inputs: Sequence[Array]) -> Result:
     """What `function` closes over becomes the primitive's first inputs."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     first = len(closed.consts)
 
-    def whole_rule(every: Sequence[Array], tangents: Leaves) -> Any:
+    def whole_rule(every: Sequence[Array], tangents: Leaves) -> tuple[list, list]:
         if any(place < first for place in tangents):
             raise InputError("A model has derivatives in its params, not in what it closes over.")
         return rule(every[first:], {place - first: dot for place, dot in tangents.items()})
@@ -63,22 +69,30 @@ def _bind(function: Callable[..., Any], rule: Callable[..., Any], inputs: Sequen
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _run(*inputs: Array, body: Jaxpr, first: int, rule: Any) -> list[Array]:
+def _run(*inputs: Array, body: Jaxpr, first: int, rule: FlatRule) -> list[Array]:
     return jax.core.eval_jaxpr(body, inputs[:first], *inputs[first:])
 
 
-def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], rule: Any, **_: Any) -> Any:
+def _jvp(
+    inputs: Sequence[Array], tangents: Sequence[Array | ad.Zero], rule: FlatRule, **_: object
+) -> tuple[list, list]:
     return rule(
         inputs, {at: dot for at, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
     )
 
 
-def _batched(inputs: Sequence[Array], axes: Sequence[int | None], **call: Any) -> Any:
-    def rule(inputs: Sequence[Array], tangents: Leaves) -> Any:
+def _batched(
+    inputs: Sequence[Array], axes: Sequence[int | None], *, body: Jaxpr, first: int, rule: FlatRule
+) -> tuple[list[Array], list[int]]:
+    def batched_rule(inputs: Sequence[Array], tangents: Leaves) -> tuple[list, list]:
         both = tuple(axes), {place: axes[place] for place in tangents}
-        return jax.vmap(call["rule"], both)(tuple(inputs), tangents)
+        return jax.vmap(rule, both)(tuple(inputs), tangents)
 
-    results = _bind(jax.vmap(partial(_run, **call), tuple(axes)), rule, inputs)
+    results = _bind(
+        jax.vmap(partial(_run, body=body, first=first, rule=rule), tuple(axes)),
+        batched_rule,
+        inputs,
+    )
     return results, [0] * len(results)
 
 

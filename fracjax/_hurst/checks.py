@@ -11,8 +11,9 @@ from fracjax._hurst.spectra import Evidence, evidence
 from fracjax._hurst.variations import at_lag, second_differences
 
 _ODDS = 3.0
-"""The log odds at which a check speaks."""
+"""The log odds at which a check warns. Lower ones catch more mistakes, and more sound data."""
 _MOST_PATHS = 200
+"""The paths that a check looks at. More would take longer and seldom change its answer."""
 
 SUMMED_TWICE = (
     "The data look like a path summed once too often: their increments wander like a path "

@@ -18,9 +18,9 @@ from fracjax._hurst.series import MIN_STEPS, Standardised, on_grid, standardise
 from fracjax._hurst.threads import one_blas_thread
 from fracjax._hurst.variations import variations
 
-Estimator = Callable[[Standardised], tuple[float, float]]
+HurstMethod = Callable[[Standardised], tuple[float, float]]
 
-METHODS: dict[str, Estimator] = {
+METHODS: dict[str, HurstMethod] = {
     "ml": maximum_likelihood,
     "whittle": whittle,
     "variations": variations,
@@ -31,7 +31,13 @@ _KINDS = ("path", "increments")
 
 @dataclass(frozen=True)
 class HurstEstimate:
-    """An estimate of the Hurst index, with its standard error and the method that made it."""
+    """An estimate of the Hurst index, as `estimate_hurst` returns it.
+
+    Attributes:
+        value: The estimate of H.
+        stderr: Its standard error. For `"rs"` it includes the bias.
+        method: The method that made it.
+    """
 
     value: float
     stderr: float
@@ -148,7 +154,7 @@ def rolling(
     return pd.DataFrame(results, index=index[ends], columns=["hurst", "stderr"])
 
 
-def _estimator(method: str, kind: str) -> Estimator:
+def _estimator(method: str, kind: str) -> HurstMethod:
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
     if not isinstance(kind, str) or kind not in _KINDS:

@@ -1,5 +1,11 @@
 """Exact and Whittle likelihoods of fGn, with each column's mean and scale profiled out.
 
+For n increments x with the correlation matrix R(H), minus the profile log-likelihood is
+
+    (log det R + n log Q) / 2,        Q = the least (x − μ)ᵀ R⁻¹ (x − μ) over the mean μ.
+
+Whittle's replaces R by the nearest circulant matrix, which the Fourier transform diagonalises.
+
 A missing value is integrated out. It enters the increments linearly, so that amounts to a
 regression on one vector for each gap, and one more determinant.
 """
@@ -26,7 +32,7 @@ Objective = Callable[[float], float]
 _GAP_WORK = 2e9
 """Gaps cost rows x gaps² operations. A track that would pass this budget is cut in pieces."""
 _GAP_NUMBERS = 4_000_000
-"""The most rows x gaps held at once."""
+"""The most rows x gaps held at once. More would take more memory, and cut fewer tracks."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,10 @@
-"""Hurst's rescaled range, with the small-sample correction of Anis and Lloyd."""
+"""Hurst's rescaled range, with the small-sample correction of Anis and Lloyd.
+
+In a block of n increments, R is the range of their centred cumulative sum and S their standard
+deviation. The mean of R / S grows like n^H. With E(n) that mean for white noise, the estimate is
+
+    H = 1/2 + the slope of log(R / S / E(n)) on log n.
+"""
 
 from collections import Counter
 from functools import lru_cache
@@ -15,7 +21,7 @@ from fracjax._hurst.series import HIGHEST, LOWEST, Standardised, Track, filled_s
 from fracjax._hurst.toeplitz import autocovariance, expected_periodogram
 
 _SMALLEST, _LARGEST = 8, 2048
-"""Block sizes."""
+"""Block sizes. Smaller blocks add bias, and larger ones are too few to average."""
 _SIMULATED_ROWS = 16_384
 """Longer data are simulated at about this size, and the variance is scaled."""
 

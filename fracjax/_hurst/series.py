@@ -18,6 +18,7 @@ Rows = Float[np.ndarray, "rows m"]
 Track = Float[np.ndarray, " rows"]
 
 MIN_STEPS = 10
+"""The fewest increments of a column. With fewer, the interval for H is most of (0, 1)."""
 LOWEST, HIGHEST = 0.001, 0.999
 """The range in which H is estimated."""
 

@@ -1,7 +1,9 @@
 """A quick comparison of a series' spectrum with those of fGn, fBm and mean-reverting fBm.
 
 The cosine transform nearly diagonalises all three, stationary or not. Its squares are pooled in
-bands of frequency, and each family's likelihood is averaged over a fixed table of spectra.
+bands of frequency. With I the mean square in a band and g a spectrum, Whittle's log-likelihood is
+−Σ (log g + I / g) / 2 over the squares. Each family's likelihood is averaged over a fixed table of
+spectra, with the scale profiled out.
 """
 
 from collections import defaultdict
@@ -21,10 +23,11 @@ _HURST = np.arange(0.02, 1, 0.02)
 _RATES = np.geomspace(0.002, 1, 12)
 """Rates of mean reversion, per row. Beyond 1 a path is hard to tell from noise."""
 _LEAST_CORRELATION = 0.35
-"""Between neighbouring values of a reverting path."""
+"""Between neighbouring values of a reverting path. Below it, the path counts as noise."""
 _MOST_IN_BAND = 150
 """The weight of a band is capped, so that a slight misfit of a long series decides nothing."""
 _SHORTEST = 8
+"""A track of fewer values has too few frequencies to be worth its transform."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,7 @@ def evidence(tracks: list[Track]) -> Evidence | None:
 
 
 @cache
-def _tables() -> list[
-    tuple[Float[np.ndarray, "spectra bands"], Float[np.ndarray, "spectra bands"]]
-]:
+def _tables() -> list[tuple[Table, Table]]:
     """The reciprocals and logarithms of each family's spectra."""
     frequency, hurst = np.sqrt(_EDGES[1:] * _EDGES[:-1]), _HURST[:, None]
     turn, power = frequency / (2 * np.pi), 1 + 2 * hurst

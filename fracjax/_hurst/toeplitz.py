@@ -1,4 +1,10 @@
-"""The covariance matrix of fGn: its determinant and inverse at near-linear cost."""
+"""The covariance matrix of fGn: its determinant and inverse at near-linear cost.
+
+The matrix R is Toeplitz, so the first column of R⁻¹ gives all of R⁻¹ as a difference of products of
+triangular Toeplitz matrices (Gohberg and Semencul), which the FFT applies. That column comes from
+Levinson's recursion or from conjugate gradients with a circulant preconditioner. log det R is the
+sum of the log variances of each value given those before it.
+"""
 
 from functools import cached_property
 
@@ -11,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 Vector = Float[np.ndarray, " n"]
 
 _HEAD = 192
-"""Prediction variances up to this order come from a dense factor."""
+"""Prediction variances up to this order come from a dense factor, whose cost is its cube."""
 _LEVINSON = 800
 """Above this size conjugate gradients beat Levinson's recursion."""
 

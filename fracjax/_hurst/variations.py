@@ -1,4 +1,11 @@
-"""Second-order quadratic variations: H from the mean squares at two lags."""
+"""Second-order quadratic variations: H from the mean squares at two lags.
+
+The mean square V(a) of the second differences y[i + 2a] − 2 y[i + a] + y[i] of fBm grows like a^2H:
+
+    H = log₂(V(2) / V(1)) / 2.
+
+The standard error follows by the delta method, from the squared correlations of those differences.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,7 +15,10 @@ from fracjax._core.faults import Fault, Option
 from fracjax._hurst.series import HIGHEST, LOWEST, Standardised, Track
 
 _REACH = 8
-"""Second differences further apart than this many of their lags count as uncorrelated."""
+"""Second differences further apart than this many of their lags count as uncorrelated.
+
+Their squared correlation falls like the distance to the power 4H − 8, so more would add nothing.
+"""
 
 
 def variations(series: Standardised) -> tuple[float, float]:

@@ -1,7 +1,11 @@
-"""Filtering a stationary sequence, at a cost per step that is linear in the size of the memory.
+"""Chandrasekhar's recursions: the Kalman filter of a stationary sequence, without its covariance.
 
-When every step is the same, the Kalman filter's covariance changes by a matrix of rank m, and
-Chandrasekhar's recursions carry that change in place of the covariance.
+When every step is the same, the filter's covariance changes by a matrix of rank m, and that change
+is carried in its place. A step then costs O(n) for a memory of n numbers, not O(n²). With F and S
+the forward gain and variance, G and R the backward ones, E the step's `early` and D its `decay`:
+
+    Δ = E Gᵀ,        F ← F − Δ R⁻¹ G D,        S ← S − Δ R⁻¹ Δᵀ,
+                     G ← G D − Δᵀ S⁻¹ F,       R ← R − Δᵀ S⁻¹ Δ.
 """
 
 from typing import NamedTuple
@@ -20,7 +24,9 @@ class Gains(NamedTuple):
     forward: Float[Array, "m n"]
     """The covariance of the prediction error with the memory."""
     variance: Float[Array, "m m"]
+    """Of the prediction error."""
     backward: Float[Array, "m n"]
+    """This and its variance factor the next change of the filter's covariance."""
     backward_variance: Float[Array, "m m"]
 
 

@@ -1,4 +1,13 @@
-"""The Cholesky factor of the covariance of fractional Brownian increments, on any grid."""
+"""The Cholesky factor of the covariance of fractional Brownian increments, on any grid.
+
+With the noise's kernel written as a sum of n exponentials (`memory`), the covariance of a later
+increment i with an earlier one j is semiseparable:
+
+    Cᵢⱼ = Σₖ earlyᵢₖ · exp(−rateₖ × the time between them) · lateⱼₖ.
+
+Its factor has the same form. Finding it costs O(n²) a step, or O(n) on an even grid (`even`), and
+multiplying or solving by it is one scan that carries n numbers.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -32,7 +41,7 @@ class NoiseFactor(NamedTuple):
         return self._sweep(increments, invert=True, transpose=False)
 
     def colour(self, normals: Columns) -> Columns:
-        """Increments from standard normals."""
+        """Increments from standard normals: L diag(variances)^½ normals."""
         scaled = jnp.sqrt(self.variances)[:, None] * normals
         return self._sweep(scaled, invert=False, transpose=False)
 
@@ -47,6 +56,8 @@ class NoiseFactor(NamedTuple):
         return self._sweep(scaled, invert=False, transpose=False)
 
     def _sweep(self, columns: Columns, invert: bool, transpose: bool) -> Columns:
+        """L, L⁻¹ or the transpose of either, times `columns`."""
+
         def body(past: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             read, decay, write, given = row
             recalled = jnp.sum(read[None] * past, axis=1)

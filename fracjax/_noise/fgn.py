@@ -1,8 +1,14 @@
-"""Fractional Gaussian noise: its autocovariance, and exact draws."""
+"""Fractional Gaussian noise: its autocovariance, and exact draws.
+
+The increments of fractional Brownian motion over unit steps are stationary and Gaussian, with
+
+    r(k) = (|k + 1|^2H − 2 |k|^2H + |k − 1|^2H) / 2.
+
+Long rows are drawn by circulant embedding, in O(n log n), and many short ones by a Cholesky factor.
+"""
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +24,7 @@ from fracjax._noise.normal import normal_pair
 Scalar = Float[ArrayLike, ""]
 
 _DENSE = 1024
-"""The longest rows that are drawn with a dense factor."""
+"""The longest rows that are drawn with a dense factor. Past it, the FFT is faster."""
 
 
 def autocovariance(lags: Real[ArrayLike, "*shape"], hurst: Scalar) -> Float[Array, "*shape"]:
@@ -124,7 +130,7 @@ def _scaled(key: PRNGKeyArray, n: int, hurst: Array, dt: Array, count: int) -> A
     return jnp.where(valid, dt**hurst, jnp.nan) * sample(key, n, hurst, count)
 
 
-def _check_scalar(name: str, value: Any, upper: float, wanted: str) -> None:
+def _check_scalar(name: str, value: Scalar, upper: float, wanted: str) -> None:
     if np.ndim(value) != 0:
         raise InputError(
             f"{name} must be one number, not of shape {np.shape(value)}. Use jax.vmap for several."

@@ -1,8 +1,12 @@
 """The kernel H(2H - 1) x^(2H - 2) of fractional noise as a sum of exponentials.
 
-The kernel is a Laplace transform of a power, which the trapezoid rule in the logarithm of the rate
-integrates to about 1e-6. The rule's two infinite tails are summed in closed form and folded into
-the outermost weights. The weights are negative for H < 1/2, which no recursion here minds.
+The kernel is the Laplace transform of a power of the rate s:
+
+    x^(2H - 2) = ∫ exp(-s x) s^(2 - 2H) d(log s) / Γ(2 - 2H).
+
+The trapezoid rule in log s integrates this to about 1e-6. The rule's two infinite tails are summed
+in closed form and folded into the outermost weights. The weights are negative for H < 1/2, which no
+recursion here minds.
 """
 
 import math
@@ -14,7 +18,7 @@ from jaxtyping import Array, Float
 from fracjax._data.series import Grid, finest
 
 SPACING = 0.6
-"""The step in the logarithm of the rate."""
+"""The step in the logarithm of the rate. A shorter one is more accurate, and enlarges the memory."""
 
 FASTEST = 100.0
 """The fastest rate times the shortest step. Anything faster is forgotten within one step."""

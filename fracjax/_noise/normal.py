@@ -1,14 +1,17 @@
 """Standard normal draws, about three times as fast as JAX's own in float64 on a CPU.
 
-There XLA computes float64 logarithms, sines and inverse error functions one value at a time.
-Box and Muller's transform, with series that are exact to rounding, vectorises.
+There XLA computes float64 logarithms, sines and inverse error functions one value at a time. Box
+and Muller's transform, with series that are exact to rounding, vectorises. For uniform u and v it
+gives
+
+    √(−2 log(1 − u)) × (cos α, sin α),        α = 2π (v − 1/2).
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]
@@ -18,7 +21,7 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def normal_pair(
-    key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Two independent arrays of independent standard normal values."""
     if jnp.dtype(dtype) != jnp.float64:

@@ -1,4 +1,11 @@
-"""Gaussian steps that share a memory, and the errors with which a filter predicts them."""
+"""Gaussian steps that share a memory, and the errors with which a filter predicts them.
+
+The memory is a set of exponentials with the rates sₖ and weights cₖ of `memory`. An increment of
+fractional Brownian motion over a step h has the variance h^2H, and its covariance with others comes
+from integrating each exponential over the step:
+
+    earlyₖ = (1 − exp(−sₖ h)) / sₖ,        lateₖ = cₖ earlyₖ,        decayₖ = exp(−sₖ h).
+"""
 
 from typing import NamedTuple
 

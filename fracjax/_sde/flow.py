@@ -1,7 +1,12 @@
-"""Crossing a stretch of time on which the noise is linear, in as many steps as it needs.
+"""The flow of dy/ds = μ(t, y) h + σ(t, y) ΔB from s = 0 to 1, by adaptive Runge-Kutta steps.
 
-The steps' lengths follow the state continuously and are never rejected, so that the result has no
-jumps for a root search to fall into. They carry no derivative.
+This is the equation over a stretch of time h in which the noise is linear. A step's share of the
+stretch is inversely proportional to the local rates, the spectral radii of h ∂μ/∂y and ∂(σ ΔB)/∂y.
+So the lengths follow the state continuously and no step is rejected, and the result has no jumps
+for a root search to fall into. The lengths carry no derivative.
+
+Where σ vanishes like a square root at the edge of its domain, the noise alone reaches that edge in
+finite time. A simulation stops its flow there, and leaves the drift to move the state back inside.
 """
 
 from collections.abc import Callable
@@ -49,7 +54,7 @@ class Piece(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """How the steps follow the state."""
+    """The control of the steps' lengths."""
 
     reach: float
     """The most that a step may be, times the drift's local rate."""

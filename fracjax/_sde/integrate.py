@@ -1,4 +1,8 @@
-"""Solving an equation along given noise, and drawing whole paths. Unchecked and traceable."""
+"""Paths of dY = μ dt + σ dB by a fixed number of a scheme's steps in each interval.
+
+Unlike `paths`, this neither splits nor adapts its steps, so it gives exactly the discretised
+equation whose densities the pseudo-likelihoods estimate. Nothing is checked, and all can be traced.
+"""
 
 from functools import partial
 
@@ -13,7 +17,7 @@ from fracjax._sde.flow import fastest_rate
 from fracjax._sde.schemes import step
 
 BLOCK = 2**23
-"""About how many normals are held at once."""
+"""About how many normals are held at once. More take more memory, and fewer vectorise less."""
 
 
 def integrate(

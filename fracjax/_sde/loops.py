@@ -6,21 +6,25 @@ and compiles little. In many, as for a neural drift, the loop becomes a scan tha
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
-from fracjax._core.rules import Perturbed, with_rule
+from fracjax._core.rules import Leaves, Perturbed, with_rule
+
+State = TypeVar("State")
+Inputs = TypeVar("Inputs")
+Result = TypeVar("Result")
 
 FORWARD = 32
-"""The most inputs in which a Jacobian is taken forward."""
+"""The most inputs in which a Jacobian is taken forward, at the cost of one pass for each."""
 
 STRIDE = 16
-"""Iterations between the states that reverse mode stores."""
+"""Iterations between the states that reverse mode stores. More save memory, and skip less."""
 
 
 @custom_vmap
@@ -35,8 +39,8 @@ def _anywhere_batched(size: int, batched: Sequence[bool], flags: Array) -> tuple
 
 
 def repeat(
-    running: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int = 0
-) -> Any:
+    running: Callable[[State], Array], body: Callable[[State], State], state: State, most: int = 0
+) -> State:
     """Apply `body` while any lane is `running`. It must leave a finished lane as it is.
 
     With `most`, a bound on the iterations, the loop can be reversed.
@@ -44,27 +48,27 @@ def repeat(
     if not most:
         return jax.lax.while_loop(lambda at: anywhere(running(at)), body, state)
 
-    def skipping(inner: Callable[[Any], Any]) -> Callable[[Any, None], tuple[Any, None]]:
+    def skipping(inner: Callable[[State], State]) -> Callable[[State, None], tuple[State, None]]:
         return lambda at, _: (jax.lax.cond(anywhere(running(at)), inner, lambda x: x, at), None)
 
-    def stride(at: Any) -> Any:
+    def stride(at: State) -> State:
         return jax.lax.scan(skipping(body), at, length=STRIDE)[0]
 
-    def whole(at: Any) -> Any:
+    def whole(at: State) -> State:
         stored = jax.checkpoint(skipping(stride), prevent_cse=False)
         return jax.lax.scan(stored, at, length=-(-most // STRIDE))[0]
 
     return jax.checkpoint(whole, prevent_cse=False)(state)
 
 
-def differentiable(function: Callable[..., Any], *arguments: Any) -> Any:
+def differentiable(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function(reversible, *arguments)`, with derivatives of any order in both modes.
 
     Its loops need a bound only if it is told to be `reversible`. It may close over no array.
     """
 
-    def rule(at: Perturbed) -> tuple[Any, Any]:
-        def joined(reversible: bool, moved: Any, rest: Any) -> Any:
+    def rule(at: Perturbed) -> tuple[Result, Result]:
+        def joined(reversible: bool, moved: Leaves, rest: Leaves) -> Result:
             return function(reversible, *at.join(moved, rest))
 
         value, linear = linearised(joined, at.moved, at.rest)
@@ -74,16 +78,16 @@ def differentiable(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def linearised(
-    function: Callable[..., Any], moved: Any, rest: Any
-) -> tuple[Any, Callable[[Any], Any]]:
+    function: Callable[..., Result], moved: Inputs, rest: PyTree
+) -> tuple[Result, Callable[[Inputs], Result]]:
     """`jax.linearize` in `moved`, of a `differentiable` `function(reversible, moved, rest)`."""
     if sum(jnp.size(leaf) for leaf in jax.tree.leaves(moved)) > FORWARD:
         return jax.linearize(lambda at: function(True, at, rest), moved)
 
-    def with_jacobian(reversible: bool, moved: Any, rest: Any) -> Any:
+    def with_jacobian(reversible: bool, moved: Inputs, rest: PyTree) -> tuple[Result, Result]:
         point, unravel = ravel_pytree(moved)
 
-        def along(direction: Array) -> Any:
+        def along(direction: Array) -> tuple[Result, Result]:
             return jax.jvp(
                 lambda at: function(reversible, unravel(at), rest), (point,), (direction,)
             )
@@ -92,7 +96,7 @@ def linearised(
 
     value, jacobian = differentiable(with_jacobian, moved, rest)
 
-    def linear(dots: Any) -> Any:
+    def linear(dots: Inputs) -> Result:
         dot = ravel_pytree(dots)[0]
         return jax.tree.map(
             lambda a: jnp.sum(a * dot.reshape(-1, *(1,) * (a.ndim - 1)), 0), jacobian

@@ -1,12 +1,19 @@
-"""Drawing paths of any equation, with each interval cut as finely as it needs.
+"""Simulating any equation by Strang splitting, on a grid that is refined where it needs to be.
 
-A piece takes half its drift, then the whole flow of its noise, then the other half (Strang). The
-drift so meets the noise at the knots, where its law is exact. Between them, linear noise would
-have too little variance, by an amount that hardly falls with the piece when the noise is rough.
+The noise is drawn exactly at the substeps. Over a substep of length h with the increment ΔB,
+
+    Y ← Φ_μ(h / 2) ∘ Φ_σ(ΔB) ∘ Φ_μ(h / 2) (Y),
+
+where Φ_μ and Φ_σ are the flows of the drift and of the diffusion, which `flow` integrates. The
+drift so meets the noise only where its law is exact. Noise that is linear between those times would
+have too little variance, by an amount that hardly falls with h when the noise is rough.
+
+A substep's coarseness is h times the drift's rate. A pilot run measures it, and intervals in which
+it is too large are cut into several.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +34,19 @@ from fracjax._sde.loops import differentiable
 from fracjax._sde.schemes import step
 
 FINE = 0.25
-"""A piece's length times the drift's rate, at which the noise loses a hundredth of its variance."""
+"""The coarseness that is aimed at. The noise then loses a hundredth of its variance."""
 
 COARSE = 1.0
-"""The same at which it loses a sixth, and a path is given up."""
+"""The coarseness at which it loses a sixth, and a traced path becomes NaN."""
 
 PACE = Pace(reach=REACH / 2, spare=96, stops_at_edge=True)
+"""Steps half as long as a likelihood takes, since a simulation is run only once."""
 
 REVERSIBLE = 256
-"""The most steps in a piece, under reverse mode in many parameters."""
+"""The most steps in a substep under reverse mode in many parameters, which pays for all of them."""
 
-SCOUTS = 16
-"""The paths that find what each interval needs, where all of them would take long."""
+PILOT_PATHS = 16
+"""The paths of a pilot run, where all would take long. More would measure the coarseness better."""
 
 
 class Past(NamedTuple):
@@ -59,7 +67,7 @@ class Drawing(NamedTuple):
 
 
 def default_substeps(rows: int) -> int:
-    """Pieces in each interval: at least 16, and at least 1024 in all."""
+    """Substeps in each interval: at least 16, and at least 1024 in all."""
     return max(16, -(-1024 // max(rows - 1, 1)))
 
 
@@ -73,9 +81,9 @@ def resolved_paths(
     needs = None
     if is_concrete(key, params, series):
         work = len(series.times) * drawing.substeps * drawing.paths
-        scouts = drawing._replace(paths=min(drawing.paths, SCOUTS)) if work > BLOCK else drawing
+        pilot = drawing._replace(paths=min(drawing.paths, PILOT_PATHS)) if work > BLOCK else drawing
         # To judge by the paths that are returned would weed out the extreme ones.
-        needs = even_paths(scouts, jax.random.fold_in(key, 1), params, series, past)[1]
+        needs = even_paths(pilot, jax.random.fold_in(key, 1), params, series, past)[1]
     if needs is None or not is_concrete(needs):
         paths, coarseness = even_paths(drawing, key, params, series, past)
         return paths * jnp.where(jnp.cumsum(coarseness > COARSE) > 0, jnp.nan, 1.0)[:, None, None]
@@ -94,11 +102,11 @@ def resolved_paths(
 def even_paths(
     drawing: Drawing, key: PRNGKeyArray, params: Params, series: Series, past: Past | None = None
 ) -> tuple[Float[Array, "rows m count"], Float[Array, " rows"]]:
-    """Paths with the same number of pieces in each interval, and how coarse those are in each."""
+    """Paths with the same number of substeps in each interval, and the coarseness in each."""
     if past is None:
         return program(_draw, 0, workload=Workload.LIGHT)(drawing, key, params, series)
-    pieces = np.asarray(series.grid.steps)[1:] / drawing.substeps
-    steps = np.append(past.steps, np.repeat(pieces, drawing.substeps))
+    lengths = np.asarray(series.grid.steps)[1:] / drawing.substeps
+    steps = np.append(past.steps, np.repeat(lengths, drawing.substeps))
     joined = make_grid(steps, np.arange(len(steps)) == 0), past.increments
     return program(_draw, 0, workload=Workload.LIGHT)(drawing, key, params, series, joined)
 
@@ -109,9 +117,9 @@ def cut(series: Series, cuts: Int[np.ndarray, " rows"]) -> Series:
     left = np.cumsum(cuts)[owner] - 1 - np.arange(len(owner))
     steps = (np.asarray(series.grid.lengths)[np.asarray(series.grid.which)] / cuts)[owner]
     held = {name: np.asarray(own)[owner - (left > 0)] for name, own in series.covariates.items()}
-    times: Any = np.asarray(series.times)[owner] - left * steps
-    values: Any = np.asarray(series.values)[owner]
-    return Series(values, times, make_grid(steps, owner == 0), True, held)
+    times = np.asarray(series.times)[owner] - left * steps
+    values = np.asarray(series.values)[owner]
+    return Series(values, times, make_grid(steps, owner == 0), True, held)  # type: ignore[arg-type]
 
 
 def _cuts(needs: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
@@ -131,7 +139,7 @@ def _draw(
     series: Series,
     joined: tuple[Grid, Float[Array, "known d"]] | None = None,
 ) -> tuple[Float[Array, "rows m count"], Float[Array, " rows"]]:
-    """`joined` is the grid of the past steps and the pieces, and the past increments."""
+    """`joined` is the grid of the past steps and the substeps, and the past increments."""
     equation, scheme, substeps, count = drawing
     rows, width = len(series.times) - 1, equation.noise_dim
     grid, known = joined or (series.grid.refine(substeps), jnp.zeros((substeps, width)))
@@ -143,13 +151,15 @@ def _draw(
     blocks = -(-count // max(1, BLOCK // max(rows * substeps * width, 1)))
     size, lengths = -(-count // blocks), series.grid.steps[1:] / substeps
 
-    def interval(y: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def interval(
+        y: Array, row: tuple[Array, Array, Params, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
         start, length, covariates, noise = row
 
         def substep(y: Array, part: tuple[Array, Array]) -> tuple[Array, Array]:
             def one(y: Array, increment: Array) -> tuple[Array, Array]:
                 piece, own = Piece(start + part[0] * length, length, increment), params | covariates
-                y = differentiable(partial(_advance, equation, scheme), own, piece, y)
+                y = differentiable(partial(strang_step, equation, scheme), own, piece, y)
                 return y, _coarseness(equation, own, piece, y)
 
             y, coarseness = jax.vmap(one, 1, (1, 0))(y, part[1])
@@ -175,10 +185,10 @@ def _draw(
     return jnp.concatenate([first, paths]), jnp.pad(jnp.maximum(own / 4, usual), (1, 0))
 
 
-def _advance(
+def strang_step(
     equation: Equation, scheme: str, reversible: bool, params: Params, piece: Piece, y: Array
 ) -> Float[Array, " m"]:
-    """The state after one piece. The schemes of lower order take their one plain step."""
+    """The state after one substep. The schemes of lower order take their one plain step."""
     start, length, increment = piece
     if scheme != "rk4":
         return step(equation, scheme, params, start, length, y, increment)
@@ -192,8 +202,8 @@ def _advance(
             part = part._replace(increment=jnp.zeros_like(increment))
         else:
             # The noise's rate can vanish at the start and not on the way.
-            push = noise_field(equation, params, part, y)
-            stretch = jax.vmap(partial(rates, equation, params, part))(jnp.stack([y, y + push]))[1]
+            move = noise_field(equation, params, part, y)
+            stretch = jax.vmap(partial(rates, equation, params, part))(jnp.stack([y, y + move]))[1]
             fewest = jnp.maximum(fewest, jnp.minimum(stretch.max() / NOISE_REACH, 32))
         return cross(equation, scheme, params, part, y, fewest, PACE, REVERSIBLE * reversible), None
 
@@ -204,7 +214,7 @@ def _advance(
 
 
 def _coarseness(equation: Equation, params: Params, piece: Piece, y: Array) -> Float[Array, ""]:
-    """How far the noise's effect on the state changes within a piece."""
+    """How far the noise's effect on the state changes within a substep."""
     params, piece, y = jax.lax.stop_gradient((params, piece, y))
     rate = rates(equation, params, piece, y)[0]
     if equation.autonomous:

@@ -1,6 +1,15 @@
-"""One step of the equation, with the noise taken as linear in time within the step."""
+"""One step of dY = μ(t, Y) dt + σ(t, Y) dB, with the noise taken as linear in time within it.
 
-from typing import Any
+Over a step of length h in which the noise moves by ΔB, the state then follows the ordinary equation
+
+    dy/ds = μ(t + s h, y) h + σ(t + s h, y) ΔB,        0 ≤ s ≤ 1,
+
+which is the approximation of Wong and Zakai. A scheme is one Runge-Kutta step for it. "euler" is
+the paper's (27).
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,12 +54,14 @@ def step(
     `rolled` runs the stages as a loop. Under nested derivatives that compiles in half the time.
     """
 
-    def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+    def stage(
+        carry: tuple[Array, Array], row: tuple[ArrayLike, ArrayLike]
+    ) -> tuple[tuple[Array, Array], None]:
         (last, total), (fraction, weight) = carry, row
         time, state = t + fraction * length, y + fraction * last
         # A product and a sum fuse with their neighbours, where a tiny matrix product would not.
-        push = jnp.sum(equation.diffusion(time, state, params) * increment[None, :], axis=1)
-        change = equation.drift(time, state, params) * length + push
+        noise = jnp.sum(equation.diffusion(time, state, params) * increment[None, :], axis=1)
+        change = equation.drift(time, state, params) * length + noise
         return (change, total + weight * change), None
 
     carry = (0 * y if rolled else jnp.zeros_like(y),) * 2
@@ -59,6 +70,33 @@ def step(
     for row in STAGES[scheme]:
         carry, _ = stage(carry, row)
     return y + carry[1]
+
+
+class AffineStep(NamedTuple):
+    """A linear model's step, from y + δ to y + change + state_slope δ + noise_slope ΔB."""
+
+    change: Float[Array, "*steps m"]
+    state_slope: Float[Array, "*steps m m"]
+    noise_slope: Float[Array, "*steps m d"]
+
+
+def affine_steps(
+    equation: Equation,
+    scheme: str,
+    params: Params,
+    times: Float[Array, " steps"],
+    lengths: Float[Array, " steps"],
+    y: Float[Array, " m"],
+) -> AffineStep:
+    """The steps of a linear model, all expanded around the state y."""
+    advance = partial(step, equation, scheme, params)
+    no_noise = jnp.zeros(equation.noise_dim, y.dtype)
+
+    def expand(t: Array, length: Array) -> AffineStep:
+        state_slope, noise_slope = jax.jacfwd(advance, (2, 3))(t, length, y, no_noise)
+        return AffineStep(advance(t, length, y, no_noise) - y, state_slope, noise_slope)
+
+    return jax.vmap(expand)(times, lengths)
 
 
 def lowest_hurst(

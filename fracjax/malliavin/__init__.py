@@ -21,9 +21,6 @@ one set of scans serves them all. In a linear model all paths share DY and γ, a
 Hermite polynomials. The functions work under `jit`, `vmap`, `grad` and `jacfwd`, follow JAX's
 precision setting and return JAX arrays. Traced values cannot be checked: there, an overflow or a
 singular γ gives numbers that are not finite.
-
-Inside the package, `_kernels.kernels(equation, scheme, params, y0, times, increments, covariance,
-at, index, mean)` returns them all at once, unchecked, with H for every leading part of `index`.
 """
 
 from fracjax.malliavin._budget import split_budget

@@ -1,4 +1,4 @@
-"""How to divide a budget between paths and steps."""
+"""How to divide a budget between paths and steps, in place of the paper's Proposition 4.6."""
 
 import math
 from numbers import Real

@@ -1,7 +1,6 @@
 """The public kernels: checked input in, one of the paper's objects out."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -9,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from fracjax._core.lifetimes import owned_jit
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import full_precision
-from fracjax._model.equation import Equation
+from fracjax._model.equation import Equation, Params
 from fracjax._model.model import Model
 from fracjax.malliavin import _grid, _inputs, _kernels
 from fracjax.malliavin._inputs import Inputs, check_inputs
@@ -23,7 +22,7 @@ Covariance = Float[ArrayLike, "steps steps"]
 @full_precision
 def path(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Times,
     increments: Increments,
@@ -51,12 +50,15 @@ def path(
         [0.0, 2.0, 3.0]
     """
     inputs = check_inputs(model, params, y0, times, increments, scheme)
-    return _inputs.check_finite(_kernels.paths(*inputs))
+    states = _kernels.paths(
+        inputs.equation, inputs.scheme, inputs.params, inputs.y0, inputs.times, inputs.increments
+    )
+    return _inputs.check_finite(states)
 
 
 def derivative(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Times,
     increments: Increments,
@@ -85,7 +87,7 @@ def derivative(
 
 def matrix(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Times,
     increments: Increments,
@@ -116,7 +118,7 @@ def matrix(
 
 def inverse_matrix(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Times,
     increments: Increments,
@@ -145,7 +147,7 @@ def inverse_matrix(
 
 def weight(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Times,
     increments: Increments,
@@ -199,7 +201,19 @@ def _evaluate(
         covariance = _inputs.check_covariance(covariance, steps)
     elif field != "derivative":
         check_array(steps**2, f"A covariance of {steps:,} steps", "Use fewer steps")
-    found, gamma = _select(field, index, *inputs, covariance, jnp.atleast_1d(ends), mean)
+    found, gamma = _select(
+        field,
+        index,
+        inputs.equation,
+        inputs.scheme,
+        params=inputs.params,
+        y0=inputs.y0,
+        times=inputs.times,
+        increments=inputs.increments,
+        covariance=covariance,
+        ends=jnp.atleast_1d(ends),
+        mean=mean,
+    )
     if gamma is not None:
         _inputs.check_invertible(gamma)
     return _inputs.check_finite(found if ends.ndim else found[:, 0])
@@ -207,10 +221,20 @@ def _evaluate(
 
 @owned_jit(0, 1, 2, 3)
 def _select(
-    field: str, index: tuple[int, ...], equation: Equation, scheme: str, *arrays: Any
+    field: str,
+    index: tuple[int, ...],
+    equation: Equation,
+    scheme: str,
+    *,
+    params: Params,
+    y0: Array,
+    times: Array,
+    increments: Array,
+    covariance: Array | None,
+    ends: Array,
+    mean: Array | None,
 ) -> tuple[Array, Array | None]:
     """One field of the kernels, so that the compiler drops the rest, and γ if it is inverted."""
-    params, y0, times, increments, covariance, ends, mean = arrays
     if covariance is None:
         covariance = _grid.cell_covariance(times, params["hurst"])
     found = _kernels.kernels(

@@ -1,6 +1,9 @@
-"""The increments of fractional Brownian motion on any grid: their covariance, and draws."""
+"""The increments of fractional Brownian motion on any grid: their covariance, and draws.
 
-from typing import Any
+For steps from a to b and from c to d, the covariance of the increments is
+
+    (|d − a|^2H + |c − b|^2H − |c − a|^2H − |d − b|^2H) / 2.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +100,7 @@ def cell_covariance(
     return upper + upper.T + jnp.diag(lengths ** (2 * hurst))
 
 
-def check_times(times: Any) -> Float[Array, " steps+1"]:
+def check_times(times: ArrayLike) -> Float[Array, " steps+1"]:
     """A grid of at least two increasing times."""
     grid = jnp.asarray(as_numbers("times", times) if is_concrete(times) else times, dtype=float)
     if grid.ndim != 1 or len(grid) < 2:

@@ -1,11 +1,12 @@
 """Checks on what users hand to the kernels, and on what comes back."""
 
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import is_concrete
@@ -28,7 +29,12 @@ class Inputs(NamedTuple):
 
 
 def check_inputs(
-    model: Model, params: Any, y0: Any, times: Any, increments: Any, scheme: str | None
+    model: Model,
+    params: Mapping[str, ArrayLike],
+    y0: ArrayLike,
+    times: ArrayLike,
+    increments: ArrayLike,
+    scheme: str | None,
 ) -> Inputs:
     """Check shapes always, and values unless they are traced."""
     equation, scheme, times = plain_equation(model), check_scheme(scheme), check_times(times)
@@ -53,7 +59,7 @@ def check_inputs(
     return Inputs(equation, scheme, params, y0, times, increments)
 
 
-def check_ends(at: Any, steps: int) -> Int[Array, "*n"]:
+def check_ends(at: ArrayLike | Sequence[int], steps: int) -> Int[Array, "*n"]:
     """Positions in the grid after its first, counted from either end."""
     ends = np.asarray(at) if is_concrete(at) else jnp.asarray(at)
     if ends.dtype.kind not in "iu" or ends.ndim > 1 or not ends.size:
@@ -64,9 +70,9 @@ def check_ends(at: Any, steps: int) -> Int[Array, "*n"]:
     return jnp.asarray(ends, dtype=jnp.int32)
 
 
-def check_index(index: Any, dim: int) -> tuple[int, ...]:
+def check_index(index: int | Sequence[int], dim: int) -> tuple[int, ...]:
     """A multi-index of coordinates of the state, counted from 0."""
-    parts = tuple(index) if np.iterable(index) else (index,)
+    parts = tuple(index) if np.iterable(index) else (index,)  # type: ignore[arg-type]
     if not parts or not all(isinstance(p, Integral) and 0 <= int(p) < dim for p in parts):
         raise InputError(
             f"index must list coordinates from 0 to {dim - 1}, not {index!r}. They count from 0: "
@@ -75,7 +81,7 @@ def check_index(index: Any, dim: int) -> tuple[int, ...]:
     return tuple(int(p) for p in parts)
 
 
-def check_covariance(covariance: Any, steps: int) -> Float[Array, "steps steps"]:
+def check_covariance(covariance: ArrayLike, steps: int) -> Float[Array, "steps steps"]:
     """A symmetric, positive semidefinite matrix with a row for each step."""
     matrix = _finite("covariance", covariance)
     if matrix.shape != (steps, steps):
@@ -88,7 +94,7 @@ def check_covariance(covariance: Any, steps: int) -> Float[Array, "steps steps"]
     return matrix
 
 
-def check_mean(mean: Any, shape: tuple[int, ...]) -> Float[Array, "paths steps d"]:
+def check_mean(mean: ArrayLike, shape: tuple[int, ...]) -> Float[Array, "paths steps d"]:
     """The increments' mean, for all paths or for each."""
     values = _finite("mean", mean)
     if values.shape not in (shape, shape[1:]):
@@ -123,7 +129,7 @@ def check_invertible(matrices: Float[Array, "... m m"]) -> None:
     )
 
 
-def _finite(name: str, value: Any) -> Array:
+def _finite(name: str, value: ArrayLike) -> Array:
     if is_concrete(value):
         value = as_numbers(name, value)
         if not np.isfinite(value).all():

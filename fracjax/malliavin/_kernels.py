@@ -1,8 +1,16 @@
-"""Y, DY, γ, γ⁻¹ and the weights H, for many paths and many times. Nothing is checked."""
+"""Y, DY, γ, γ⁻¹ and the weights H, for many paths and many times. Nothing is checked.
 
-from collections.abc import Callable
+With b the increments and C their covariance, the paper's (11), (12) and (19) become
+
+    DY = ∂Y/∂b,        γⁱʲ = DYⁱ · C DYʲ,        η = γ⁻¹,        δ(u) = u·b − tr(C ∂u/∂b),
+    H₍ₚ₎ = δ(uₚ),      uₚ = Σⱼ ηᵖʲ DYʲ,          H₍…,ₚ₎ = δ(uₚ H₍…₎) = H₍…₎ H₍ₚ₎ − DH₍…₎ · C uₚ.
+
+The trace in H₍ₚ₎ comes from the scans of `_recursions`. Each further index is then one derivative
+in forward mode. One path is a `lax.scan` over the steps, and the paths run under `vmap`.
+"""
+
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +18,16 @@ from jaxtyping import Array, Float, Int
 
 from fracjax._core.lifetimes import owned_jit
 from fracjax._core.runtime import full_precision
+from fracjax._core.scans import vmap_in_chunks
 from fracjax._model.equation import Equation, Params
 from fracjax.malliavin import _recursions
 from fracjax.malliavin._recursions import Flow, Slopes
 
 BATCH_NUMBERS = 2**18
-"""Paths are taken in batches whose largest array holds about this many numbers."""
+"""Paths are taken in batches whose largest array holds about this many numbers.
+
+Larger batches leave the processor's cache, and smaller ones vectorise less.
+"""
 
 
 class Kernels(NamedTuple):
@@ -60,7 +72,7 @@ def kernels(
 
     numbers = len(at) * increments.shape[1] * (equation.dim + equation.noise_dim) ** 2 // 4
     arrays = starts, increments, jnp.broadcast_to(mean, increments.shape)
-    return _in_batches(one_path, arrays, max(BATCH_NUMBERS // numbers, 8))
+    return vmap_in_chunks(one_path, arrays, max(BATCH_NUMBERS // numbers, 8), lean=True)
 
 
 @owned_jit(0, 1)
@@ -189,16 +201,3 @@ def hermite_weights(
         return weight
 
     return jnp.stack([hermite(index[:order]) for order in range(len(index) + 1)], axis=-1)[..., 1:]
-
-
-def _in_batches(function: Callable[..., Any], arrays: tuple[Array, ...], limit: int) -> Any:
-    """`vmap` in equal batches of at most `limit` rows, compiled once and recomputed in reverse."""
-    total = len(arrays[0])
-    if total <= limit:
-        return jax.vmap(function)(*arrays)
-    count = -(-total // limit)
-    size = -(-total // count)
-    rows = jnp.minimum(jnp.arange(count * size), total - 1).reshape(count, size)
-    batch = jax.checkpoint(lambda some: jax.vmap(function)(*(array[some] for array in arrays)))
-    found = jax.lax.map(batch, rows)
-    return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:total], found)

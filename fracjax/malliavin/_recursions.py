@@ -2,6 +2,10 @@
 
 A step is Y[k+1] = φ(Y[k], b[k]). Its slopes are A = ∂φ/∂y and S = ∂φ/∂b, so every scheme is served
 alike. No recursion divides by the flow, which vanishes or underflows in a reverting model.
+
+    influences    ∂Y[end]/∂Y[k+1] = A[end−1] ⋯ A[k+1], so that D_k Y[end] is that times S[k]
+    responses     x[k+1] = A[k] x[k] + S[k] u[k], the state's derivative along the direction u
+    memory        Σ C[k, r] D_r Y[k] over r < k, the covariance of the state with the next increment
 """
 
 import math
@@ -15,7 +19,7 @@ from fracjax._model.equation import Equation, Params
 from fracjax._sde.schemes import step
 
 SINGLE_BLOCK = 32
-"""Grids of up to this many steps are not split into blocks."""
+"""Grids of up to this many steps are not split into blocks, which would take longer to compile."""
 
 
 class Flow(NamedTuple):
@@ -89,11 +93,11 @@ def responses(local: Slopes, directions: Float[Array, "steps d j"]) -> Float[Arr
     """How each step's state and increment move when the noise moves along j `directions`."""
 
     def forward(moved: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        slope, push = inputs
-        return slope @ moved + push, moved
+        slope, forcing = inputs
+        return slope @ moved + forcing, moved
 
-    pushes = local.noise @ directions
-    moved = jax.lax.scan(forward, jnp.zeros_like(pushes[0]), (local.state, pushes))[1]
+    forcings = local.noise @ directions
+    moved = jax.lax.scan(forward, jnp.zeros_like(forcings[0]), (local.state, forcings))[1]
     return jnp.concatenate([moved, directions], axis=1)
 
 
@@ -157,8 +161,8 @@ def _carry(
     """Recur x ← A x + source S on every row: the last x, and row k as step k finds it."""
 
     def forward(carried: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        k, slope, push, source = inputs
+        k, slope, forcing, source = inputs
         moved = jnp.einsum("ij,rjd->rid", slope, carried)
-        return moved + source[:, None, None] * push[None], carried[k]
+        return moved + source[:, None, None] * forcing[None], carried[k]
 
     return jax.lax.scan(forward, start, (jnp.arange(len(state)), state, noise, sources))

@@ -1,16 +1,25 @@
-"""Densities of the solution at single times and at pairs of times, by Monte Carlo.
+"""The pseudo-likelihood of Chronopoulou and Tindel, and its densities by Monte Carlo.
 
-The noise is b = L ξ for independent normals ξ. For each observation, all of ξ is drawn and held
-except for m coordinates z, along which the solution responds most within a window of time before
-the observation. A root search finds the z at which the path meets the observation. The method
-"conditional" weighs the path by the density of that z; "malliavin" simulates the path near it and
-integrates by parts.
+The objective is the paper's (5), Σᵢ log f(tᵢ, yᵢ), where f(t, ·) is the density of the solution at
+the one time t. Its gradient is Σᵢ Vᵢ / Wᵢ, where Wᵢ = f(tᵢ, yᵢ) and Vᵢ = ∇Wᵢ are expectations over
+simulated paths: (25) and (26). Numbers in brackets are the equations of *On inference for
+fractional differential equations*. The method "pairwise" takes the densities of neighbouring pairs.
 
-- `scales` reads a model's time scales, and `plan` turns them and the options into a `PseudoPlan`;
-- `histories` lays out the steps and the noise that lead to each observation;
-- `damping` keeps their derivatives in the parameters bounded;
-- `legs` chooses the directions z and searches for the root, and `weights` weighs the paths;
-- `estimate` averages over blocks of paths, and `printed` does so as the paper prints it;
-- `objective`, `fitting`, `sandwich` and `score` use the estimate, and `likelihood` is what the rest
-  of the package calls.
+`printed` estimates W and V as the paper does. The default has the same mean and far less variance.
+It writes the noise's increments as b = L ξ, for independent normals ξ, and for each observation
+holds all of ξ fixed but for m coordinates z within a window of time before it. The state is then a
+map F(z), and
+
+    f(y) = E[φ(z*) / det F′(z*)],   where F(z*) = y and φ is the standard normal density.
+
+The method "conditional" averages that ratio. "malliavin" integrates by parts near z* instead.
+
+| modules | what they do |
+|---|---|
+| `scales`, `plan` | choose the time steps, the window and the number of paths |
+| `histories`, `damping` | simulate the paths up to each window |
+| `endpoint`, `weights` | solve F(z) = y, and weigh each path |
+| `densities`, `averages`, `printed` | average the weights over blocks of paths |
+| `objective`, `fitting`, `traced`, `sandwich` | maximise the objective, and give its errors |
+| `score`, `faults`, `estimator` | what the rest of the package calls |
 """

@@ -29,17 +29,16 @@ def damped_paths(
     """The solution at each row of `series`, and the shift of the increments that damps it."""
     held = jax.lax.stop_gradient(params)
 
-    def one(time: Array, length: Array, y: Array, increment: Array) -> tuple[Array, Array]:
+    def one_path(time: Array, length: Array, y: Array, increment: Array) -> tuple[Array, Array]:
         here = jax.lax.stop_gradient(y)
         tangent = jnp.where(jnp.isfinite(here), y - here, 0.0)
         shift = -product(_feedback(equation, held, time, length, here), tangent)
-        return step(
-            equation, scheme, params, time, length, y, increment + shift, rolled=True
-        ), shift
+        following = step(equation, scheme, params, time, length, y, increment + shift, rolled=True)
+        return following, shift
 
     def forward(state: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         time, length, first, value, noise = row
-        state, shift = jax.vmap(one, (None, None, 1, 1), 1)(time, length, state, noise)
+        state, shift = jax.vmap(one_path, (None, None, 1, 1), 1)(time, length, state, noise)
         state = jnp.where(first, value[:, None], state)
         return state, (state, jnp.where(first, 0.0, shift))
 

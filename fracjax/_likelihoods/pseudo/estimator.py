@@ -55,9 +55,7 @@ class PseudoEstimator(Estimator):
         return self._at_fixed_hurst(problem) if index is None else self._with_hurst(problem, index)
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        return Gradient(
-            *marginal_score(self.equation, observations, params, self.method, key, self.options)
-        )
+        return marginal_score(self.equation, observations, params, self.method, key, self.options)
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         found = np.empty(problem.observations.values.shape)

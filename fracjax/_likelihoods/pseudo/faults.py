@@ -1,24 +1,25 @@
-"""What an estimate's diagnostics mean, in words."""
+"""When simulated densities cannot be trusted, and what to tell the user."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Bool, Real
 
 from fracjax._core.faults import Fault, Option
-from fracjax._likelihoods.pseudo.averages import Densities
+from fracjax._likelihoods.pseudo.averages import DensityEstimates
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
 
 MOST_OVERFLOW = 0.01
-"""The share of paths that may overflow, and count as missing the observation."""
+"""The share of paths that may overflow, and count as missing it. A density is off by as much."""
 
 MOST_UNRESOLVED = 0.01
-"""The share of a density that may hang on failed root searches."""
+"""The share of a density that may hang on failed root searches, and so be missing from it."""
 
-FEWEST_USEFUL = 5.0
+FEWEST_EFFECTIVE = 5.0
 """Effective paths below which neither a density nor its error can be trusted."""
 
 
-def advice(code: str, template: str, /, **fields: Any) -> Fault:
+def advice(code: str, template: str, /, **fields: object) -> Fault:
     """A `Fault` in which `{n_paths}`, `{window}` and the like stand for those options."""
     names = "n_paths", "substeps", "window", "iterations", "init"
     named = {name: Option(name) for name in names if f"{{{name}}}" in template}
@@ -32,29 +33,33 @@ OVERFLOW = advice(
 )
 
 
-class Tally(NamedTuple):
+class FaultCounts(NamedTuple):
     """How many observations have each fault."""
 
-    unresolved: Any
-    negative: Any
-    thin: Any
+    unresolved: Real[ArrayLike, "*sets"]
+    """Too much of the density may hang on failed root searches."""
+    negative: Real[ArrayLike, "*sets"]
+    """The estimate of the density is not positive."""
+    few_paths: Real[ArrayLike, "*sets"]
 
 
-def overflows(found: Densities) -> bool:
+def overflows(found: DensityEstimates) -> bool:
     """Whether too many paths overflow for the estimate to mean anything."""
     return not np.max(found.overflow) <= MOST_OVERFLOW
 
 
-def tally(found: Densities, plan: PseudoPlan, among: Any = True) -> Tally:
+def count_faults(
+    found: DensityEstimates, plan: PseudoPlan, among: Bool[ArrayLike, "*n"] = True
+) -> FaultCounts:
     """Count the faults `among` the observations, in NumPy or in JAX."""
-    thin = found.useful < min(FEWEST_USEFUL, plan.width / 4)
-    flags = found.unresolved > MOST_UNRESOLVED, ~found.positive, thin
-    return Tally(*((flag & among).sum() for flag in flags))
+    few_paths = found.effective_paths < min(FEWEST_EFFECTIVE, plan.block_size / 4)
+    flags = found.unresolved > MOST_UNRESOLVED, ~found.positive, few_paths
+    return FaultCounts(*((flag & among).sum() for flag in flags))
 
 
-def doubt(counts: Tally, plan: PseudoPlan, what: str = "observation") -> str | None:
+def why_untrusted(counts: FaultCounts, plan: PseudoPlan, what: str = "observation") -> str | None:
     """Why an estimate cannot be trusted, or None."""
-    unresolved, negative, thin = (round(float(count)) for count in counts)
+    unresolved, negative, few_paths = (round(float(count)) for count in counts)
     if unresolved:
         return advice(
             "root_search",
@@ -68,11 +73,11 @@ def doubt(counts: Tally, plan: PseudoPlan, what: str = "observation") -> str | N
             "not_positive",
             f"The density estimate W is not positive at {negative} {what}(s). {remedy}.",
         )
-    if thin:
+    if few_paths:
         remedy = "leave variance_reduction out" if plan.printed else "{window}"
         return advice(
             "few_paths",
-            f"Too few paths carry the density at {thin} {what}(s), so the estimate is biased and "
-            f"its Monte Carlo error too small. Raise {{n_paths}}, or {remedy}.",
+            f"Too few paths carry the density at {few_paths} {what}(s), so the estimate is "
+            f"biased and its Monte Carlo error too small. Raise {{n_paths}}, or {remedy}.",
         )
     return None

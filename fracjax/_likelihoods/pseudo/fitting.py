@@ -19,8 +19,8 @@ from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.solutions import Solution
 from fracjax._fitting.stochastic import Average, approximate
-from fracjax._likelihoods.pseudo.faults import OVERFLOW, Tally, advice, doubt
-from fracjax._likelihoods.pseudo.objective import Effort, Pseudo
+from fracjax._likelihoods.pseudo.faults import OVERFLOW, FaultCounts, advice, why_untrusted
+from fracjax._likelihoods.pseudo.objective import Carried, PseudoObjective
 from fracjax._likelihoods.pseudo.plan import (
     REFINEMENTS,
     PseudoOptions,
@@ -89,7 +89,7 @@ def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Solu
     for row in rows:
         try:
             row.plan, row.blocks = _plan(problem, options, row)
-            if thrifty and row.plan.step_cost > 1 and row.plan.steps > FIRST_WINDOW:
+            if thrifty and row.plan.step_cost > 1 and row.plan.window_steps > FIRST_WINDOW:
                 shorter = replace(options, window=FIRST_WINDOW / row.plan.substeps)
                 row.plan, row.blocks = _plan(problem, shorter, row)
         except InputError as error:
@@ -147,13 +147,18 @@ def _after_overflow(problem: Problem, options: PseudoOptions, row: _Row) -> bool
     return False
 
 
-def _inputs(problem: Problem, rows: list[_Row]) -> tuple[Problem, Pseudo, search.Thetas, Effort]:
+def _inputs(
+    problem: Problem, rows: list[_Row]
+) -> tuple[Problem, PseudoObjective, search.Thetas, Carried]:
     blocks = np.array([row.blocks for row in rows], dtype=np.int32)
     zeros = np.zeros(
-        (len(Tally._fields), len(rows)), np.float32 if search.epsilon() > 1e-9 else float
+        (len(FaultCounts._fields), len(rows)), np.float32 if search.epsilon() > 1e-9 else float
     )
-    latent = Effort(blocks, Tally(*zeros))  # type: ignore[arg-type]
-    objective, theta = Pseudo(problem.equation, rows[0].plan), np.stack([row.theta for row in rows])
+    latent = Carried(blocks, FaultCounts(*zeros))  # type: ignore[arg-type]
+    objective, theta = (
+        PseudoObjective(problem.equation, rows[0].plan),
+        np.stack([row.theta for row in rows]),
+    )
     brief = work(problem, objective.plan) * problem.width <= LIGHT
     part = replace(problem.take([row.index for row in rows]), brief=brief)
     return part, objective, theta, latent
@@ -178,7 +183,7 @@ def _approach(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> lis
 
 def _add_paths(options: PseudoOptions, row: _Row, useful: float) -> bool:
     """Raise the default number of paths until the hardest observation has enough."""
-    most = max(MOST_PATHS // row.plan.width, row.blocks)
+    most = max(MOST_PATHS // row.plan.block_size, row.blocks)
     if options.n_paths or options.printed or not 0 < useful < USEFUL or row.blocks == most:
         return False
     row.blocks = min(int(np.ceil(1.3 * row.blocks * USEFUL / max(useful, 2.0))), most)
@@ -204,7 +209,7 @@ def _converge(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> lis
     for place in started:
         row = rows[place]
         row.theta = average.theta[place]
-        row.useful = np.median(average.window[place].health) / (row.blocks * row.plan.width)
+        row.useful = np.median(average.window[place].health) / (row.blocks * row.plan.block_size)
         row.history.append(average.history[place])
     for place, errors in zip(
         started, _errors(problem, options, [rows[i] for i in started]), strict=True
@@ -295,7 +300,7 @@ def _estimate(
                 f"statistical one. Raise {{n_paths}}, or {remedy}.",
             )
         )
-    if why := doubt(take(average.at.latent.tally, place), row.plan):
+    if why := why_untrusted(take(average.at.latent.fault_counts, place), row.plan):
         faults.append(why)
     settings = {"likelihood": "pseudo", **row.plan.settings(row.blocks), "iterations": len(history)}
     return replace(found, faults=faults, settings=settings), far

@@ -1,8 +1,16 @@
-"""The estimator as the paper gives it: whole-history weights and the plain upper indicator."""
+"""W and V as the paper gives them, with Malliavin weights over the whole history.
+
+For an observation y, each path of Y contributes the paper's (38) and (39):
+
+    w = 1(Y > y) H₍₁…ₘ₎,        v = ∇((Y − y)₊ H₍₁…ₘ,₁…ₘ₎),
+
+where the indicator and the positive part are products over the m coordinates. The weights H are
+those of `malliavin._kernels`. In a linear model Y = mean + A ξ is Gaussian, and they are Hermite
+polynomials in H₍ₚ₎ = (γ⁻¹ A ξ)ₚ, with γ = A Aᵀ.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +26,12 @@ from fracjax._model.equation import Equation, Params
 from fracjax._noise.factor import noise_factor
 from fracjax._noise.fgn import autocovariance
 from fracjax._noise.normal import normal_pair
-from fracjax._sde.schemes import step
+from fracjax._sde.schemes import AffineStep, affine_steps
 from fracjax.malliavin._grid import cell_covariance
 from fracjax.malliavin._kernels import hermite_weights, invert, kernels
 
 Normals = Float[Array, "steps d paths"]
+StatesAndWeights = tuple[Float[Array, "paths n m"], Float[Array, "paths n order"]]
 
 
 def printed_block(
@@ -34,7 +43,7 @@ def printed_block(
     values: Float[Array, "rows m"],
     points: Float[Array, "n m"] | None,
 ) -> Callable[[PRNGKeyArray], Sums]:
-    """The sums of W = 1(Y > y) H₍₁…ₘ₎ and V = ∇((Y - y)₊ H₍₁…ₘ,₁…ₘ₎) over one block of paths.
+    """The function that sums w and v over one block of paths.
 
     `series` holds one path. Its padding rows lengthen the grid, and are not counted.
     """
@@ -49,88 +58,88 @@ def printed_block(
     else:
         covariance = cell_covariance(elapsed, hurst)
     rows = slice(None) if points is None else slice(-1, None)
-    targets = values if points is None else points
+    y = values if points is None else points
     index = tuple(range(dim)) * (2 if len(theta) else 1)
 
-    def general(params: Params, normals: Normals) -> tuple[Array, Array]:
+    def of_any_model(params: Params, normals: Normals) -> StatesAndWeights:
         increments = noise_factor(hurst, grid).colour(normals.reshape(len(normals), -1))
         increments = spread(increments.reshape(normals.shape).transpose(2, 0, 1), 0)
         at = jnp.maximum(jnp.arange(len(series.times)), 1)[rows] * substeps
-        given = params, series.values[0], times, increments, covariance, at, index
-        found = kernels(equation, plan.scheme, *given)
+        y0 = series.values[0]
+        found = kernels(equation, plan.scheme, params, y0, times, increments, covariance, at, index)
         return found.state, found.weights
 
-    def linear(params: Params, normals: Normals) -> tuple[Array, Array]:
-        law = _loads(equation, plan, params, series, times, covariance)
-        mean, loads = (part[rows] for part in law)
-        centred = jnp.einsum("nik,kp->pni", loads, normals.swapaxes(0, 1).reshape(-1, plan.width))
-        inverse = jax.vmap(invert)(jnp.einsum("nik,njk->nij", loads, loads))
-        single = jnp.sum(inverse[None] * centred[:, :, None, :], axis=3)
-        return mean[None] + centred, hermite_weights(single, inverse, index)
+    def of_linear_model(params: Params, normals: Normals) -> StatesAndWeights:
+        mean, loadings = _gaussian_law(equation, plan, params, series.values[0], times, covariance)
+        mean, loadings = mean[rows], loadings[rows]
+        xi = normals.swapaxes(0, 1).reshape(-1, plan.block_size)
+        centred = jnp.einsum("nik,kp->pni", loadings, xi)
+        inverse = jax.vmap(invert)(jnp.einsum("nik,njk->nij", loadings, loadings))
+        first_order = jnp.sum(inverse[None] * centred[:, :, None, :], axis=3)
+        return mean[None] + centred, hermite_weights(first_order, inverse, index)
 
-    def block(key: PRNGKeyArray) -> Sums:
-        shape = len(grid.which), equation.noise_dim, plan.width // 2
+    def sum_block(key: PRNGKeyArray) -> Sums:
+        shape = len(grid.which), equation.noise_dim, plan.block_size // 2
         normals = spread(jnp.concatenate(normal_pair(key, shape, theta.dtype), axis=2), 2)
 
         def terms(point: Float[Array, " p"]) -> tuple[Array, tuple[Array, Array]]:
-            weigh = linear if plan.shared_response else general
-            state, weights = weigh(unpack(point), normals)
-            excess = state - targets[None]
-            density = jnp.all(excess > 0, axis=2) * weights[..., dim - 1]
-            broken = ~jnp.isfinite(excess).all(axis=2) | ~jnp.isfinite(weights).all(axis=2)
-            smooth = jnp.prod(jnp.maximum(excess, 0), axis=2) * weights[..., -1]
-            return jnp.where(broken, 0.0, smooth), (jnp.where(broken, 0.0, density), broken)
+            """What v is the gradient of, and beside it w and which paths overflow."""
+            simulate = of_linear_model if plan.linear else of_any_model
+            state, weights = simulate(unpack(point), normals)
+            excess = state - y[None]
+            w = jnp.all(excess > 0, axis=2) * weights[..., dim - 1]
+            finite = jnp.isfinite(excess).all(axis=2) & jnp.isfinite(weights).all(axis=2)
+            continuous = jnp.prod(jnp.maximum(excess, 0), axis=2) * weights[..., -1]
+            return jnp.where(finite, continuous, 0.0), (jnp.where(finite, w, 0.0), ~finite)
 
         if len(theta):
-            slope, (density, broken) = jax.jacfwd(terms, has_aux=True)(theta)
+            v, (w, overflowed) = jax.jacfwd(terms, has_aux=True)(theta)
         else:
-            density, broken = terms(theta)[1]
-            slope = jnp.zeros((*density.shape, 0), density.dtype)
-        zero = jnp.zeros(len(targets), density.dtype)
+            w, overflowed = terms(theta)[1]
+            v = jnp.zeros((*w.shape, 0), w.dtype)
+        zero = jnp.zeros(len(y), w.dtype)
         return Sums(
-            shift=zero,
-            density=density.T,
-            slope=slope.transpose(1, 2, 0),
-            control=jnp.zeros_like(slope.transpose(1, 2, 0)),
-            size=jnp.sum(abs(density), axis=0),
-            squares=jnp.sum(density**2, axis=0),
-            distance=zero,
-            response=jnp.zeros((len(targets), len(theta), 0), density.dtype),
-            lost=zero - jnp.inf,
-            kept=zero,
-            broken=jnp.sum(broken, axis=0, dtype=density.dtype),
+            log_scale=zero,
+            density=w.T,
+            gradient=v.transpose(1, 2, 0),
+            control=jnp.zeros_like(v.transpose(1, 2, 0)),
+            absolute=jnp.sum(abs(w), axis=0),
+            squares=jnp.sum(w**2, axis=0),
+            root_squares=zero,
+            root_gradients=jnp.zeros((len(y), len(theta), 0), w.dtype),
+            log_failed=zero - jnp.inf,
+            log_solved=zero,
+            overflows=jnp.sum(overflowed, axis=0, dtype=w.dtype),
         )
 
-    return block
+    return sum_block
 
 
-def _loads(
+def _gaussian_law(
     equation: Equation,
     plan: PseudoPlan,
     params: Params,
-    series: Series,
+    y0: Float[Array, " m"],
     times: Float[Array, " steps+1"],
     covariance: Float[Array, "steps steps"],
 ) -> tuple[Float[Array, "rows m"], Float[Array, "rows m d*steps"]]:
-    """A linear model's mean, and its response to each normal: all paths are their sums."""
-    advance, start = partial(step, equation, plan.scheme, params), series.values[0]
-    quiet = jnp.zeros(equation.noise_dim, start.dtype)
+    """A linear model's mean and its loadings A on the normals ξ, at each row."""
 
-    def local(time: Array, length: Array) -> tuple[Array, ...]:
-        slopes = jax.jacfwd(advance, (2, 3))(time, length, start, quiet)
-        return advance(time, length, start, quiet) - start, *slopes
+    def substep(carry: tuple[Array, Array], row: tuple[AffineStep, Array]) -> tuple[tuple, None]:
+        (moved, loadings), (local, factor_row) = carry, row
+        fresh = local.noise_slope[:, :, None] * factor_row[None, None, :]
+        moved = product(local.state_slope, moved) + local.change
+        return (moved, product(local.state_slope, loadings) + fresh), None
 
-    def forward(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
-        change, slope, push, colours = row
-        loads = product(slope, carry[1]) + push[:, :, None] * colours[None, None, :]
-        return (product(slope, carry[0]) + change, loads), None
+    def interval(carry: tuple[Array, Array], rows: tuple[AffineStep, Array]) -> tuple[tuple, tuple]:
+        return jax.lax.scan(substep, carry, rows)[0], carry
 
-    def interval(carry: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        return jax.lax.scan(forward, carry, rows)[0], carry
-
-    rows = *jax.vmap(local)(times[:-1], jnp.diff(times)), jnp.linalg.cholesky(covariance)
-    rows = tuple(part.reshape(-1, plan.substeps, *part.shape[1:]) for part in rows)
-    zeros = jnp.zeros((equation.dim, equation.noise_dim, len(covariance)), start.dtype)
-    last, earlier = jax.lax.scan(interval, (jnp.zeros_like(start), zeros), rows)
-    moved, loads = (jnp.concatenate([a, b[None]]) for a, b in zip(earlier, last, strict=True))
-    return start[None] + moved, loads.reshape(len(loads), equation.dim, -1)
+    steps = affine_steps(equation, plan.scheme, params, times[:-1], jnp.diff(times), y0)
+    by_interval = jax.tree.map(
+        lambda leaf: leaf.reshape(-1, plan.substeps, *leaf.shape[1:]),
+        (steps, jnp.linalg.cholesky(covariance)),
+    )
+    zeros = jnp.zeros((equation.dim, equation.noise_dim, len(covariance)), y0.dtype)
+    last, earlier = jax.lax.scan(interval, (jnp.zeros_like(y0), zeros), by_interval)
+    moved, loadings = (jnp.concatenate([a, b[None]]) for a, b in zip(earlier, last, strict=True))
+    return y0[None] + moved, loadings.reshape(len(loadings), equation.dim, -1)

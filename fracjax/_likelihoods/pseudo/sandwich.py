@@ -20,8 +20,8 @@ from fracjax._data.series import Series
 from fracjax._fitting.diagnosis import Matrix, assess
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import Thetas, epsilon
-from fracjax._likelihoods.pseudo.averages import Densities
-from fracjax._likelihoods.pseudo.estimate import estimate
+from fracjax._likelihoods.pseudo.averages import DensityEstimates
+from fracjax._likelihoods.pseudo.densities import simulate_densities
 from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW, advice
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation, Params
@@ -81,7 +81,7 @@ class _Static:
 
 def work(problem: Problem, plan: PseudoPlan) -> int:
     """The cost of one path through every window of one row, in steps of a linear model."""
-    return problem.series.values[0].size * plan.steps * plan.step_cost
+    return problem.series.values[0].size * plan.window_steps * plan.step_cost
 
 
 def simulate_moments(
@@ -93,10 +93,10 @@ def simulate_moments(
     """
     # "malliavin" and "conditional" share their objective, and so its sandwich.
     method = "conditional" if plan.method == "malliavin" else plan.method
-    plan = replace(plan, method=method, width=WIDTH)
+    plan = replace(plan, method=method, block_size=WIDTH)
     blocks = np.ceil(USEFUL / WIDTH / np.fmax(useful, USEFUL / WIDTH**2))
     key = np.asarray(jax.random.key_data(jax.random.fold_in(problem.key, 2**30)))
-    short = plan.shared_response and problem.series.values.shape[1] <= 2048
+    short = plan.linear and problem.series.values.shape[1] <= 2048
     sets = 512 if short or work(problem, plan) <= LIGHT else 128
     keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), sets)
     static = _Static(problem.equation, problem.layout, plan)
@@ -183,17 +183,17 @@ def _moments(
 ) -> Moments:
     equation, plan, key = static.equation, static.plan, wrap_key(words)
     unpack = partial(static.layout.unpack, fixed=fixed)
-    size = series.values.size * plan.width * (1 if plan.shared_response else plan.steps)
+    size = series.values.size * plan.block_size * (1 if plan.linear else plan.window_steps)
     group = 1 << min(max((2**18 // size).bit_length() - 1, 0), 6)
 
-    def products(found: Densities, values: Float[Array, "rows m"]) -> Moments:
+    def products(found: DensityEstimates, values: Float[Array, "rows m"]) -> Moments:
         total = jnp.sum(found.scores, axis=0)
-        bread = found.scores.T @ found.scores - found.scatter
+        bread = found.scores.T @ found.scores - found.own_covariance
         middle = jnp.outer(total, total) - found.covariance
         good = jnp.isfinite(values).all() & jnp.isfinite(bread + middle).all()
         good &= jnp.max(found.overflow) <= MOST_OVERFLOW
         one = jnp.ones((), theta.dtype)
-        kept = Moments(bread, middle, found.scatter, one, one)
+        kept = Moments(bread, middle, found.own_covariance, one, one)
         return jax.tree.map(lambda part: jnp.where(good, part, 0.0), kept)._replace(drawn=one)
 
     def extend(index: Array, sums: Moments) -> Moments:
@@ -201,7 +201,9 @@ def _moments(
         given = equation, plan.scheme, unpack(theta), series, plan.substeps, group
 
         def one(values: Float[Array, "rows m"]) -> Moments:
-            found = estimate(path_key, equation, plan, blocks, theta, unpack, series, values=values)
+            found = simulate_densities(
+                path_key, equation, plan, blocks, theta, unpack, series, values=values
+            )
             return products(found, values)
 
         new = jax.vmap(one, in_axes=2)(draw_paths(data_key, *given))

@@ -1,4 +1,10 @@
-"""How fast a model moves and forgets, read from its coefficients near given states."""
+"""A model's time scales, from which `plan` chooses the steps and the window.
+
+They are read from the slopes of the drift μ and the diffusion σ at the observed states, and at
+states to which the noise may carry the solution from there. The spectral radius of ∂μ/∂y limits the
+step. The eigenvalues of ∂μ/∂y − (∂σ/∂y · μ) σ⁺, which is the drift's slope after Lamperti's
+transform, say how soon the state forgets a perturbation, and so how long a window must be.
+"""
 
 from typing import NamedTuple
 
@@ -13,10 +19,10 @@ from fracjax._core.workload import Workload
 from fracjax._model.equation import Equation, Params
 
 PROBES = 128
-"""The coefficients are evaluated at this many points."""
+"""The coefficients are evaluated at this many points, so that one program serves all data."""
 
 
-class Scales(NamedTuple):
+class TimeScales(NamedTuple):
     """Rates, in the inverse of the data's unit of time."""
 
     typical: float
@@ -24,18 +30,18 @@ class Scales(NamedTuple):
     extreme: float
     """The same at the stiffest state."""
     noise: float
-    """The diffusion's slope in the state. Times step^H, it is the relative kick of one step."""
-    clock: float
+    """The diffusion's slope in the state. Times step^H, it is σ's relative change in a step."""
+    frequency: float
     """The angular frequency at which the coefficients change with time."""
-    forgetting: float
+    contraction: float
     """The rate at which the slowest direction loses a perturbation, or 0 if it keeps it."""
     uniform: bool
     """Whether that rate is the same at all states, as in a linear model and its transforms."""
-    shared_response: bool
-    """Whether every path responds to its noise through the same affine map."""
 
 
 class _Local(NamedTuple):
+    """The coefficients at k points, with their slopes in the state and their changes in time."""
+
     drift: Float[np.ndarray, "k m"]
     diffusion: Float[np.ndarray, "k m d"]
     drift_slope: Float[np.ndarray, "k m m"]
@@ -44,13 +50,13 @@ class _Local(NamedTuple):
     diffusion_change: Float[np.ndarray, "k m d"]
 
 
-def read_scales(
+def time_scales(
     equation: Equation,
     params: Params,
     times: Float[np.ndarray, " k"],
     states: Float[np.ndarray, "k m"],
     span: float,
-) -> Scales:
+) -> TimeScales:
     """The scales over a duration `span`. Coefficients that allow no density are refused."""
     chosen = np.linspace(0, len(states) - 1, PROBES).round().astype(int)
     if len(states) > PROBES:
@@ -59,30 +65,34 @@ def read_scales(
     when, where = times[chosen], states[chosen]
     local = _evaluate(equation, params, when, where)
     _check_coefficients(local, where)
-    rates = _radius(local.drift_slope)
+    rates = _spectral_radius(local.drift_slope)
     typical, extreme = float(np.quantile(rates, 0.75)), float(rates.max())
-    forgetting, uniform = _forgetting(local)
-    shared_response = equation.linear
-    if not shared_response:
-        around = _excursions(equation, params, when, where, local, min(span, _period(typical)))
+    contraction, uniform = _contraction(local)
+    if not equation.linear:
+        around = _rates_nearby(equation, params, when, where, local, min(span, _period(typical)))
         typical = max(typical, float(np.quantile(around, 0.75)))
         extreme = max(extreme, float(np.quantile(around, 0.95)))
         # States that all sit where the drift is flat say nothing about the rest.
         if np.ptp(where, axis=0).max() == 0:
-            forgetting, uniform = max(forgetting, float(np.median(around))), False
-    noise = _radius(np.moveaxis(local.diffusion_slope, 2, 1)).max(axis=1)
-    clock = 0.0 if equation.autonomous else _clock(equation, params, times, where)
-    kick = float(np.quantile(noise, 0.9))
-    return Scales(typical, extreme, kick, clock, forgetting, uniform, shared_response)
+            contraction, uniform = max(contraction, float(np.median(around))), False
+    noise = _spectral_radius(np.moveaxis(local.diffusion_slope, 2, 1)).max(axis=1)
+    return TimeScales(
+        typical=typical,
+        extreme=extreme,
+        noise=float(np.quantile(noise, 0.9)),
+        frequency=0.0 if equation.autonomous else _frequency(equation, params, times, where),
+        contraction=contraction,
+        uniform=uniform,
+    )
 
 
-def usable(
+def has_density(
     equation: Equation, params: Params, time: float, states: Float[np.ndarray, "k m"]
 ) -> np.ndarray:
     """Which states have finite coefficients and a diffusion of full rank."""
     padded = np.resize(states, (-(-len(states) // PROBES), PROBES, equation.dim))
     parts = [_evaluate(equation, params, np.full(PROBES, time), part) for part in padded]
-    return np.concatenate([_finite(part) & _regular(part) for part in parts])[: len(states)]
+    return np.concatenate([_finite(part) & _has_full_rank(part) for part in parts])[: len(states)]
 
 
 def _coefficients(equation: Equation, params: Params, times: Array, states: Array) -> tuple:
@@ -106,7 +116,7 @@ def _finite(local: _Local) -> np.ndarray:
     return np.isfinite(np.hstack([x.reshape(PROBES, -1) for x in local[:4]])).all(axis=1)
 
 
-def _regular(local: _Local) -> np.ndarray:
+def _has_full_rank(local: _Local) -> np.ndarray:
     """Whether the diffusion has full rank, whatever the coordinates' units."""
     fields = np.nan_to_num(local.diffusion, posinf=0.0, neginf=0.0)
     sizes = abs(fields).max(axis=2, keepdims=True)
@@ -117,7 +127,7 @@ def _regular(local: _Local) -> np.ndarray:
 
 
 def _check_coefficients(local: _Local, states: Float[np.ndarray, "k m"]) -> None:
-    singular = ~_regular(local) & np.isfinite(local.diffusion).all(axis=(1, 2))
+    singular = ~_has_full_rank(local) & np.isfinite(local.diffusion).all(axis=(1, 2))
     if singular.any():
         raise InputError(
             f"The diffusion is singular at the state {states[singular.argmax()]}: its noise does "
@@ -135,7 +145,7 @@ def _eigenvalues(matrices: Float[np.ndarray, "*k m m"]) -> np.ndarray:
     return matrices[..., 0] if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices)
 
 
-def _radius(matrices: Float[np.ndarray, "*k m m"]) -> Float[np.ndarray, "*k"]:
+def _spectral_radius(matrices: Float[np.ndarray, "*k m m"]) -> Float[np.ndarray, "*k"]:
     return abs(_eigenvalues(matrices)).max(axis=-1)
 
 
@@ -143,21 +153,21 @@ def _period(rate: float) -> float:
     return 1 / rate if rate > 0 else np.inf
 
 
-def _forgetting(local: _Local) -> tuple[float, bool]:
+def _contraction(local: _Local) -> tuple[float, bool]:
     """The drift's contraction relative to the noise: its slope after Lamperti's transform."""
     slope = local.drift_slope
     if local.diffusion_slope.any():
         stretch = np.einsum("kidj,kj->kid", local.diffusion_slope, local.drift)
         slope = slope - stretch @ np.linalg.pinv(local.diffusion)
     slowest = -_eigenvalues(slope).real.max(axis=1)
-    rounding = 1e-5 * _radius(local.drift_slope).max()
+    rounding = 1e-5 * _spectral_radius(local.drift_slope).max()
     if np.ptp(slowest) <= 0.1 * abs(slowest).max() + rounding:
         return max(float(slowest.mean()), 0.0), True
     # Where some states expand, a long window's map from noise to state is far from linear.
     return float(np.sqrt(np.mean(slowest**2))), False
 
 
-def _excursions(
+def _rates_nearby(
     equation: Equation,
     params: Params,
     times: np.ndarray,
@@ -167,20 +177,20 @@ def _excursions(
 ) -> Float[np.ndarray, " k"]:
     """The rates at states to which the noise carries the solution before the drift reacts."""
     phases = 2.4 * np.outer(np.arange(PROBES), 1.0 + np.arange(equation.noise_dim) ** 0.5)
-    kicks = np.einsum("kid,kd->ki", local.diffusion, 1.5 * np.cos(phases))
+    moves = np.einsum("kid,kd->ki", local.diffusion, 1.5 * np.cos(phases))
     for _ in range(60):
-        moved = states + kicks * duration ** float(params["hurst"])
+        moved = states + moves * duration ** float(params["hurst"])
         moved = np.where(moved > 0, moved, states) if equation.positive_state else moved
         slopes = _evaluate(equation, params, times, moved).drift_slope
-        rates = _radius(np.where(np.isfinite(slopes), slopes, local.drift_slope))
+        rates = _spectral_radius(np.where(np.isfinite(slopes), slopes, local.drift_slope))
         if np.quantile(rates, 0.75) * duration <= 1:
             break
         duration /= 1.5
     return rates
 
 
-def _clock(equation: Equation, params: Params, times: np.ndarray, states: np.ndarray) -> float:
-    """The size of each coefficient's derivative in time, over its spread in time."""
+def _frequency(equation: Equation, params: Params, times: np.ndarray, states: np.ndarray) -> float:
+    """The largest ratio of a coefficient's derivative in time to its spread over time."""
     # Multiples of the golden ratio do not fall in step with a periodic coefficient.
     when = times.min() + np.ptp(times) * (np.arange(1, PROBES + 1) * (5**0.5 - 1) / 2 % 1)
     fastest = 0.0

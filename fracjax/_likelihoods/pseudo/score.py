@@ -1,11 +1,9 @@
 """The gradient of a pseudo-likelihood at given parameters, with its Monte Carlo error."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from fracjax._core.compile import program
 from fracjax._core.devices import gather, over_devices
@@ -13,14 +11,15 @@ from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.options import Options
-from fracjax._likelihoods.pseudo.averages import Densities
-from fracjax._likelihoods.pseudo.estimate import estimate
-from fracjax._likelihoods.pseudo.faults import OVERFLOW, doubt, overflows, tally
+from fracjax._likelihoods.estimator import Gradient
+from fracjax._likelihoods.pseudo.averages import DensityEstimates
+from fracjax._likelihoods.pseudo.densities import simulate_densities
+from fracjax._likelihoods.pseudo.faults import OVERFLOW, count_faults, overflows, why_untrusted
 from fracjax._likelihoods.pseudo.plan import REFINEMENTS, PseudoPlan, check_options, plan_series
 from fracjax._model.equation import Equation, Params
 
 PATHS = 512
-"""The default number of paths."""
+"""The default number of paths. Four times as many halve the error, in four times the time."""
 
 FINER = 1.5
 """A score averages more paths than one iteration of a fit, so its steps are finer too."""
@@ -33,7 +32,7 @@ def marginal_score(
     method: str,
     key: PRNGKeyArray,
     options: Options,
-) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+) -> Gradient:
     """The score and its Monte Carlo standard error by parameter, and the settings used.
 
     H is held constant, and has no entry.
@@ -52,7 +51,7 @@ def marginal_score(
     else:
         raise InputError(OVERFLOW)
     value, stderr = found.scores.sum(axis=0), np.sqrt(np.diagonal(found.covariance))
-    reason = doubt(tally(found, plan), plan)
+    reason = why_untrusted(count_faults(found, plan), plan)
     if not plan.printed and not np.isfinite(found.log_density).all():
         raise InputError(reason or OVERFLOW)
     if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
@@ -62,7 +61,7 @@ def marginal_score(
         )
     if reason:
         warn(reason, ConvergenceWarning)
-    return _by_name(equation, value), _by_name(equation, stderr), plan.settings(blocks)
+    return Gradient(_by_name(equation, value), _by_name(equation, stderr), plan.settings(blocks))
 
 
 def _score(
@@ -72,7 +71,7 @@ def _score(
     blocks: Int[Array, ""],
     params: Params,
     series: Series,
-) -> Densities:
+) -> DensityEstimates:
     names = list(equation.constraints)[:-1]
     theta, unravel = ravel_pytree([params[name] for name in names])
 
@@ -80,10 +79,10 @@ def _score(
         return {**params, **dict(zip(names, unravel(point), strict=True))}
 
     theta = theta.astype(params["hurst"].dtype)
-    return gather(estimate(key, equation, plan, blocks, theta, unpack, series))
+    return gather(simulate_densities(key, equation, plan, blocks, theta, unpack, series))
 
 
-def _by_name(equation: Equation, vector: np.ndarray) -> dict[str, Any]:
+def _by_name(equation: Equation, vector: np.ndarray) -> dict[str, Float[np.ndarray, "..."]]:
     named, offset = {}, 0
     for name, constraint in list(equation.constraints.items())[:-1]:
         start = constraint.start

@@ -1,4 +1,23 @@
-"""Each path's estimate of the density at one observation."""
+"""Each path's weight w, whose mean over the paths is the density f(y) of one observation.
+
+All the noise is held but for m normals z, so the state at the observation's time is a map F(z),
+with the Jacobian J = F′. Let z* be the root of F(z) = y, and φ the standard normal density.
+
+"conditional" changes variables, which integrates z out exactly:
+
+    w = φ(z*) / det J(z*).
+
+"malliavin" integrates by parts, as the paper's (20) does. Let χ be a cone that is 1 at z*, and G(x)
+= x / (|x|ᵐ × the area of the unit sphere) the Poisson kernel, whose divergence is Dirac's delta:
+
+    f(y) = E[Σₚ Gₚ(F(z) − y) H₍ₚ₎(χ)],        H₍ₚ₎(χ) = δ(χ J⁻¹ eₚ),   δ(u) = u·z − div u.
+
+For m = 1, G is the paper's indicator less a half. The point z is drawn within the cone, uniformly
+in radius and in direction. That cancels the pole of G and keeps it at a fixed draw, so the weight
+can be differentiated in θ path by path.
+
+The window of a pair of observations has two parts, each with its own z, and their weights multiply.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,185 +26,192 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from fracjax._likelihoods.pseudo.histories import History, Past, Window, leg_sizes
-from fracjax._likelihoods.pseudo.legs import (
-    AffineLeg,
-    Leg,
-    Matrices,
+from fracjax._likelihoods.pseudo.endpoint import (
+    AffineMap,
+    Directions,
+    EndpointMap,
     Root,
+    choose_directions,
+    find_root,
+)
+from fracjax._likelihoods.pseudo.histories import History, PathBlock, Window, part_sizes
+from fracjax._likelihoods.pseudo.pathwise import (
+    Matrices,
     Scalars,
-    Steering,
     Vectors,
-    aim,
     apply,
-    differentiate,
-    divide,
     norm,
-    search,
+    solve,
+    value_and_jacobian,
 )
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Params
 
 CONE = 0.5
-"""The radius of the localising cone around a root at z = 0. It narrows in the tails."""
+"""The radius of the cone χ around a root at z = 0. It narrows in the tails, where φ is steep.
+
+A wider cone adds variance, and a narrower one loses digits in F(z) − y.
+"""
 
 
 class Target(NamedTuple):
-    """The values at which the legs of one window must end."""
+    """The values y at which the parts of one window must end."""
 
-    values: Float[Array, "legs m"]
-    wanted: Bool[Array, " legs"]
+    values: Float[Array, "parts m"]
+    counted: Bool[Array, " parts"]
+    """False at a path's first row, which is given, and in padding."""
 
 
-class Terms(NamedTuple):
-    """Each path's estimate is `factor` times the exponential of `log_size`."""
+class Weights(NamedTuple):
+    """Each path's weight is w = `factor` × exp(`log_size`), so that far tails do not underflow."""
 
     log_size: Scalars
     factor: Scalars
-    standardised: Float[Array, "legs*m paths"]
-    """The z at which the path meets the target."""
-    log_volumes: Float[Array, "legs paths"]
-    """log det ∂F/∂z."""
-    log_weight: Scalars
-    """The damping's part of `log_size`, on failed paths too. Its derivative has mean zero."""
+    roots: Float[Array, "parts*m paths"]
+    """z*."""
+    log_determinants: Float[Array, "parts paths"]
+    """log det J."""
+    log_damping: Scalars
+    """The damping's part of `log_size`, on failed paths too. Its gradient has mean zero."""
 
 
-class Faults(NamedTuple):
-    """Paths that gave no estimate."""
+class Failures(NamedTuple):
+    """The paths that have no weight."""
 
     failed: Bool[Array, " paths"]
-    broken: Bool[Array, " paths"]
+    overflowed: Bool[Array, " paths"]
     """Those among them that overflow."""
-    distance: Scalars
+    squared_distance: Scalars
     """|z|² where the search ended, which tells how much a failed path could have weighed."""
 
 
-def aim_legs(
-    history: History, params: Params, window: Window, anchors: Float[Array, "legs m"]
-) -> tuple[Steering, ...]:
-    """The directions of every leg, each read from a state near which it starts."""
-    legs = zip(_parts(history.plan), anchors, strict=True)
-    return tuple(aim(history, params, window, part, anchor) for part, anchor in legs)
+def window_directions(
+    history: History, params: Params, window: Window, starts: Float[Array, "parts m"]
+) -> tuple[Directions, ...]:
+    """The directions z of each part of a window, read from a state near which that part starts."""
+    parts = zip(_parts(history.plan), starts, strict=True)
+    return tuple(choose_directions(history, params, window, part, start) for part, start in parts)
 
 
-def weigh(
+def path_weights(
     history: History,
     params: Params,
-    past: Past,
+    block: PathBlock,
     window: Window,
     target: Target,
-    aims: tuple[Steering, ...],
+    directions: tuple[Directions, ...],
+    *,
     radius: Scalars,
-    spin: Vectors | None,
-) -> tuple[Terms, Faults]:
-    """One block's terms for one observation.
+    cone_normals: Vectors | None,
+) -> tuple[Weights, Failures]:
+    """The weights of one block of paths at one observation.
 
-    `radius` is uniform on (0, 1) for each path. `spin` is normal and independent of the noise.
-    Without damping, the z that each path drew serves in its place.
+    The uniform `radius` and the direction of `cone_normals` place z within the cone. Both are
+    independent of the noise that is held. Without `cone_normals`, the z that was drawn serves.
     """
     equation, plan = history.equation, history.plan
-    start, normals, increments = history.take(window, past)
+    start, normals, increments = history.within(window, block)
     factor = jnp.ones_like(radius)
-    failed = broken = jnp.zeros(radius.shape, bool)
-    draws, roots, volumes = [], [], []
-    for index, (part, (directions, pushes)) in enumerate(zip(_parts(plan), aims, strict=True)):
-        value, wanted = target.values[index], target.wanted[index]
-        own = jnp.sum(directions[..., None] * normals[:, :, None, :], axis=(0, 1))
-        increments = increments - _push(pushes, own)
-        steps = window.times[part], window.lengths[part], start, increments[part], pushes[part]
-        solved = Leg(equation, plan.scheme, params, *steps)
-        leg = AffineLeg.of(solved, window.anchor) if plan.shared_response else solved
-        root, jacobian = _root(leg, value, wanted)
-        z = root.z
+    failed = overflowed = jnp.zeros(radius.shape, bool)
+    points, roots, log_determinants = [], [], []
+    for number, (part, along) in enumerate(zip(_parts(plan), directions, strict=True)):
+        y, counted = target.values[number], target.counted[number]
+        drawn = jnp.sum(along.normals[..., None] * normals[:, :, None, :], axis=(0, 1))
+        increments = increments - along.increments_at(drawn)
+        stepwise = EndpointMap(
+            equation=equation,
+            scheme=plan.scheme,
+            params=params,
+            times=window.times[part],
+            lengths=window.lengths[part],
+            start=start,
+            increments=increments[part],
+            directions=along.increments[part],
+        )
+        endpoint = AffineMap.of(stepwise, window.origin) if plan.linear else stepwise
+        root, jacobian = _differentiable_root(endpoint, y, counted)
         if plan.method == "malliavin":
-            towards = own if spin is None else spin
-            z, volume, factor = _integrate_by_parts(leg, value, z, jacobian, towards, radius)
+            towards = drawn if cone_normals is None else cone_normals
+            z, log_determinant, factor = _integrate_by_parts(
+                endpoint, y, root.z, jacobian, towards, radius
+            )
         else:
-            volume = divide(leg.linearise(z)[1], z)[1]
-        good = root.found & jnp.isfinite(volume) & jnp.isfinite(factor) & jnp.isfinite(norm(z))
-        broken |= wanted & root.broken & ~failed
-        failed |= wanted & ~good
-        draws.append(jnp.where(wanted, z, 0.0))
-        roots.append(jnp.where(wanted, root.z, 0.0))
-        volumes.append(jnp.where(wanted, volume, 0.0))
-        # The next leg starts from this observation, with the noise that reaching it foretells.
-        start = jnp.broadcast_to(value[:, None], start.shape)
-        increments = increments + _push(pushes, jnp.where((wanted & good)[None], root.z, 0.0))
-    standardised, log_volumes = jnp.concatenate(roots), jnp.stack(volumes)
-    constant = jnp.sum(target.wanted) * equation.dim * math.log(2 * math.pi) / 2
-    log_size = -jnp.sum(jnp.concatenate(draws) ** 2, axis=0) / 2 - sum(volumes) - constant
-    log_weight = jnp.zeros_like(radius)
-    if past.log_weights is not None and window.rows is not None:
-        log_weight = past.log_weights[window.rows[-1]]
-    terms = Terms(
-        jnp.where(failed, -jnp.inf, log_size + log_weight),
-        jnp.where(failed, 0.0, factor),
-        jnp.where(failed[None], 0.0, standardised),
-        jnp.where(failed[None], 0.0, log_volumes),
-        log_weight,
+            z, log_determinant = root.z, solve(endpoint.linearise(root.z)[1], root.z)[1]
+        finite = jnp.isfinite(log_determinant) & jnp.isfinite(factor) & jnp.isfinite(norm(z))
+        solved = root.found & finite
+        overflowed |= counted & root.overflowed & ~failed
+        failed |= counted & ~solved
+        points.append(jnp.where(counted, z, 0.0))
+        roots.append(jnp.where(counted, root.z, 0.0))
+        log_determinants.append(jnp.where(counted, log_determinant, 0.0))
+        # The next part starts from this observation, and its noise remembers the z* that led there.
+        start = jnp.broadcast_to(y[:, None], start.shape)
+        increments += along.increments_at(jnp.where((counted & solved)[None], root.z, 0.0))
+    all_roots = jnp.concatenate(roots)
+    constant = jnp.sum(target.counted) * equation.dim * math.log(2 * math.pi) / 2
+    log_size = -jnp.sum(jnp.concatenate(points) ** 2, axis=0) / 2 - sum(log_determinants) - constant
+    log_damping = jnp.zeros_like(radius)
+    if block.log_damping is not None and window.rows is not None:
+        log_damping = block.log_damping[window.rows[-1]]
+    weights = Weights(
+        log_size=jnp.where(failed, -jnp.inf, log_size + log_damping),
+        factor=jnp.where(failed, 0.0, factor),
+        roots=jnp.where(failed[None], 0.0, all_roots),
+        log_determinants=jnp.where(failed[None], 0.0, jnp.stack(log_determinants)),
+        log_damping=log_damping,
     )
-    return terms, Faults(failed, broken, jnp.nan_to_num(jnp.sum(standardised**2, axis=0)))
+    return weights, Failures(failed, overflowed, jnp.nan_to_num(jnp.sum(all_roots**2, axis=0)))
 
 
-def _root(leg: Leg | AffineLeg, target: Float[Array, " m"], wanted: Array) -> tuple[Root, Matrices]:
-    """The root as a function of the parameters, and the Jacobian next to it."""
-    if isinstance(leg, AffineLeg):
-        z = divide(leg.jacobian, target[:, None] - leg.offset)[0]
+def _differentiable_root(
+    endpoint: EndpointMap | AffineMap, y: Float[Array, " m"], counted: Bool[Array, ""]
+) -> tuple[Root, Matrices]:
+    """The root z* as a function of the parameters, and the Jacobian next to it."""
+    if isinstance(endpoint, AffineMap):
+        z = solve(endpoint.jacobian, y[:, None] - endpoint.offset)[0]
         finite = jnp.isfinite(norm(z))
-        return Root(z, finite, ~finite), leg.jacobian
-    root = search(leg, target, wanted)
+        return Root(z, found=finite, overflowed=~finite), endpoint.jacobian
+    root = find_root(endpoint, y, counted)
     # One more Newton step polishes the root and carries its derivative in the parameters.
-    value, jacobian = leg.linearise(root.z)
+    value, jacobian = endpoint.linearise(root.z)
     jacobian = jax.lax.stop_gradient(jacobian)
-    polished = root.z + divide(jacobian, target[:, None] - value)[0]
+    polished = root.z + solve(jacobian, y[:, None] - value)[0]
     return root._replace(z=jnp.where(root.found[None], polished, root.z)), jacobian
 
 
 def _integrate_by_parts(
-    leg: Leg | AffineLeg,
-    target: Float[Array, " m"],
+    endpoint: EndpointMap | AffineMap,
+    y: Float[Array, " m"],
     root: Vectors,
-    near: Matrices,
+    root_jacobian: Matrices,
     towards: Vectors,
     radius: Scalars,
 ) -> tuple[Vectors, Scalars, Scalars]:
-    """Simulate each path at a z near its root: that z, log det J, and the weight over φ(z)/det J.
-
-    With a cone χ that is 1 at the root, and G(x) = x / (|x|^m × the unit sphere's area), whose
-    divergence is Dirac's delta, f(y) = E[Σₚ Gₚ(F - y) H₍ₚ₎(χ)]. For m = 1, G is the paper's
-    indicator less a half. The weight H₍ₚ₎(χ) = δ(χ J⁻¹ eₚ) needs the first two derivatives of F.
-
-    Paths are aimed into the cone, uniformly in radius and in direction. That cancels the pole of
-    G, and keeps it at a fixed draw, so the parameters' derivative V may be taken path by path.
-    """
+    """A point z within the cone, log det J there, and the weight divided by φ(z) / det J."""
     dim = len(root)
-    scale = jax.lax.stop_gradient(CONE / jnp.sqrt(1 + norm(root) ** 2))
+    cone = jax.lax.stop_gradient(CONE / jnp.sqrt(1 + norm(root) ** 2))
     radius = jnp.maximum(radius, 10 * jnp.finfo(radius.dtype).eps ** 0.5)
     length = norm(towards)[None]
     direction = jnp.where(length > 0, towards / length, 1 / math.sqrt(dim))
-    z = root + (scale * radius)[None] * direction
-    if isinstance(leg, AffineLeg):
-        value, jacobian = leg.linearise(z)
+    z = root + (cone * radius)[None] * direction
+    if isinstance(endpoint, AffineMap):
+        value, jacobian = endpoint.linearise(z)
     else:
-        (value, jacobian), (_, curvature) = differentiate(leg.linearise, z)
-    miss = value - target[:, None]
-    field, log_volume = divide(jacobian, miss)
-    divergence = jnp.sum(z * field, axis=0)
-    if isinstance(leg, Leg):
+        (value, jacobian), (_, hessian) = value_and_jacobian(endpoint.linearise, z)
+    miss = value - y[:, None]
+    # With u = J⁻¹ (F − y) and χ = 1 − radius, Σₚ (F − y)ₚ H₍ₚ₎(χ) is χ × `divergence` − u·∇χ.
+    u, log_determinant = solve(jacobian, miss)
+    divergence = jnp.sum(z * u, axis=0)
+    if isinstance(endpoint, EndpointMap):
         for j in range(dim):
-            divergence += divide(jacobian, apply(curvature[:, j], field))[0][j]
-    weight = (1 - radius) * divergence + jnp.sum(field * direction, axis=0) / scale
-    # The state is measured in the units of z, through the Jacobian at the root.
-    standard, log_unit = divide(jax.lax.stop_gradient(near), miss)
-    pole = (scale * radius / norm(standard)) ** dim / radius
-    return z, log_volume, jnp.exp(log_volume - log_unit) * pole * weight
-
-
-def _push(pushes: Float[Array, "steps d m"], z: Vectors) -> Float[Array, "steps d paths"]:
-    steps, width, dim = pushes.shape
-    return apply(pushes.reshape(-1, dim, 1), z).reshape(steps, width, -1)
+            divergence += solve(jacobian, apply(hessian[:, j], u))[0][j]
+    weight = (1 - radius) * divergence + jnp.sum(u * direction, axis=0) / cone
+    # G measures the state in the units of z, through the Jacobian at the root.
+    standard_miss, log_unit = solve(jax.lax.stop_gradient(root_jacobian), miss)
+    kernel_over_proposal = (cone * radius / norm(standard_miss)) ** dim / radius
+    return z, log_determinant, jnp.exp(log_determinant - log_unit) * kernel_over_proposal * weight
 
 
 def _parts(plan: PseudoPlan) -> list[slice]:
-    sizes = leg_sizes(plan)
+    sizes = part_sizes(plan)
     return [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sizes))]
