@@ -43,7 +43,6 @@ from fracjax._sde.schemes import check_hurst
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 PATHS = 4096
 """The default number of paths. It gives errors of about 1% at a cost below that of compiling."""
@@ -71,14 +70,14 @@ class Density:
     points: Float[np.ndarray, "*points #m"]
     settings: dict[str, int | float | str]
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the density with its Monte Carlo error.
 
         Args:
             ax: The axes to draw on. By default a new figure is made.
 
         Returns:
-            The figure.
+            The axes.
         """
         from fracjax._plots import plot_density
 

@@ -217,11 +217,11 @@ class Program(Generic[Result]):
             loaded, weak = found
             return _Lowering(_shapes(loaded.out_info, weak), lambda: loaded)
 
-        def call(*leaves: Leaf) -> Result:
+        def call(*leaves: ArrayLike) -> Result:
             args, kwargs = signature.tree.unflatten(leaves)
             return self._jitted.bind(signature.static)(*args, **kwargs)
 
-        def flat(*leaves: Leaf) -> Result:
+        def flat(*leaves: ArrayLike) -> Result:
             nonlocal one_kernel
             if not one_kernel:
                 return call(*leaves)
@@ -310,7 +310,8 @@ def _leaf_type(leaf: Any) -> LeafType:
 def _shapes(results: PyTree, weak: Sequence[bool]) -> PyTree[jax.ShapeDtypeStruct]:
     """A stage's `out_info` as a call on one device returns it: weakly typed, and uncommitted."""
     leaves, tree = jax.tree.flatten(results)
-    return tree.unflatten(
+    shapes = [
         jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=flag)
         for leaf, flag in zip(leaves, weak, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(tree, shapes)

@@ -7,12 +7,14 @@ workload is, and the numbers do not depend on the answer. Only a CPU's compiler 
 import logging
 from enum import Enum
 from functools import cache
+from typing import Any
 
 import jax
 
 from fracjax._core.devices import platform
 
-XlaOptions = dict[str, bool | int | str]
+XlaOptions = dict[str, Any]
+"""Flags, numbers and texts by name. JAX's own annotation leaves out the numbers."""
 
 _LEVEL = "xla_backend_optimization_level"
 
@@ -85,7 +87,7 @@ def accepted(options: XlaOptions) -> XlaOptions:
 
 
 @cache
-def _compiles_with(*options: tuple[str, bool | int | str]) -> bool:
+def _compiles_with(*options: tuple[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError as error:

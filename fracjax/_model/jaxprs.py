@@ -90,7 +90,7 @@ def _operations(part: Any) -> Iterator[str]:
         for member in part:
             yield from _operations(member)
     elif isinstance(part, ClosedJaxpr | Jaxpr):
-        yield from _steps(getattr(part, "jaxpr", part))
+        yield from _steps(part if isinstance(part, Jaxpr) else part.jaxpr)
     elif isinstance(part, int | float | str | np.dtype | np.generic):
         yield str(part)
 

@@ -24,6 +24,9 @@ Coefficient = Callable[[Any, Any, Any], Any]
 Declaration = ArrayLike | Sequence[Any] | Constraint
 """A starting value, bare or with its range."""
 
+Given = tuple[Coefficient, Coefficient, Mapping[str, Declaration], Coefficient | None]
+"""The drift, the diffusion, the parameters and the observation function."""
+
 Time = Float[ArrayLike, ""]
 State = Float[Array, " m"]
 
@@ -59,6 +62,7 @@ class Model:
         Model(dim=1, params=[a, sigma, hurst], nonlinear)
     """
 
+    _given: Given
     _built_in: tuple[Callable[..., "Model"], tuple[int, ...]] | None = None
     """The constructor in `fracjax.models` that makes this model, and its arguments."""
 
@@ -139,7 +143,7 @@ class Model:
 
 
 def _unpickled(
-    given: tuple[Coefficient, Coefficient, dict[str, Declaration], Coefficient | None],
+    given: Given,
     covariates: tuple[str, ...],
     dim: int,
     snapshots: dict[str, Snapshot],

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from fracjax._data.series import Grid, finest
 
 SPACING = 0.6
-"""The step in the logarithm of the rate. A shorter one is more accurate, and enlarges the memory."""
+"""The step in the logarithm of the rate. A shorter one is more accurate, and slower."""
 
 FASTEST = 100.0
 """The fastest rate times the shortest step. Anything faster is forgotten within one step."""

@@ -72,7 +72,7 @@ def check_ends(at: ArrayLike | Sequence[int], steps: int) -> Int[Array, "*n"]:
 
 def check_index(index: int | Sequence[int], dim: int) -> tuple[int, ...]:
     """A multi-index of coordinates of the state, counted from 0."""
-    parts = tuple(index) if np.iterable(index) else (index,)  # type: ignore[arg-type]
+    parts = tuple(index) if np.iterable(index) else (index,)
     if not parts or not all(isinstance(p, Integral) and 0 <= int(p) < dim for p in parts):
         raise InputError(
             f"index must list coordinates from 0 to {dim - 1}, not {index!r}. They count from 0: "

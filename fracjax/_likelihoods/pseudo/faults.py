@@ -59,7 +59,7 @@ def count_faults(
 
 def why_untrusted(counts: FaultCounts, plan: PseudoPlan, what: str = "observation") -> str | None:
     """Why an estimate cannot be trusted, or None."""
-    unresolved, negative, few_paths = (round(float(count)) for count in counts)
+    unresolved, negative, few_paths = (round(np.asarray(count).item()) for count in counts)
     if unresolved:
         return advice(
             "root_search",
