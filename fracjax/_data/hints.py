@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fracjax._core.arrays import namespace
 from fracjax._core.faults import Fault, Phrase
 
 TAKE_LOGARITHM = Fault(
@@ -41,22 +42,24 @@ def steps_grow_with_level(
 
     It compares two Gaussian likelihoods of the second differences, which are nearly uncorrelated
     for any H and drift: with one scale, and with a scale proportional to the level. NaN is skipped.
+    It takes traced JAX arrays too.
     """
+    xp = namespace(values)
     before, middle, after = values[..., :-2, :], values[..., 1:-1, :], values[..., 2:, :]
     level = (before + middle + after) / 3
     seen = level > 0
     count = seen.sum(axis=-2, keepdims=True)
 
     def mean(terms: np.ndarray) -> np.ndarray:
-        return np.sum(terms, axis=-2, where=seen, keepdims=True) / count
+        return xp.sum(terms, axis=-2, where=seen, keepdims=True) / count
 
     with np.errstate(all="ignore"):
-        log_level = np.log(level)
-        log_level -= mean(log_level)
+        log_level = xp.log(level)
+        log_level = log_level - mean(log_level)
         relative = ((before - 2 * middle + after) / level) ** 2
-        log_odds = count / 2 * np.log(mean(relative * np.exp(2 * log_level)) / mean(relative))
+        log_odds = count / 2 * xp.log(mean(relative * xp.exp(2 * log_level)) / mean(relative))
         grows = (log_odds > _LOG_ODDS) & (mean(log_level**2) > _LEAST_SPREAD**2)
-    return np.asarray(grows.any(axis=(-2, -1)) & ~(values <= 0).any(axis=(-2, -1)))
+    return xp.asarray(grows.any(axis=(-2, -1)) & ~(values <= 0).any(axis=(-2, -1)))
 
 
 def weekend_gaps(times: Float[np.ndarray, " rows"]) -> Fault | None:
