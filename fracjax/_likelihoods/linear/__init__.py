@@ -1,12 +1,31 @@
-"""The exact Gaussian likelihood of a linear model, at a cost linear in the length.
+"""The exact Gaussian likelihood of a linear model, by the Kalman filter.
 
-Away from the diagonal, the covariance kernel of fractional noise is a mixture of decaying
-exponentials. The past then enters the future through a few dozen numbers, and filtering costs the
-same at every step.
+The model is dX = (A X + b) dt + σ dB with B a fractional Brownian motion, observed as
+y = C X + d + error. The covariance of fractional noise at a positive lag is a sum of decaying
+exponentials, so the past acts on the future through a few dozen numbers, the memory. The state and
+the memory together follow a linear recursion, and filtering costs the same at every row.
 
-- `system` reduces a model to arrays, and `bundles` lays out the data. The rest knows no model.
-- `pieces` and `varying` integrate a system over one interval, `stationary` over the infinite
-  past, and `transitions` over every step of a data set.
-- `kalman` is one step of the filter. `filtering`, `prediction` and `smoothing` run it.
-- `likelihood` is what the rest of the package calls.
+From the model to its state-space form:
+
+- `system` reduces a model to the arrays A, b, σ, C and d.
+- `intervals` integrates constant coefficients over one interval, `varying` those that depend on
+  time, and `stationary` integrates over the infinite past.
+- `transitions` tabulates the step that leads to each row of the data.
+
+The filters:
+
+- `kalman` is the time update and the measurement update.
+- `filtering` applies them to a row of the data, or the faster recursions of Chandrasekhar and of
+  `lattice` where the steps are equal. `loop` runs any of them over the rows.
+
+What is computed with them:
+
+- `likelihood`: each row's log-density and predictive law.
+- `objective`: the score and the Fisher information, for fitting.
+- `logliks`: the log-likelihood at many parameter values, for a posterior.
+- `prediction`: predictions several steps ahead, forecasts and simulated paths.
+- `smoothing`: the state given all of the data.
+
+`estimator` is what the rest of the package calls. It packs the data with `bundles`, and explains a
+failure with `refusals`.
 """

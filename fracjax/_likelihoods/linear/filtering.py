@@ -1,24 +1,39 @@
-"""Running the filter over a data set: its log-likelihood, and its score and information."""
+"""Filters that take in the data one row at a time.
 
+Each predicts a row from the earlier rows of its path, and gives the innovations: the errors e of
+those predictions, which are independent normals with variances s. The three filters give the same
+innovations wherever they apply, and `filter_for` chooses the fastest.
+
+    KalmanFilter         any steps, gaps, exposure and observation model        n² a row
+    ChandrasekharFilter  the whole state, at equal steps and with no gaps       n a row
+    LatticeFilter        the same for a scalar state                            n a row
+
+Here n is the length of the noise's memory. A filter's `series.values` has a last axis of lanes:
+paths that have the same steps, and so share all covariances.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, PyTree
 
+from fracjax._core.devices import device_kind
 from fracjax._core.matrices import decorrelate, diagonal, inner, inverse, product
-from fracjax._core.scans import get, put
+from fracjax._core.scans import get
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation
-from fracjax._likelihoods.linear import kalman
-from fracjax._likelihoods.linear.bundles import Bundles
+from fracjax._likelihoods.linear import kalman, lattice
 from fracjax._likelihoods.linear.kalman import DiffusePrior, FilterState, Innovation
+from fracjax._likelihoods.linear.lattice import LatticeState, Shocks
+from fracjax._likelihoods.linear.loop import Row
 from fracjax._likelihoods.linear.system import ObservationModel, System
 from fracjax._likelihoods.linear.transitions import Transitions, entries, transitions
 from fracjax._noise import even
 from fracjax._noise.steps import Step
+
+Tables, State, Result = TypeVar("Tables"), TypeVar("State"), TypeVar("Result")
 
 
 class Innovations(NamedTuple):
@@ -40,261 +55,245 @@ class Marginal(NamedTuple):
     variance: Float[Array, "*rows k"]
 
 
-class Rowwise(NamedTuple):
-    """What each row contributes."""
+class Filter(Protocol[Tables, State]):
+    """A filter for one system and one series."""
 
-    whitened: Float[Array, "rows k lanes"]
-    """NaN where nothing counts."""
-    scores: Float[Array, "rows p lanes"]
+    def initialise(self, substeps: int, used: Row | None) -> tuple[Tables, State]:
+        """The tables that the first `used` rows read, and the state before the first row."""
+
+    def advance(self, tables: Tables, state: State, row: Row) -> tuple[State, Innovations]:
+        """The state after one more row, and that row's innovations."""
+
+    def marginal(self, tables: Tables, state: State, row: Row) -> Marginal:
+        """The law of a row's values, from the state after the row before it."""
+
+    def undetermined(self, state: State) -> Bool[Array, ""]:
+        """Whether the path so far leaves a direction of the state with an infinite variance."""
 
 
 @dataclass(frozen=True)
 class KalmanFilter:
-    """The filter for any data. `series.values` has a last axis over the lanes."""
+    """The `Filter` for any data: a time update and then a measurement update at each row."""
 
     system: System
     series: Series
 
-    def prepare(self, tables: Transitions) -> tuple[Any, Any]:
-        """The arrays that every row reads, and the first carry."""
+    def initialise(self, substeps: int, used: Row | None) -> tuple[Transitions, FilterState]:
+        """The transitions, and the prior of the first path."""
+        return self.prepare(transitions(self.system, self.series, substeps, used))
+
+    def prepare(self, tables: Transitions) -> tuple[Transitions, FilterState]:
+        """The same, for transitions that are at hand."""
         return tables, self.opening(tables, jnp.zeros((), jnp.int32))
 
-    def opening(self, tables: Transitions, row: Int[Array, ""]) -> FilterState:
-        """The state before a path's first row: the stationary law, or a flat prior."""
+    def opening(self, tables: Transitions, row: Row) -> FilterState:
+        """The prior of a path that starts at this row: the stationary law, or a diffuse prior."""
         size, memory = tables.steps.late.shape[1:]
-        state = kalman.known(jnp.zeros((size, self.series.values.shape[2])), memory)
+        origin = kalman.known(jnp.zeros((size, self.series.values.shape[2])), memory)
         if tables.past is None:
             directions = jnp.eye(size, len(self.system.dynamics.slope))
-            return state._replace(diffuse=DiffusePrior(directions, directions))
-        mean = state.state + get(tables.past.mean, row)[:, None]
-        return state._replace(state=mean, variance=tables.past.variance, cross=tables.past.cross)
+            return origin._replace(diffuse=DiffusePrior(directions, bound=directions))
+        mean = origin.state + get(tables.past.mean, row)[:, None]
+        return origin._replace(state=mean, variance=tables.past.variance, cross=tables.past.cross)
 
-    def lead(
-        self, tables: Transitions, row: Int[Array, ""]
-    ) -> tuple[Step, Array, ObservationModel]:
-        """What leads to a row. Without an exposure, a path starts with no step."""
+    def transition(
+        self, tables: Transitions, row: Row
+    ) -> tuple[Step, Float[Array, " m"], ObservationModel]:
+        """The step and the offset that lead to a row, and what is observed there.
+
+        The step to a path's first row is the exposure, or else a step that changes nothing.
+        """
         step, offset, observation = entries(tables, self.system, self.series, row)
         if self.series.exposure is None:
-            first = get(self.series.grid.first, row)
-            still = Step(0.0, 0.0, 0.0, 0.0, decay=1.0), 0.0  # type: ignore[arg-type]
-            step, offset = jax.tree.map(lambda a, b: jnp.where(first, a, b), still, (step, offset))
+            first, zero = get(self.series.grid.first, row), jnp.zeros(())
+            no_step = Step(growth=zero, variance=zero, early=zero, late=zero, decay=zero + 1)
+            step, offset = jax.tree.map(
+                lambda a, b: jnp.where(first, a, b), (no_step, zero), (step, offset)
+            )
         return step, offset, observation
 
     def predict(
-        self, tables: Transitions, state: FilterState, opening: FilterState, row: Int[Array, ""]
+        self, tables: Transitions, state: FilterState, opening: FilterState, row: Row
     ) -> tuple[FilterState, ObservationModel]:
-        """The state at a row before it is seen."""
-        first, (step, offset, observation) = (
-            get(self.series.grid.first, row),
-            self.lead(tables, row),
-        )
+        """The time update to a row. A path's first row starts from the `opening` instead."""
+        first = get(self.series.grid.first, row)
         state = jax.tree.map(lambda a, b: jnp.where(first, a, b), opening, state)
+        step, offset, observation = self.transition(tables, row)
         return kalman.predict(state, step, offset), observation
 
-    def noise(self, tables: Transitions, row: Int[Array, ""]) -> Float[Array, " k"]:
-        """The variance of a row's measurement errors."""
+    def noise(self, tables: Transitions, row: Row) -> Float[Array, " k"]:
+        """The variances of a row's measurement errors."""
         errors = self.series.errors
         return tables.noise if errors is None else tables.noise + get(errors, row) ** 2
 
     def observe(
-        self, tables: Transitions, state: FilterState, row: Int[Array, ""]
+        self, tables: Transitions, state: FilterState, row: Row
     ) -> tuple[FilterState, Innovation]:
-        """The state after one more row."""
-        state, observation = self.predict(tables, state, self.opening(tables, row), row)
-        values = _centred(self, row)
-        values = jnp.where(
-            jnp.isnan(values), jnp.nan, jnp.nan_to_num(values) - observation.shift[:, None]
-        )
-        return kalman.observe(state, observation.matrix, values, self.noise(tables, row))
+        """The time update and the measurement update for one more row."""
+        predicted, observation = self.predict(tables, state, self.opening(tables, row), row)
+        values = _centred(self.system, self.series, row)
+        # Arithmetic on the NaN of a missing value would spoil the derivatives.
+        shifted = jnp.nan_to_num(values) - observation.shift[:, None]
+        values = jnp.where(jnp.isnan(values), jnp.nan, shifted)
+        return kalman.observe(predicted, observation.matrix, values, self.noise(tables, row))
 
     def advance(
-        self, tables: Transitions, state: FilterState, row: Int[Array, ""]
-    ) -> tuple[Any, Innovations]:
-        """The carry after one more row, and that row's errors."""
+        self, tables: Transitions, state: FilterState, row: Row
+    ) -> tuple[FilterState, Innovations]:
+        """`observe`, without the gains."""
         state, innovation = self.observe(tables, state, row)
         return state, Innovations(innovation.error, innovation.variance, innovation.counts)
 
-    def marginal(self, tables: Transitions, state: FilterState, row: Int[Array, ""]) -> Marginal:
-        """The law of a row's values, from the state after the row before it."""
-        state, observation = self.predict(tables, state, self.opening(tables, row), row)
-        matrix, shift = observation.matrix, observation.shift + self.system.level
-        mean = product(matrix, state.state) + shift[:, None]
-        variance = jnp.sum(inner(matrix, state.variance) * matrix, axis=1) + self.noise(tables, row)
-        if state.diffuse is None:
-            return Marginal(mean, variance)
-        improper = kalman.is_improper(state.diffuse, matrix)
-        return Marginal(
-            jnp.where(improper[:, None], jnp.nan, mean), jnp.where(improper, jnp.nan, variance)
-        )
+    def marginal(self, tables: Transitions, state: FilterState, row: Row) -> Marginal:
+        """The mean C m + d and the diagonal of C P Cᵀ + R, after the time update."""
+        predicted, (matrix, shift) = self.predict(tables, state, self.opening(tables, row), row)
+        mean = product(matrix, predicted.state) + (shift + self.system.level)[:, None]
+        variance = jnp.sum(inner(matrix, predicted.variance) * matrix, axis=1)
+        marginal = Marginal(mean, variance + self.noise(tables, row))
+        if predicted.diffuse is None:
+            return marginal
+        return _undefined_where(kalman.is_improper(predicted.diffuse, matrix), marginal)
 
     def undetermined(self, state: FilterState) -> Bool[Array, ""]:
-        """Whether the path so far leaves a direction of the state unknown."""
+        """Whether a diffuse direction is left."""
         return jnp.array(False) if state.diffuse is None else jnp.any(state.diffuse.bound != 0)
+
+
+class ChandrasekharState(NamedTuple):
+    """The gains, which all lanes share, and the memory's mean."""
+
+    gains: even.Gains
+    memory: Float[Array, "lanes n"]
 
 
 @dataclass(frozen=True)
 class ChandrasekharFilter:
-    """The same for complete, equally spaced states, at a cost linear in the memory's size."""
+    """The `Filter` for a whole state at equal steps. It predicts the shocks yₜ − F yₜ₋₁ − b.
+
+    They are a stationary sequence, so the Kalman filter's covariance changes by a matrix of low
+    rank at each step. Chandrasekhar's recursions carry that change in place of the covariance.
+    """
 
     system: System
     series: Series
 
-    def prepare(self, tables: Transitions) -> tuple[Any, Any]:
-        """The arrays that every row reads, and the first carry."""
+    def initialise(self, substeps: int, used: Row | None) -> tuple[Transitions, ChandrasekharState]:
+        """The one step, which includes the measurement errors, and the gains with no past."""
+        tables = transitions(self.system, self.series, substeps, used)
         step = even.with_measurement_noise(tables.steps.pick(0), tables.noise)
         memory = jnp.zeros((self.series.values.shape[2], len(step.decay)))
-        return (step, tables.offsets), (even.fresh(step), memory)
+        return tables._replace(steps=step), ChandrasekharState(even.fresh(step), memory)
 
-    def advance(self, tables: tuple, carry: tuple, row: Int[Array, ""]) -> tuple[Any, Innovations]:
-        """The carry after one more row, and that row's errors."""
-        (step, offsets), (gains, memory), first = tables, carry, get(self.series.grid.first, row)
-        after, before = (_centred(self, at) for at in (row, jnp.maximum(row - 1, 0)))
-        live = ~first & ~jnp.isnan(after)
-        after, before = jnp.nan_to_num(after), jnp.nan_to_num(before)
-        shock = after - before - product(step.growth, before) - get(offsets, row)[:, None]
-        error = jnp.where(live, shock - inner(step.early, memory), 0.0)
-        innovation = product(inverse(gains.variance), error)
-        memory = step.decay[None, :] * memory + product(innovation.T, gains.forward)
+    def advance(
+        self, tables: Transitions, state: ChandrasekharState, row: Row
+    ) -> tuple[ChandrasekharState, Innovations]:
+        """The state after one more row, and that row's innovations."""
+        step, gains, first = tables.steps, state.gains, get(self.series.grid.first, row)
+        before, change, counts = _increment(self.system, self.series, row)
+        error = jnp.where(counts, change - self._mean_change(tables, state, before, row), 0.0)
+        weighted = product(inverse(gains.variance), error)
+        memory = step.decay[None, :] * state.memory + product(weighted.T, gains.forward)
+        following = ChandrasekharState(
+            even.advance(step, gains, first), jnp.where(first, 0.0, memory)
+        )
         error, variance = decorrelate(error, gains.variance)
-        carry = even.advance(step, gains, first), jnp.where(first, 0.0, memory)
-        return carry, Innovations(error, jnp.where(first, 1.0, variance), live[:, 0])
+        return following, Innovations(error, jnp.where(first, 1.0, variance), counts[:, 0])
 
-    def marginal(self, tables: tuple, carry: tuple, row: Int[Array, ""]) -> Marginal:
+    def marginal(self, tables: Transitions, state: ChandrasekharState, row: Row) -> Marginal:
         """The law of a row's values, from the state after the row before it."""
-        (step, offsets), (gains, memory), first = tables, carry, get(self.series.grid.first, row)
-        before = _centred(self, jnp.maximum(row - 1, 0))
-        change = (
-            product(step.growth, before) + get(offsets, row)[:, None] + inner(step.early, memory)
-        )
-        mean = before + change + self.system.level[:, None]
-        return Marginal(
-            jnp.where(first, jnp.nan, mean), jnp.where(first, jnp.nan, diagonal(gains.variance))
-        )
+        before = _increment(self.system, self.series, row)[0]
+        mean = self.system.level[:, None] + before + self._mean_change(tables, state, before, row)
+        marginal = Marginal(mean, diagonal(state.gains.variance))
+        return _undefined_where(get(self.series.grid.first, row)[None], marginal)
 
-    def undetermined(self, carry: tuple) -> Bool[Array, ""]:
-        """The state is seen."""
+    def undetermined(self, state: ChandrasekharState) -> Bool[Array, ""]:
+        """Never, since the whole state is observed."""
         return jnp.array(False)
 
+    def _mean_change(
+        self, tables: Transitions, state: ChandrasekharState, before: Array, row: Row
+    ) -> Float[Array, "m lanes"]:
+        drift = product(tables.steps.growth, before) + get(tables.offsets, row)[:, None]
+        return drift + inner(tables.steps.early, state.memory)
 
-def filter_for(system: System, series: Series) -> KalmanFilter | ChandrasekharFilter:
+
+@dataclass(frozen=True)
+class LatticeFilter:
+    """The `Filter` for a scalar state at equal steps. The module `lattice` has its recursion."""
+
+    system: System
+    series: Series
+
+    def initialise(self, substeps: int, used: Row | None) -> tuple[Shocks, LatticeState]:
+        """The law of the shocks, and the recursion with no past."""
+        system, series = self.system, self.series
+        if system.free and system.varying is None:
+            shocks = lattice.fractional_shocks(system, series.grid)
+        else:
+            shocks = lattice.shocks_of(system, transitions(system, series, substeps, used))
+        return shocks, lattice.start(shocks, lanes=series.values.shape[2])
+
+    def advance(
+        self, shocks: Shocks, state: LatticeState, row: Row
+    ) -> tuple[LatticeState, Innovations]:
+        """The state after one more row, and that row's innovation."""
+        first = get(self.series.grid.first, row)
+        before, change, counts = _increment(self.system, self.series, row)
+        error = jnp.where(counts, change - self._mean_change(shocks, state, before, row), 0.0)
+        following = lattice.advance(shocks, self.series.grid, state, error[0], first)
+        return following, Innovations(error, jnp.where(first, 1.0, state.variance), counts[:, 0])
+
+    def marginal(self, shocks: Shocks, state: LatticeState, row: Row) -> Marginal:
+        """The law of a row's value, from the state after the row before it."""
+        before = _increment(self.system, self.series, row)[0]
+        mean = self.system.level[:, None] + before + self._mean_change(shocks, state, before, row)
+        first = get(self.series.grid.first, row)
+        return _undefined_where(first[None], Marginal(mean, state.variance))
+
+    def undetermined(self, state: LatticeState) -> Bool[Array, ""]:
+        """Never, since the state is observed."""
+        return jnp.array(False)
+
+    def _mean_change(
+        self, shocks: Shocks, state: LatticeState, before: Array, row: Row
+    ) -> Float[Array, "1 lanes"]:
+        drift = shocks.growth * before[0] + get(shocks.offsets, row)
+        return (drift + lattice.predicted_shock(state))[None]
+
+
+def filter_for(system: System, series: Series) -> Filter:
     """The fastest filter that is exact for these data."""
-    plain = series.exposure is None and series.errors is None and not series.stationary
-    regular = plain and series.grid.even and series.complete and system.steady and system.direct
-    return (ChandrasekharFilter if regular else KalmanFilter)(system, series)
+    same_steps = series.grid.even and system.steady and not series.stationary
+    same_measurement = series.complete and series.exposure is None and series.errors is None
+    if not (system.direct and same_steps and same_measurement):
+        return KalmanFilter(system, series)
+    if series.values.shape[1] == 1:
+        return LatticeFilter(system, series)
+    return ChandrasekharFilter(system, series)
 
 
-def prepared(substeps: int, bundles: Bundles, blocks: System, tangents: System) -> Any:
-    """Each block's tables and first carry, with their derivatives along the `tangents`."""
-    prepare = partial(_prepared, substeps, bundles.used)
-    return each_block(prepare, bundles.series, blocks, _by_block(tangents))
+def each_block(
+    function: Callable[..., Result], series: Series, blocks: System, *others: PyTree
+) -> Result:
+    """`function(system, *others, series)` for each independent block, with its own columns.
 
-
-def _prepared(substeps: int, used: Array, system: System, tangent: System, series: Series) -> Any:
-    chosen = filter_for(system, series)
-    return _pushed(
-        lambda at: chosen.prepare(transitions(at, series, substeps, used)), system, tangent
-    )
-
-
-def evaluate(
-    static: tuple[int, bool], bundles: Bundles, blocks: System, tangents: System, ready: Any = None
-) -> tuple[Evaluation, Rowwise | None]:
-    """The log-likelihood, with its score and Fisher information along the `tangents`.
-
-    The loops stop at the last row in use, so data of many lengths share a program. `static`
-    is the fewest substeps in a step, and whether each row's contribution is wanted. Blocks are
-    `prepared` one at a time, unless they are `ready`.
+    `blocks`, `others` and the result have a first axis over the blocks.
     """
-    substeps, details = static
+    count = len(blocks.hurst)
 
-    def of_block(system: System, tangent: System, ready: Any, series: Series) -> tuple:
-        chosen = filter_for(system, series)
-        ready = ready or _prepared(substeps, bundles.used, system, tangent, series)
-        (tables, start), (slopes, start_slopes) = ready
-
-        def body(row: Array, state: tuple) -> tuple:
-            carry, carry_slopes, sums, rowwise, undetermined = state
-
-            def advance(inputs: tuple) -> tuple[tuple, Bool[Array, " k"]]:
-                following, (errors, variances, counts) = chosen.advance(inputs[0], inputs[1], row)
-                return (following, errors, variances), counts
-
-            at, moved, counts = _pushed(advance, (tables, carry), (slopes, carry_slopes), True)
-            counts = counts[:, None] & ~jnp.isnan(get(series.values, row))
-            terms, own = _terms(at[1], at[2], moved[1], moved[2], counts)
-            undetermined &= chosen.undetermined(at[0])
-            return (
-                at[0],
-                moved[0],
-                jax.tree.map(jnp.add, sums, terms),
-                put(rowwise, row, own) if details else rowwise,
-                undetermined,
-            )
-
-        (rows, seen, lanes), size = series.values.shape, len(tangent.hurst)
-        rows *= details
-        sums = jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))
-        rowwise = Rowwise(jnp.zeros((rows, seen, lanes)), jnp.zeros((rows, size, lanes)))
-        state = start, start_slopes, sums, rowwise, jnp.array(True)
-        *_, sums, rowwise, undetermined = jax.lax.fori_loop(0, bundles.used, body, state)
-        return Evaluation(
-            jnp.where(undetermined, jnp.nan, sums[0]), sums[1], sums[2], None, jnp.zeros(())
-        ), rowwise
-
-    each = blocks, _by_block(tangents), ready
-    found, (whitened, scores) = each_block(of_block, bundles.series, *each)
-    found = jax.tree.map(lambda leaf: leaf.sum(axis=0), found)
-    if not details:
-        return found, None
-    whitened = whitened.swapaxes(0, 1).reshape(bundles.series.values.shape)
-    return found, Rowwise(whitened, scores.sum(axis=0))
-
-
-def _terms(
-    errors: Float[Array, "k lanes"],
-    variances: Float[Array, " k"],
-    error_slopes: Float[Array, "p k lanes"],
-    variance_slopes: Float[Array, "p k"],
-    counts: Bool[Array, "k lanes"],
-) -> tuple[tuple[Array, Array, Array], Rowwise]:
-    """One row's log-density, score and information."""
-    scale, number = jax.lax.rsqrt(variances)[:, None], jnp.sum(counts, axis=1, dtype=errors.dtype)
-    whitened, of_mean = errors * scale, error_slopes * scale[None]
-    of_scale = variance_slopes / variances[None]
-    excess = jnp.where(counts, whitened**2 - 1, 0.0)
-    scores = jnp.sum(of_scale[..., None] * excess[None] / 2 - of_mean * whitened[None], axis=1)
-    of_mean = of_mean.reshape(len(of_mean), -1)
-    information = inner(of_mean, of_mean) + inner(of_scale * number[None], of_scale) / 2
-    value = -(jnp.sum(whitened**2) + jnp.sum(number * jnp.log(2 * jnp.pi * variances))) / 2
-    own = Rowwise(jnp.where(counts, whitened, jnp.nan), scores)
-    return (value, scores.sum(axis=1), information), own
-
-
-def _pushed(function: Any, point: Any, tangents: Any, has_aux: bool = False) -> tuple[Any, ...]:
-    """`jax.jvp` along each of several tangents."""
-    axes = (None, 0, None)[: 2 + has_aux]
-    return jax.vmap(lambda t: jax.jvp(function, (point,), (t,), has_aux), out_axes=axes)(tangents)
-
-
-def _by_block(tangents: System) -> System:
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tangents)
-
-
-def each_block(function: Any, series: Series, *systems: System) -> Any:
-    """`function(*systems, series)` for each independent part of the system, with its columns."""
-    count = len(systems[0].hurst)
-
-    def split(array: Array) -> Array:
+    def split(array: Float[Array, "rows k *lanes"]) -> Float[Array, "blocks rows own *lanes"]:
         return jnp.asarray(array).reshape(len(array), count, -1, *array.shape[2:]).swapaxes(0, 1)
 
-    def one(block: tuple) -> Any:
-        own, (values, errors) = block
-        return function(*own, replace(series, values=values, errors=errors))
+    def of_block(inputs: tuple) -> Result:
+        arguments, (values, errors) = inputs
+        return function(*arguments, replace(series, values=values, errors=errors))
 
-    blocks = systems, jax.tree.map(split, (series.values, series.errors))
+    inputs = (blocks, *others), jax.tree.map(split, (series.values, series.errors))
     if count == 1:
-        return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda a: a[0], blocks)))
-    return jax.lax.map(one, blocks)
+        result = of_block(jax.tree.map(lambda leaf: leaf[0], inputs))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+    # An accelerator runs the blocks side by side in the time of one.
+    return jax.lax.map(of_block, inputs) if device_kind() == "cpu" else jax.vmap(of_block)(inputs)
 
 
 def join_blocks(array: Float[Array, "blocks rows own *rest"]) -> Float[Array, "rows k *rest"]:
@@ -307,7 +306,22 @@ def in_one_lane(series: Series) -> Series:
     return replace(series, values=series.values[..., None])
 
 
-def _centred(
-    chosen: KalmanFilter | ChandrasekharFilter, row: Int[Array, ""]
-) -> Float[Array, "k lanes"]:
-    return get(chosen.series.values, row) - chosen.system.level[:, None]
+def _centred(system: System, series: Series, row: Row) -> Float[Array, "k lanes"]:
+    return get(series.values, row) - system.level[:, None]
+
+
+def _increment(
+    system: System, series: Series, row: Row
+) -> tuple[Float[Array, "k lanes"], Float[Array, "k lanes"], Bool[Array, "k lanes"]]:
+    """The centred values of the row before, their change since, and whether that counts."""
+    after, before = _centred(system, series, row), _centred(system, series, jnp.maximum(row - 1, 0))
+    counts = ~get(series.grid.first, row) & ~jnp.isnan(after)
+    after, before = (jnp.where(jnp.isnan(values), 0.0, values) for values in (after, before))
+    return before, after - before, counts
+
+
+def _undefined_where(improper: Bool[Array, " #k"], marginal: Marginal) -> Marginal:
+    return Marginal(
+        mean=jnp.where(improper[:, None], jnp.nan, marginal.mean),
+        variance=jnp.where(improper, jnp.nan, marginal.variance),
+    )

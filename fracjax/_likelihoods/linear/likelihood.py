@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fracjax._data.series import Series
 from fracjax._likelihoods.base import Filtered, Likelihood
@@ -26,10 +26,10 @@ from fracjax._likelihoods.linear.filtering import (
     in_one_lane,
     join_blocks,
 )
-from fracjax._likelihoods.linear.kalman import FilterState
-from fracjax._likelihoods.linear.loop import scan_rows
+from fracjax._likelihoods.linear.kalman import FilterState, reciprocal
+from fracjax._likelihoods.linear.loop import Row, carry_after, scan_rows
 from fracjax._likelihoods.linear.system import System, blocks_of
-from fracjax._likelihoods.linear.transitions import SUBSTEPS, transitions
+from fracjax._likelihoods.linear.transitions import SUBSTEPS
 from fracjax._likelihoods.predictive import Normal
 from fracjax._model.equation import Params
 
@@ -49,14 +49,14 @@ class KalmanLikelihood(Likelihood):
         """
         blocks, lane = blocks_of(self.equation, params, series), in_one_lane(series)
 
-        def of_block(system: System, series: Series) -> tuple:
+        def of_block(system: System, series: Series) -> Filtered:
             innovations, marginal = filter_rows(system, series, self.substeps)
             whitened = innovations.error[..., 0] / jnp.sqrt(innovations.variance)
-            return (
-                log_density(innovations, series)[:, 0],
-                Normal(marginal.mean[..., 0], jnp.sqrt(marginal.variance)),
-                jnp.where(innovations.counts, whitened, jnp.nan),
-                _final_state(system, series, self.substeps),
+            return Filtered(
+                log_density=log_density(innovations, series)[:, 0],
+                predictive=Normal(marginal.mean[..., 0], jnp.sqrt(marginal.variance)),
+                residuals=jnp.where(innovations.counts, whitened, jnp.nan),
+                state=_final_state(system, series, self.substeps),
             )
 
         densities, law, residuals, state = each_block(of_block, lane, blocks)
@@ -71,32 +71,30 @@ class KalmanLikelihood(Likelihood):
 
 
 def filter_rows(
-    system: System, series: Series, substeps: int = SUBSTEPS, used: Int[Array, ""] | None = None
+    system: System, series: Series, substeps: int = SUBSTEPS, used: Row | None = None
 ) -> tuple[Innovations, Marginal]:
     """The innovations and the predictive law of every row, for one block and any number of lanes.
 
     Given `used`, the later rows are padding and may be skipped, and only forward derivatives
-    exist. The variances are NaN if the data never determine the state.
+    exist. The innovations' variances are NaN if the data never determine the state.
     """
-    chosen = filter_for(system, series)
-    tables, start = chosen.prepare(transitions(system, series, substeps, used))
+    innovations, marginal = _run(system, series, substeps, used, predictive=True)
+    assert marginal is not None
+    return innovations, marginal
 
-    def body(state: FilterState, row: Array) -> tuple:
-        following, innovations = chosen.advance(tables, state, row)
-        determined = ~chosen.undetermined(following)
-        return following, (innovations, chosen.marginal(tables, state, row), determined)
 
-    _, (innovations, marginal, determined) = scan_rows(body, start, len(series.times), used)
-    variance = jnp.where(innovations.counts, innovations.variance, 1.0)
-    variance = jnp.where(determined.any(), variance, jnp.nan)
-    return innovations._replace(variance=variance), marginal
+def innovations_of(
+    system: System, series: Series, substeps: int = SUBSTEPS, used: Row | None = None
+) -> Innovations:
+    """`filter_rows` without the predictive laws."""
+    return _run(system, series, substeps, used, predictive=False)[0]
 
 
 def log_density(innovations: Innovations, series: Series) -> Float[Array, "rows lanes"]:
     """The log-density of each row in each lane, given the rows before it."""
     error, variance = innovations.error, innovations.variance[..., None]
     counts = innovations.counts[..., None] & ~jnp.isnan(series.values)
-    terms = error**2 / variance + jnp.log(2 * jnp.pi * variance)
+    terms = error**2 * reciprocal(variance) + jnp.log(2 * jnp.pi * variance)
     return -jnp.sum(jnp.where(counts | jnp.isnan(variance), terms, 0.0), axis=1) / 2
 
 
@@ -104,19 +102,47 @@ def loglik_of_blocks(substeps: int, blocks: System, series: Series) -> Float[Arr
     """The log-likelihood of a model that `blocks_of` has reduced to arrays."""
 
     def of_block(system: System, series: Series) -> Float[Array, ""]:
-        return jnp.sum(log_density(filter_rows(system, series, substeps)[0], series))
+        return jnp.sum(log_density(innovations_of(system, series, substeps), series))
 
     return jnp.sum(each_block(of_block, in_one_lane(series), blocks))
 
 
+def score(likelihood: KalmanLikelihood, params: Params, series: Series) -> Params:
+    """The log-likelihood's gradient in each parameter. It is NaN wherever the value is."""
+    value, gradient = jax.value_and_grad(likelihood.loglik)(params, series)
+    return jax.tree.map(lambda leaf: leaf + 0 * value, gradient)
+
+
+def _run(
+    system: System, series: Series, substeps: int, used: Row | None, predictive: bool
+) -> tuple[Innovations, Marginal | None]:
+    chosen, rows = filter_for(system, series), len(series.times)
+    tables, start = chosen.initialise(substeps, used)
+
+    def body(state: PyTree, row: Row) -> tuple[PyTree, tuple[Innovations, Marginal | None, Array]]:
+        following, innovations = chosen.advance(tables, state, row)
+        marginal = chosen.marginal(tables, state, row) if predictive else None
+        return following, (innovations, marginal, ~chosen.undetermined(following))
+
+    innovations, marginal, determined = scan_rows(body, start, rows, used)
+    is_data = jnp.arange(rows) < (rows if used is None else used)
+    counts = innovations.counts & is_data[:, None]
+    variance = jnp.where(counts, innovations.variance, 1.0)
+    variance = jnp.where(jnp.any(determined & is_data), variance, jnp.nan)
+    error = jnp.where(is_data[:, None, None], innovations.error, 0.0)
+    return Innovations(error, variance, counts), marginal
+
+
 def _final_state(system: System, series: Series, substeps: int) -> FilterState:
-    """The filter state after the last row that is no padding."""
+    """The Kalman filter's state after the last row that is no padding.
+
+    It takes a pass of its own, which a compiled function drops unless it uses the state.
+    """
     chosen, rows = KalmanFilter(system, series), len(series.times)
-    tables, start = chosen.prepare(transitions(system, series, substeps))
-    last = jnp.max(jnp.where(series.grid.first, 0, jnp.arange(rows)))
+    tables, start = chosen.initialise(substeps, used=None)
+    count = 1 + jnp.max(jnp.where(series.grid.first, 0, jnp.arange(rows)))
 
-    def advance(row: Array, state: FilterState) -> FilterState:
-        following = chosen.observe(tables, state, row)[0]
-        return jax.tree.map(lambda new, old: jnp.where(row <= last, new, old), following, state)
+    def advance(state: FilterState, row: Row) -> FilterState:
+        return chosen.observe(tables, state, row)[0]
 
-    return jax.lax.fori_loop(0, rows, advance, start)
+    return carry_after(advance, start, rows, count, reversible=True)

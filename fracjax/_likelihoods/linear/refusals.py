@@ -25,13 +25,13 @@ NO_REVERSION = Fault(
 
 
 def decays(system: System) -> bool:
-    """Whether every rate of the drift matrix does."""
+    """Whether every eigenvalue of the drift matrix has a negative real part."""
     slope = np.asarray(system.dynamics.slope, np.float64)
     return bool(np.isfinite(slope).all() and (np.linalg.eigvals(slope).real < 0).all())
 
 
 def refusal(equation: Equation, system: System, series: Series) -> Fault | None:
-    """The reason, if it lies in how the paths start."""
+    """Why there is no likelihood, if the reason lies in how the paths start."""
     if series.stationary:
         return NOT_STEADY if not equation.steady else None if decays(system) else NO_REVERSION
     if system.direct or _observable(system):
@@ -45,7 +45,7 @@ def refusal(equation: Equation, system: System, series: Series) -> Fault | None:
 
 
 def _observable(system: System) -> bool:
-    """Kalman's test of rank, with rows and columns scaled alike so that units do not matter."""
+    """Kalman's rank test, with rows and columns scaled alike so that units do not matter."""
     slope, rows = (
         np.asarray(part, np.float64) for part in (system.dynamics.slope, system.observation.matrix)
     )

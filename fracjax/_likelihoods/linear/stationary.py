@@ -1,4 +1,17 @@
-"""The law of a state that has run for ever. It is NaN unless every rate of the drift decays."""
+"""The stationary law of dX = (b − R X) dt + σ dB, for a fractional Brownian motion B.
+
+It exists if every eigenvalue of R has a positive real part, and is NaN here otherwise. The mean is
+R⁻¹ b, and the variance P solves the Lyapunov equation
+
+    R P + P Rᵀ = M σᵀ + σ Mᵀ,        M = H Γ(2H) R^(1 − 2H) σ.
+
+The fractional power of R comes from an integral over its resolvent,
+
+    Γ(2H) R^(−2H) = ∫ s^(1 − 2H) (s + R)⁻² ds / Γ(2 − 2H),
+
+by the trapezoid rule in log s. The covariance of X with the memory's exponential of rate s is that
+exponential's weight times (s + R)⁻¹ σ.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +25,12 @@ from fracjax._likelihoods.linear.system import Dynamics
 from fracjax._noise import memory
 
 _NODES = np.exp(memory.SPACING * np.arange(-50, 29))
-"""Rates over the drift's mean rate, for the fractional power of the drift matrix."""
+"""The nodes s of the trapezoid rule, over R's mean eigenvalue: from 1e-13 to 2e7. A wider range
+allows eigenvalues further apart, and each node costs two linear solves."""
+
+_FORGOTTEN = 80
+"""The horizon in units of the trace of the inverse Lyapunov operator, which is at least half the
+slowest time scale. An earlier state has shrunk by e⁻⁴⁰ by then, below the rounding of float64."""
 
 
 class Equilibrium(NamedTuple):
@@ -30,39 +48,45 @@ class Equilibrium(NamedTuple):
 def equilibrium(
     dynamics: Dynamics, hurst: Float[Array, " h"], rates: Float[np.ndarray, " k"]
 ) -> Equilibrium:
-    """With R = -slope the variance P solves R P + P Rᵀ = M σᵀ + σ Mᵀ, M = H Γ(2H) R^(1-2H) σ."""
-    pull, sigma = -dynamics.slope, dynamics.diffusion
-    dim, identity = len(pull), jnp.eye(len(pull))
+    """The stationary moments, for a memory with these `rates`."""
+    reversion, sigma = -dynamics.slope, dynamics.diffusion
+    dim, identity = len(reversion), jnp.eye(len(reversion))
 
     def resolved(shifts: Float[Array, " s"], right: Float[Array, "s m d"]) -> Float[Array, "s m d"]:
-        return jax.vmap(pivoted_solve)(shifts[:, None, None] * identity[None] + pull[None], right)
+        """(s + R)⁻¹ `right`, for each s."""
+        shifted = shifts[:, None, None] * identity[None] + reversion[None]
+        return jax.vmap(pivoted_solve)(shifted, right)
 
     def responses(shifts: Float[Array, " s"]) -> Float[Array, "s m d"]:
         return resolved(shifts, jnp.broadcast_to(sigma, (len(shifts), *sigma.shape)))
 
-    # Γ(2H) R^-2H is ∫ s^(1-2H) (s + R)^-2 ds / Γ(2 - 2H). Both tails are geometric series.
-    nodes = jax.lax.stop_gradient(jnp.trace(pull)) / dim * jnp.asarray(_NODES, dtype=float)
+    # Beyond either end the rule's terms are a geometric series, which the end's weight includes.
+    nodes = jax.lax.stop_gradient(jnp.trace(reversion)) / dim * jnp.asarray(_NODES, dtype=float)
     power, ends = 2 - 2 * hurst[None, :], jnp.arange(len(nodes))[:, None]
     tails = jnp.where(ends == 0, power, jnp.where(ends == len(nodes) - 1, 2 - power, 1e3))
     weights = memory.SPACING * nodes[:, None] ** power / -jnp.expm1(-memory.SPACING * tails)
     weights *= hurst[None, :] * power * memory.inverse_gamma(hurst)[None, :]
-    moment = product(pull, jnp.sum(weights[:, None] * resolved(nodes, responses(nodes)), axis=0))
+    moment = product(
+        reversion, jnp.sum(weights[:, None] * resolved(nodes, responses(nodes)), axis=0)
+    )
     source = inner(moment, sigma)
 
-    lyapunov = jnp.kron(pull, identity) + jnp.kron(identity, pull)
+    lyapunov = jnp.kron(reversion, identity) + jnp.kron(identity, reversion)
     inverse = pivoted_solve(lyapunov, jnp.eye(dim**2))
     variance, test = (
         product(inverse, a.ravel()).reshape(dim, dim) for a in (source + source.T, identity)
     )
+    # Lyapunov's test: R is stable if and only if R P + P Rᵀ = I has a positive definite solution.
     stable = jnp.all(decorrelate(test, test)[1] > 0) & jnp.isfinite(test).all()
 
+    # The infinite past also feels rates below the memory's slowest one.
     slower, own, further = memory.past_weights(hurst, rates)
     near, far = (
         responses(jnp.asarray(each, dtype=float)).transpose(1, 2, 0) for each in (rates, slower)
     )
     return Equilibrium(
-        pivoted_solve(pull, dynamics.constant[:, None])[:, 0],
-        jnp.where(stable, (variance + variance.T) / 2, jnp.nan),
-        own[None] * near + jnp.sum(further[None] * far[:, :, None, :], axis=3),
-        jax.lax.stop_gradient(jnp.where(stable, 80 * jnp.trace(inverse), 0.0)),
+        mean=pivoted_solve(reversion, dynamics.constant[:, None])[:, 0],
+        variance=jnp.where(stable, (variance + variance.T) / 2, jnp.nan),
+        cross=own[None] * near + jnp.sum(further[None] * far[:, :, None, :], axis=3),
+        horizon=jax.lax.stop_gradient(jnp.where(stable, _FORGOTTEN * jnp.trace(inverse), 0.0)),
     )

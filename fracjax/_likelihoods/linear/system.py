@@ -1,4 +1,14 @@
-"""A linear model as arrays: dX = (slope X + constant) dt + diffusion dB, seen as rows X + shift."""
+"""A linear model as arrays.
+
+    state         dX = (A X + b) dt + σ dB        `Dynamics`: slope A, constant b, diffusion σ
+    observation   y = C X + d + error             `ObservationModel`: matrix C, shift d
+
+A and C are the Jacobians of the model's drift and of its `observe`, which automatic differentiation
+gives exactly. Any of the five may depend on time and on covariates.
+
+Where the state itself is observed, X is measured from the first observation, so that data at a high
+level lose no precision.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -20,7 +30,7 @@ class Dynamics(NamedTuple):
 
 
 class ObservationModel(NamedTuple):
-    """What is seen of the state at one time."""
+    """What is observed of the state at one time."""
 
     matrix: Float[Array, "k m"]
     shift: Float[Array, " k"]
@@ -35,16 +45,19 @@ class Varying:
     reference: Float[Array, " m"]
     """The point from which the state is measured."""
     axis: Float[Array, " m"] | None
-    """The unit vector of the one coordinate that is meant, if they are taken one by one."""
+    """For a block that is one coordinate of the model, that coordinate's unit vector."""
     equation: Equation = field(metadata={"static": True})
 
     def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Dynamics, ObservationModel]:
         """The coefficients at one time."""
         equation, arguments = self.equation, (t, self.reference, self.params | covariates)
-        drift = jax.jacfwd(equation.drift, 1)(*arguments), equation.drift(*arguments)
-        dynamics = Dynamics(*drift, equation.diffusion(*arguments))
+        dynamics = Dynamics(
+            slope=jax.jacfwd(equation.drift, 1)(*arguments),
+            constant=equation.drift(*arguments),
+            diffusion=equation.diffusion(*arguments),
+        )
         observation = ObservationModel(
-            jax.jacfwd(equation.observe, 1)(*arguments), equation.observe(*arguments)
+            matrix=jax.jacfwd(equation.observe, 1)(*arguments), shift=equation.observe(*arguments)
         )
         if equation.observation_kind == "state":
             observation = observation._replace(shift=0 * observation.shift)
@@ -71,11 +84,13 @@ class System:
     """What is taken off the data first, so that a high level costs no precision."""
     varying: Varying | None
     steady: bool = field(metadata={"static": True})
-    """Whether only `constant` and `shift` vary."""
+    """Whether A, σ and C are constant, so that at most b and d vary."""
     settles: bool = field(metadata={"static": True})
-    """Whether the dynamics is steady, as a stationary start needs."""
+    """Whether A and σ are constant, as a stationary start needs."""
     direct: bool = field(metadata={"static": True})
-    """Whether the state itself is seen."""
+    """Whether the state itself is observed."""
+    free: bool = field(default=False, metadata={"static": True})
+    """Whether A is zero whatever the parameters."""
 
     def at(self, t: Float[Array, ""], covariates: Params) -> tuple[Dynamics, ObservationModel]:
         """The coefficients at one time."""
@@ -87,7 +102,7 @@ class System:
 
 
 def reference_of(equation: Equation, series: Series) -> Float[Array, " m"]:
-    """The first observation where the state is seen, and otherwise the origin."""
+    """The first observation where the state is observed, and otherwise the origin."""
     if equation.observation_kind != "state":
         return jnp.zeros(equation.dim)
     return jax.lax.stop_gradient(jnp.nan_to_num(series.values[0].reshape(equation.dim, -1)[:, 0]))
@@ -98,22 +113,24 @@ def system_of(equation: Equation, params: Params, series: Series) -> System:
     own = {name: jnp.asarray(params[name], dtype=float) for name in equation.constraints}
     varying = Varying(own, reference_of(equation, series), None, equation)
     covariates = {name: values[0] for name, values in series.covariates.items()}
+    dynamics, observation = varying.at(jnp.asarray(series.times[0], dtype=float), covariates)
+    direct = equation.observation_kind == "state"
     return System(
-        *varying.at(jnp.asarray(series.times[0], dtype=float), covariates),
-        jnp.atleast_1d(own["hurst"]),
-        equation.noise_variance(params),
-        varying.reference
-        if equation.observation_kind == "state"
-        else jnp.zeros(equation.observed_dim),
-        None if equation.autonomous else varying,
+        dynamics=dynamics,
+        observation=observation,
+        hurst=jnp.atleast_1d(own["hurst"]),
+        noise=equation.noise_variance(params),
+        level=varying.reference if direct else jnp.zeros(equation.observed_dim),
+        varying=None if equation.autonomous else varying,
         steady=equation.steady and equation.steadily_seen,
         settles=equation.steady,
-        direct=equation.observation_kind == "state",
+        direct=direct,
+        free=equation.free,
     )
 
 
 def blocks_of(equation: Equation, params: Params, series: Series) -> System:
-    """The system's independent parts along a new first axis: each coordinate, or the whole.
+    """The system's independent blocks along a new first axis: each coordinate, or the whole.
 
     A joint filter of m coordinates costs m² times as much as m scalar ones.
     """

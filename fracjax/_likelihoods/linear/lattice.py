@@ -1,0 +1,140 @@
+"""The innovations of a scalar state that is observed at equal steps, by a lattice recursion.
+
+The shocks zₜ = yₜ − φ yₜ₋₁ − b of such a path are a stationary Gaussian sequence. Their variance is
+γ₀, and their covariance at lag l ≥ 1 is a sum of exponentials, γₗ = Σⱼ wⱼ dⱼ^(l − 1). Schur's
+algorithm, the lattice form of Levinson's, predicts such a sequence from its whole past. Here its
+forward and backward sequences f and g are sums of the same exponentials, so each is carried as one
+weight for each dⱼ, as is the prediction μ. From f = g = w, μ = 0 and s = γ₀, each step is
+
+    innovation  e = z − Σ μ, of variance s        reflection coefficient  κ = Σ g / s
+    μ ← d μ + f e / s,    f ← f − κ d g,    g ← d g − κ f,    s ← (1 − κ²) s
+
+These are Chandrasekhar's recursions for one dimension. A step costs as much as the memory is long,
+where the Kalman filter's costs the square of that.
+
+Arrays have a last axis of lanes, which are either several paths or several sets of parameters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fracjax._core.devices import on_one_cpu
+from fracjax._data.series import Grid
+from fracjax._likelihoods.linear.kalman import reciprocal
+from fracjax._likelihoods.linear.system import System
+from fracjax._likelihoods.linear.transitions import Transitions
+from fracjax._noise import memory
+
+MERGED = 4
+"""So many of the memory's fastest exponentials are taken to act at lag 1 only, and become one.
+
+Each one that is merged shortens the recursion. The slowest of these four keeps 7e-8 of its weight
+at lag 2, and a fifth would keep 1e-4.
+"""
+
+
+class Shocks(NamedTuple):
+    """The law of the shocks."""
+
+    growth: Float[Array, " #lanes"]
+    """φ − 1."""
+    offsets: Float[Array, "#rows #lanes"]
+    """b, for all rows or for each."""
+    variance: Float[Array, " #lanes"]
+    """γ₀."""
+    weights: Float[Array, "n #lanes"]
+    """w."""
+
+
+class LatticeState(NamedTuple):
+    """The recursion before a step: f, g, μ and s."""
+
+    forward: Float[Array, "n #lanes"]
+    backward: Float[Array, "n #lanes"]
+    prediction: Float[Array, "n lanes"]
+    variance: Float[Array, " #lanes"]
+
+
+def shocks_of(system: System, tables: Transitions) -> Shocks:
+    """The shocks of any scalar system, from its one kind of step."""
+    step, components = tables.steps.pick(0), system.dynamics.diffusion.shape[1]
+    weights = jnp.sum((step.early * step.late).reshape(components, -1), axis=0)
+    return _as_measured(system, step.growth[0], tables.offsets, step.variance[0], weights)
+
+
+def fractional_shocks(system: System, grid: Grid) -> Shocks:
+    """The same in closed form for a constant drift, where they are fractional Gaussian noise."""
+    rates, step = memory.rates(grid.octaves), memory.time_unit(grid)
+    variances = system.dynamics.diffusion[0] ** 2 * step ** (2 * system.hurst)
+    # The integral of each exponential over one step.
+    integrals = np.append(-np.expm1(-rates[:-1]) / rates[:-1], 1.0)
+    weights = jnp.sum(variances[:, None] * memory.weights(system.hurst, rates), axis=0)
+    return _as_measured(
+        system,
+        growth=jnp.zeros(1),
+        offsets=step * system.dynamics.constant[None],
+        variance=jnp.sum(variances, keepdims=True),
+        weights=weights * jnp.asarray(integrals**2, dtype=float),
+    )
+
+
+def start(shocks: Shocks, lanes: int) -> LatticeState:
+    """The recursion before a path's first step."""
+    prediction = jnp.zeros((len(shocks.weights), lanes))
+    return LatticeState(shocks.weights, shocks.weights, prediction, shocks.variance)
+
+
+def predicted_shock(state: LatticeState) -> Float[Array, " lanes"]:
+    """The mean of the next shock."""
+    return _total(state.prediction)
+
+
+def advance(
+    shocks: Shocks,
+    grid: Grid,
+    state: LatticeState,
+    error: Float[Array, " lanes"],
+    first: Bool[Array, ""],
+) -> LatticeState:
+    """The recursion after the innovation `error`. At a path's `first` row it starts afresh."""
+    decays = np.append(0.0, np.exp(-memory.rates(grid.octaves)[MERGED:]))
+    decay = jnp.asarray(decays[:, None], dtype=float)
+    overlap, precision = _total(state.backward), reciprocal(state.variance)
+    reflection, delayed = overlap * precision, decay * state.backward
+    following = LatticeState(
+        forward=state.forward - reflection[None] * delayed,
+        backward=delayed - reflection[None] * state.forward,
+        prediction=decay * state.prediction + (error * precision)[None] * state.forward,
+        variance=state.variance - reflection * overlap,
+    )
+    fresh = start(shocks, len(error))
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), fresh, following)
+
+
+def _as_measured(
+    system: System,
+    growth: Float[Array, " 1"],
+    offsets: Float[Array, "#rows 1"],
+    variance: Float[Array, " 1"],
+    weights: Float[Array, " rates"],
+) -> Shocks:
+    """Add the measurement errors u. Each enters two neighbouring shocks, as uₜ − φ uₜ₋₁."""
+    flow = 1 + growth
+    at_lag_one = jnp.sum(weights[:MERGED]) - flow * system.noise
+    return Shocks(
+        growth=growth,
+        offsets=offsets,
+        variance=variance + (1 + flow**2) * system.noise,
+        weights=jnp.concatenate([at_lag_one, weights[MERGED:]])[:, None],
+    )
+
+
+def _total(terms: Float[Array, "n lanes"]) -> Float[Array, " lanes"]:
+    """The sum over the exponentials. For one lane, XLA's CPU code vectorises only a product."""
+    if terms.shape[1] == 1 and on_one_cpu():
+        return jnp.dot(terms[:, 0], jnp.ones(len(terms)), precision="highest")[None]
+    return jnp.sum(terms, axis=0)
