@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from fracjax._core.compile import program
+from fracjax._core.ahead import has_spare_core
+from fracjax._core.arrays import real_type
+from fracjax._core.compile import Program, program
 from fracjax._core.errors import warn
 from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import is_concrete
@@ -19,16 +21,25 @@ from fracjax._data.observations import Observations, resized
 from fracjax._data.series import Series, bucket
 from fracjax._fitting.inspection import inspect, outside_domain
 from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.outcome import Outcome
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import FEWEST_SLOTS, real_type
+from fracjax._fitting.run import FEWEST_SLOTS
+from fracjax._fitting.search import compile_ahead
 from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
+from fracjax._fitting.task import Task
 from fracjax._likelihoods.draws import Thetas, in_blocks
-from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law
+from fracjax._likelihoods.estimator import PATHS, UNDEFINED, Estimator, Gradient, Law
 from fracjax._likelihoods.linear import likelihood, logliks, prediction, refusals, smoothing
-from fracjax._likelihoods.linear.bundles import Bundles, Bundling, unbundle, with_missing_rows
+from fracjax._likelihoods.linear.bundles import (
+    Bundles,
+    Bundling,
+    traced_bundle,
+    unbundle,
+    with_missing_rows,
+)
 from fracjax._likelihoods.linear.likelihood import KalmanLikelihood
-from fracjax._likelihoods.linear.objective import KalmanObjective, Rowwise
+from fracjax._likelihoods.linear.objective import Exact, Rowwise
 from fracjax._likelihoods.linear.system import System, blocks_of, system_of
 from fracjax._likelihoods.linear.transitions import SUBSTEPS
 from fracjax._likelihoods.predictive import Normal
@@ -76,22 +87,29 @@ class KalmanEstimator(Estimator):
         if unused := [name for name in idle if name in self.options.given]:
             warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
 
-    def objective(self, settings: dict[str, object]) -> KalmanObjective:
-        return KalmanObjective(self.equation, self.substeps)
+    def objective(self, settings: dict[str, object]) -> Exact:
+        return Exact(self.equation, self.substeps)
 
     def maximise(self, problem: Problem) -> Solutions:
         substeps = None if self.equation.autonomous else self.substeps
         settings = {"likelihood": "exact", "substeps": substeps}
         objective, theta = self.objective(settings), starting_points(problem)
+        compile_ahead(problem, objective, theta)
+        if problem.batch == 1 and has_spare_core():
+            self._compile_forecast_ahead(problem.params(0, theta[0]), problem.observations[0])
         found = maximum_likelihood(problem, objective, theta, settings, exact=True, final=True)
-        for row in found.having("faults"):
-            if found[row].loglik is None and (why := self._why_no_start(problem, row, theta[row])):
+        for row in found.unstarted():
+            if why := self._why_no_start(problem, row, theta[row]):
                 found[row] = Solution.failed(theta[row], why, bad_input=True)
         return found
 
+    def estimate(self, task: Task) -> Outcome:
+        """The exact maximum likelihood, with the same defaults as `fit`."""
+        return task.maximise(self.objective({}), pack=traced_bundle)
+
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
         blocks = self._arrays(blocks_of, params, series)
-        return _filter_program(likelihood.loglik_of_blocks)(self.substeps, blocks, series)
+        return _loop_program(likelihood.loglik_of_blocks)(self.substeps, blocks, series)
 
     def logliks(self, problem: Problem, settings: dict[str, object], theta: Thetas) -> np.ndarray:
         def evaluate(
@@ -104,13 +122,13 @@ class KalmanEstimator(Estimator):
         ) -> Float[Array, "width draws"]:
             model = self.equation, part.layout
             blocks = part.call(live, logliks.blocks_at_draws, model, bundles, fixed, draws)
-            heavy = replace(part, brief=False)
+            heavy = replace(part, workload=part.workload.heavy)
             return heavy.call(live, logliks.logliks_at_draws, self.substeps, bundles, blocks)
 
         return in_blocks(problem, theta, logliks.DRAWS_PER_CALL, evaluate)
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        value = _filter_program(likelihood.score)(self.likelihood, params, observations.pack())
+        value = _loop_program(likelihood.score)(self.likelihood, params, observations.pack())
         return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
@@ -132,7 +150,7 @@ class KalmanEstimator(Estimator):
     ) -> Normal:
         series, rows = with_missing_rows(observations), len(observations.values)
         blocks = self._arrays(blocks_of, params, series)
-        return _filter_program(prediction.steps_ahead)(
+        return _loop_program(prediction.steps_ahead)(
             self.substeps, blocks, series, np.int32(min(steps, rows)), np.int32(rows)
         )
 
@@ -141,14 +159,12 @@ class KalmanEstimator(Estimator):
     ) -> Law:
         series, rows = with_missing_rows(whole), len(whole.values)
         system, ahead = self._arrays(system_of, params, series), rows - known
-        observed, dim = system.observation.matrix.shape
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        size = dim if series.exposure is None else dim + observed
-        normals = random.standard_normal((ahead, size, count))
+        normals = random.standard_normal((ahead, self._normals_per_row(series), count))
         # A first lane of zeros gives the means.
         normals = np.pad(normals, [(0, max(bucket(ahead), HORIZON) - ahead), (0, 0), (1, 0)])
         small = rows <= FEW_ROWS and normals.size <= FEW_NORMALS
-        found = _filter_program(prediction.forecast, small)(
+        found = _loop_program(prediction.forecast, small)(
             self.substeps, system, series, np.int32(known), np.int32(rows), normals
         )
         signals, variances = (np.asarray(part, np.float64)[:ahead] for part in found)
@@ -165,7 +181,7 @@ class KalmanEstimator(Estimator):
             self._arrays(system_of, params, series),
             len(series.times) <= FEW_ROWS_TO_SMOOTH,
         )
-        found = _filter_program(smoothing.smooth_augmented, small)(self.substeps, system, series)
+        found = _loop_program(smoothing.smooth_augmented, small)(self.substeps, system, series)
         mean, variance = smoothing.under_diffuse_prior(found, observations.first)
         level = np.asarray(system.level, np.float64) if system.direct else 0.0
         return Law(
@@ -177,7 +193,7 @@ class KalmanEstimator(Estimator):
         self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
     ) -> prediction.Draws:
         system = self._arrays(system_of, params, series)
-        return _filter_program(prediction.simulate)(count, key, system, series, y0)
+        return _loop_program(prediction.simulate)(count, key, system, series, y0)
 
     @property
     def _may_settle(self) -> bool:
@@ -188,11 +204,24 @@ class KalmanEstimator(Estimator):
         self, reduce: Callable[[Equation, Params, Series], System], params: Params, series: Series
     ) -> System:
         """`system_of` or `blocks_of`, in a program that does not depend on the data's length."""
-        bare = replace(series, grid=None, errors=None)  # type: ignore[arg-type]
-        first_row = jax.tree.map(lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, bare)
-        convert = np.asarray if is_concrete(params) else jnp.asarray
-        values = {name: convert(value, real_type()) for name, value in params.items()}
-        return program(reduce, 0, workload=Workload.TINY_LOOP)(self.equation, values, first_row)
+        return _loop_program(reduce, small=True)(self.equation, *_system_inputs(params, series))
+
+    def _normals_per_row(self, series: Series) -> int:
+        """A draw of one row takes a normal for each coordinate, and for each exposure's mean."""
+        return self.equation.dim + (0 if series.exposure is None else self.equation.observed_dim)
+
+    def _compile_forecast_ahead(self, params: Params, observations: Observations) -> None:
+        """Begin to compile the usual forecast of the first path, which most users ask for next."""
+        path = observations.rows(observations.paths()[0])
+        if len(path.values) > FEW_ROWS:
+            return
+        series, row = with_missing_rows(path), np.int32(0)
+        inputs = _system_inputs(params, series)
+        system = _loop_program(system_of, small=True).compile_ahead(self.equation, *inputs)
+        shape = HORIZON, self._normals_per_row(series), 1 + PATHS
+        normals = jax.ShapeDtypeStruct(shape, real_type())
+        forecast = _loop_program(prediction.forecast, small=normals.size <= FEW_NORMALS)
+        forecast.compile_ahead(self.substeps, system, series, row, row, normals)
 
     def _rowwise(
         self, problem: Problem, estimates: Solutions, select: Callable[[Rowwise], Array]
@@ -228,6 +257,14 @@ class KalmanEstimator(Estimator):
         return Fault(why.code, template, why=why, init=Option("init"))
 
 
-def _filter_program(function: Callable[..., Result], small: bool = False) -> Callable[..., Result]:
-    """A compiled pass of the filter, whose first argument is static."""
+def _loop_program(function: Callable[..., Result], small: bool = False) -> Program[Result]:
+    """A function as a compiled loop, with its first argument static."""
     return program(function, 0, workload=Workload.TINY_LOOP if small else Workload.LIGHT_LOOP)
+
+
+def _system_inputs(params: Params, series: Series) -> tuple[Params, Series]:
+    """The parameters as real arrays, and the first row of the series: all that a system needs."""
+    convert = np.asarray if is_concrete(params) else jnp.asarray
+    values = {name: convert(value, real_type()) for name, value in params.items()}
+    bare = replace(series, grid=None, errors=None)  # type: ignore[arg-type]
+    return values, jax.tree.map(lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, bare)

@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from fracjax._core.matrices import inner
 from fracjax._core.scans import get
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Call, Evaluation, Point, Staged, value_and_jacobian
+from fracjax._fitting.objective import Call, Evaluation, Objective, Point, value_and_jacobian
 from fracjax._fitting.run import FEWEST_SLOTS
 from fracjax._likelihoods.linear.bundles import Bundles
 from fracjax._likelihoods.linear.filtering import each_block, filter_for, join_blocks
@@ -61,7 +61,7 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class KalmanObjective(Staged):
+class Exact(Objective):
     """The exact likelihood as an objective. Its data are `Bundles`."""
 
     equation: Equation
