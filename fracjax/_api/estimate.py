@@ -1,6 +1,7 @@
 """`estimate`: the whole fit of one path, as a function that composes with JAX."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +16,11 @@ from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.rules import Perturbed, with_rule
 from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
+from fracjax._core.shardings import on_this_device, with_automatic_axes
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._data.series import Series
-from fracjax._data.traced import Traced, traced_rows, usable_rows
+from fracjax._data.traced import Traced, Usable, traced_rows, usable_rows
 from fracjax._fitting.implicit import differentiable
 from fracjax._fitting.optimizers import check_optimizer
 from fracjax._fitting.outcome import Outcome
@@ -107,7 +109,8 @@ def estimate(
     held, held_in_range = _with_traced("fixed", fixed, request.fixed, request.constraints)
     starts, starts_in_range = _with_traced("init", init, request.init, request.constraints)
     rows = rows._replace(sound=rows.sound & held_in_range & starts_in_range)
-    return program(_estimate, 0)(plan, rows, held, starts, as_key(key))
+    run = partial(program(_estimate, 0), plan)
+    return with_automatic_axes(run, rows, held, starts, as_key(key))
 
 
 def _checked(
@@ -176,20 +179,9 @@ def _estimate(
     data = usable_rows(equation, estimator.takes_incomplete_rows, rows, keep_even=True)
     if layout.hurst is None:
         data = data._replace(sound=data.sound & jnp.all(fixed["hurst"] > plan.lowest_hurst))
-    task = Task(
-        equation=equation,
-        layout=layout,
-        data=jax.lax.stop_gradient(data),
-        fixed=jax.lax.stop_gradient(fixed),
-        init=jax.lax.stop_gradient(init),
-        box=layout.box(plan.lowest_hurst),
-        key=key,
-        options=estimator.options,
-        optimizer=plan.optimizer,
-    )
-    found = estimator.estimate(task)
+    constants = jax.lax.stop_gradient((data, fixed, init))
+    found, fitted = on_this_device(partial(_search, plan), *constants, key)
     theta, loglik = _with_derivative(plan, found, data.series, fixed)
-    fitted = task.sound & (found.status != NOT_FINITE)
     params, stderr, cov = _on_own_scale(layout, theta, jnp.asarray(found.cov), fixed)
     # A product, where a choice would give a failure the derivative 0.
     params, stderr, cov, loglik = jax.tree.map(
@@ -203,6 +195,25 @@ def _estimate(
         converged=fitted & found.converged,
         iterations=jnp.asarray(found.iterations),
     )
+
+
+def _search(
+    plan: _Plan, data: Usable, fixed: Params, init: Params, key: PRNGKeyArray
+) -> tuple[Outcome, Bool[Array, ""]]:
+    """The estimator's outcome, and whether the data could be fitted at all."""
+    task = Task(
+        equation=plan.estimator.equation,
+        layout=plan.layout,
+        data=data,
+        fixed=fixed,
+        init=init,
+        box=plan.layout.box(plan.lowest_hurst),
+        key=key,
+        options=plan.estimator.options,
+        optimizer=plan.optimizer,
+    )
+    found = jax.tree.map(jnp.asarray, plan.estimator.estimate(task))
+    return found, task.sound & (found.status != NOT_FINITE)
 
 
 def _with_derivative(

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from fracjax._core.rules import Leaves, Perturbed, with_rule
+from fracjax._core.shardings import on_this_device
 from fracjax._fitting.objective import value_and_jacobian
 
 Theta = Float[Array, " p"]
@@ -32,25 +33,29 @@ def differentiable(
     """`theta` and `value`, which maximise `loglik(theta, data)`, as functions of the `data`."""
 
     def rule(at: Perturbed) -> tuple[tuple[Theta, Value], tuple[Theta, Value]]:
-        arguments = at.join(at.moved, at.rest)
-        top, free = differentiable(loglik, *arguments), arguments[2]
+        def sensitivities(theta: Theta, moved: Leaves, rest: Leaves) -> tuple[Leaves, Leaves]:
+            """The derivatives of θ̂ and of the maximum in each leaf of the data that moves."""
 
-        def with_moved(theta: Theta, moved: Leaves) -> Value:
-            return loglik(theta, at.join(moved, at.rest)[3])
+            def with_moved(theta: Theta, moved: Leaves) -> Value:
+                return loglik(theta, at.join(moved, rest)[3])
+
+            (_, slopes), (hessian, mixed) = value_and_jacobian(
+                lambda theta: jax.grad(with_moved, (0, 1))(theta, moved), theta
+            )
+            inverse = _inverse(-hessian, free=at.join(moved, rest)[2])
+            return {place: jnp.tensordot(inverse, own, 1) for place, own in mixed.items()}, slopes
 
         def along_tangents(slopes: Leaves) -> Value:
             # A missing value has no influence, whatever its tangent is.
-            terms = (
+            terms = [
                 jnp.sum(jnp.where(jnp.isnan(at.moved[place]), 0.0, slope) * at.tangents[place])
                 for place, slope in slopes.items()
-            )
-            return jnp.sum(jnp.stack(list(terms)))
+            ]
+            return sum(terms[1:], terms[0])
 
-        (_, slopes), (hessian, mixed) = value_and_jacobian(
-            lambda theta: jax.grad(with_moved, (0, 1))(theta, at.moved), top[0]
-        )
-        push = jnp.where(free, jax.vmap(along_tangents)(mixed), 0.0)
-        return top, (_inverse(-hessian, free) @ push, along_tangents(slopes))
+        top = differentiable(loglik, *at.join(at.moved, at.rest))
+        of_theta, of_value = on_this_device(sensitivities, top[0], at.moved, at.rest)
+        return top, (jax.vmap(along_tangents)(of_theta), along_tangents(of_value))
 
     return with_rule(lambda theta, value, *_: (theta, value), rule, theta, value, free, data)
 
