@@ -97,20 +97,33 @@ def estimate(
         (8,)
     """
     equation = equation_of(model)
-    how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
-    request, _ = _checked(equation, how, method, options, fixed, init, optimizer)
-    rows = traced_rows(equation, values, dt, times, how)
-    if is_concrete(first := rows.series.grid.first) and np.sum(np.asarray(first)) > 1:
+
+    def of_arrays(*arrays: PyTree) -> Estimate:
+        values, dt, times, fixed, init, key, exposure, errors, covariates = arrays
+        how = Measurement.of(equation, start, exposure, errors, covariates, measurement_noise)
+        request = _checked(equation, how, method, options, fixed, init)
+        if optimizer is not None:
+            check_optimizer(optimizer, request.layout.size)
+        with jax.ensure_compile_time_eval():
+            plan = _Plan(request.estimator, request.layout, _lowest_hurst(request), optimizer)
+        rows = _one_path(traced_rows(equation, values, dt, times, how))
+        held, held_fit = _with_traced("fixed", fixed, request.fixed, request.constraints)
+        starts, starts_fit = _with_traced("init", init, request.init, request.constraints)
+        rows = rows._replace(sound=rows.sound & held_fit & starts_fit)
+        return program(_estimate, 0)(plan, rows, held, starts, as_key(key))
+
+    return with_automatic_axes(
+        of_arrays, values, dt, times, fixed, init, key, exposure, errors, covariates
+    )
+
+
+def _one_path(rows: Traced) -> Traced:
+    first = rows.series.grid.first
+    if is_concrete(first) and np.count_nonzero(first) > 1:
         raise InputError(
             "fracjax.estimate fits one path. Use jax.vmap for many, or fit to pool them."
         )
-    with jax.ensure_compile_time_eval():
-        plan = _Plan(request.estimator, request.layout, _lowest_hurst(request), optimizer)
-    held, held_in_range = _with_traced("fixed", fixed, request.fixed, request.constraints)
-    starts, starts_in_range = _with_traced("init", init, request.init, request.constraints)
-    rows = rows._replace(sound=rows.sound & held_in_range & starts_in_range)
-    run = partial(program(_estimate, 0), plan)
-    return with_automatic_axes(run, rows, held, starts, as_key(key))
+    return rows
 
 
 def _checked(
@@ -120,8 +133,7 @@ def _checked(
     options: Mapping[str, Any],
     fixed: Given | None,
     init: Given | None,
-    optimizer: optax.GradientTransformation | None,
-) -> tuple[Request, dict[int, str]]:
+) -> Request:
     """The request of `fit`, with a valid stand-in for each value that is being traced."""
     constraints = {"noise": noise_constraint(equation.observed_dim), **equation.constraints}
 
@@ -138,12 +150,9 @@ def _checked(
         for given in (fixed, init)
     )
     with jax.ensure_compile_time_eval():
-        request = make_request(
+        return make_request(
             equation, how, method, options, fixed, init, 0, None, real_type(), "model"
-        )
-    if optimizer is not None:
-        check_optimizer(optimizer, request[0].layout.size)
-    return request
+        )[0]
 
 
 def _with_traced(

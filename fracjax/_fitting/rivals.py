@@ -80,10 +80,13 @@ def contest(problem: Problem, top: Solution, other: Solution) -> Solution:
     """The winner of two finished fits of one data set, with the loser as its rival."""
     if top.loglik is None or other.loglik is None:
         return top
-    if not are_apart(other.theta, top.theta, problem.layout.is_hurst):
-        top.rivals = []
-        return top
     margin = _margin(is_preferred(problem.init, problem.optimizer is not None))
+    if not are_apart(other.theta, top.theta, problem.layout.is_hurst):
+        # On one ridge, only a gain beyond the Monte Carlo error is a reason to move.
+        noise = 3 * np.hypot(top.loglik_stderr, other.loglik_stderr)
+        winner = other if other.loglik > top.loglik + margin + 0.1 + noise else top
+        winner.rivals = []
+        return winner
     if other.loglik > top.loglik + margin:
         other.rivals = [Rival(top.theta, top.cov, top.loglik)]
         return other

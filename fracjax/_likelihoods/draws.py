@@ -62,7 +62,7 @@ def by_function(problem: Problem, bound: Bound, theta: Thetas) -> np.ndarray:
         keys = np.tile(words, (len(live), 1))
         return problem.call(live, _block, (*bound, problem.layout), *inputs, keys)
 
-    return in_blocks(problem, theta, ABREAST, evaluate)
+    return in_blocks(problem, theta, 1 if theta.shape[1] == 1 else ABREAST, evaluate)
 
 
 def _block(
