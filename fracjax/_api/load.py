@@ -19,18 +19,27 @@ from fracjax._model.equation import Equation
 from fracjax._model.layout import labels
 from fracjax._model.model import Model, equation_of
 from fracjax._model.variation import varying
-from fracjax._results import storage
+from fracjax._results import fields, storage
+from fracjax._results.applied import applied
 from fracjax._results.batch import BatchFit
+from fracjax._results.fields import Facts
 from fracjax._results.fit import Fit
+from fracjax._results.indexes import Stored, index_from
 from fracjax._results.report import FORMAT, plain
 from fracjax._results.source import Lacking, Many
 from fracjax._results.storage import floats
 
 NO_DATA = "This result was loaded from a file without its data. Fit again, and use save()."
 NO_MODEL = "This result is of a model of your own. Pass it: fracjax.load(path, model=...)."
+EDITED = (
+    "Its estimates or data were edited, so its errors and intervals no longer belong to them. To "
+    "use other values, pass them to simulate or loglik, or fit again with fixed=."
+)
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str], model: Model | None = None
+) -> Fit | BatchFit | HurstEstimate | pd.DataFrame:
     """Read what `save()` wrote, or the JSON of `to_dict()` or of `fracjax --json`.
 
     Args:
@@ -77,7 +86,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
         raise InputError(f"{name!r} is damaged: {cause}.") from None
 
 
-def _hurst(stored: dict[str, Any]) -> Any:
+def _hurst(stored: Stored) -> HurstEstimate | pd.DataFrame:
     if stored["window"] is None:
         value, stderr = floats([stored["hurst"], stored["stderr"]]).tolist()
         return HurstEstimate(value, stderr, stored["method"])
@@ -86,18 +95,47 @@ def _hurst(stored: dict[str, Any]) -> Any:
     return pd.DataFrame(columns, index=pd.Index(stored[label], name=label))
 
 
-def _result(stored: dict[str, Any], equation: Equation | None) -> Fit | BatchFit:
+def _result(stored: Stored, equation: Equation | None) -> Fit | BatchFit:
     saved, batch = stored.pop("saved", None), isinstance(stored["converged"], list)
     facts, source = _facts(stored, batch), _source(stored, saved, equation)
-    if not batch:
-        return Fit(source.single(0) if isinstance(source, Many) else source, facts)
-    index = storage.index_from(saved["index"]) if saved else pd.RangeIndex(len(stored["converged"]))
-    if len(index) != len(facts["cov"]):
-        raise ValueError("its rows and their labels differ in number")
-    return BatchFit(source, facts, index)
+    if _was_edited(stored, saved, facts, source):
+        raise InputError(EDITED)
+    if batch:
+        index = index_from(saved["index"]) if saved else pd.RangeIndex(len(stored["converged"]))
+        if len(index) != len(facts["cov"]):
+            raise ValueError("its rows and their labels differ in number")
+        return BatchFit(source, facts, index)
+    if isinstance(source, Lacking):
+        return Fit(source, facts)
+    origin = source.single(0)
+    if saved.get("clusters") is not None:
+        origin = origin._replace(request=origin.request.clustered(np.array(saved["clusters"])))
+    if saved.get("applied_to") is None:
+        return Fit(origin, facts)
+    recording = storage.recording_from(saved["applied_to"])
+    return Fit(applied(origin, recording, facts["loglik"]), facts, origin)
 
 
-def _facts(stored: dict[str, Any], batch: bool) -> dict[str, Any]:
+def _was_edited(stored: Stored, saved: Stored | None, facts: Facts, source: Many | Lacking) -> bool:
+    """Whether the reported numbers differ from those on which everything else in the file rests."""
+    if saved and "checksum" in saved and saved["checksum"] != storage.checksum(stored, saved):
+        return True
+    for name, (low, high) in facts.get("conf_int", {}).items():
+        slack = 1e-9 * abs(facts["params"][name])
+        if np.any((facts["params"][name] < low - slack) | (facts["params"][name] > high + slack)):
+            return True
+    if isinstance(source, Lacking):
+        return False
+    counts = np.ones(len(source.estimates), int)
+    found = fields.batch_facts(source.request, source.estimates, counts, {})
+    return not all(
+        np.allclose(np.ravel(values), np.ravel(facts[field][name]), 1e-6, 0, equal_nan=True)
+        for field in ("params", "stderr")
+        for name, values in found[field].items()
+    )
+
+
+def _facts(stored: Stored, batch: bool) -> Facts:
     """The fields with NumPy's numbers. Null is NaN in a row that was not fitted, else infinite."""
     rows, size = np.shape(stored["converged"]), len(stored["free"])
     params = {name: plain(floats(value)) for name, value in stored["params"].items()}
@@ -105,7 +143,7 @@ def _facts(stored: dict[str, Any], batch: bool) -> dict[str, Any]:
         [~np.isnan(value).reshape(*rows, -1).all(axis=-1) for value in params.values()], axis=0
     )
 
-    def unbounded(values: Any, shape: tuple[int, ...], end: float = np.inf) -> Any:
+    def unbounded(values: object, shape: tuple[int, ...], end: float = np.inf) -> np.ndarray:
         array = floats(values).reshape(shape)
         return plain(np.where(np.isnan(array).T & fitted, end, array.T).T)
 
@@ -134,7 +172,7 @@ def _facts(stored: dict[str, Any], batch: bool) -> dict[str, Any]:
     return facts
 
 
-def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Many | Lacking:
+def _source(stored: Stored, saved: Stored | None, equation: Equation | None) -> Many | Lacking:
     if saved is None:
         return Lacking(NO_DATA)
     if equation is None and saved["model"] is None:
@@ -149,7 +187,13 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
     settings, rows = saved["settings"], len(saved["estimates"])
     # The errors' values are with the data. Only that there are some chooses the likelihood.
     errors = any(group["errors"] is not None for group in saved["groups"]) or None
-    how = settings["start"], settings["exposure"], errors, None, settings["measurement_noise"]
+    measurement = Measurement.of(
+        equation,
+        start=settings["start"],
+        exposure=settings["exposure"],
+        errors=errors,
+        noise=settings["measurement_noise"],
+    )
     fixed = {
         label: floats(values)[(slice(None), *at)]
         for name, values in saved["fixed"].items()
@@ -160,21 +204,28 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
     options = {n: "all" if value == "inf" else value for n, value in saved["options"].items()}
     with precision(settings["dtype"]):
         request = make_request(
-            *(equation, Measurement.of(equation, *how), stored["method"], options),
-            **{name: settings[name] for name in ("dtype", "cov_type")},
+            equation,
+            measurement,
+            method=stored["method"],
+            options=options,
+            dtype=settings["dtype"],
+            cov_type=settings["cov_type"],
             fixed=fixed,
             init=None,
             key=np.array(settings["key"], np.uint32),  # type: ignore[arg-type]
             optimizer=None,
             index=pd.RangeIndex(rows),
         )[0]
-    request = replace(request, optimizer=settings["optimizer"] == "custom" or None)
+    request = replace(request, optimizer=settings["optimizer"] == "custom" or None).finished()
     estimates = Solutions.blank(rows, request.layout.size)
     for row, own in enumerate(saved["estimates"]):
         if own is not None:
             estimates[row] = estimate = storage.estimate_from(own, request.layout.size)
             estimate.objective = request.estimator.objective(estimate.settings)
     groups = [(np.array(group["rows"]), storage.recording_from(group)) for group in saved["groups"]]
+    held = np.concatenate([np.empty(0, int), *(places for places, _ in groups)])
+    if not np.isin(np.flatnonzero([own is not None for own in saved["estimates"]]), held).all():
+        raise ValueError("it lacks the data of a fit")
     for places, recording in groups:
         rectangular = recording.values.shape == (*recording.elapsed.shape, equation.observed_dim)
         if len(places) != len(recording) or not rectangular:
@@ -182,7 +233,7 @@ def _source(stored: dict[str, Any], saved: Any, equation: Equation | None) -> Ma
     return Many(request, groups, estimates)
 
 
-def _check_model(equation: Equation, saved: dict[str, Any]) -> None:
+def _check_model(equation: Equation, saved: Stored) -> None:
     params = {name: floats(value) for name, value in saved["params"].items()}
     wanted = floats(saved["values"])
     shapes = {name: constraint.start.shape for name, constraint in equation.constraints.items()}

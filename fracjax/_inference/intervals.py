@@ -1,148 +1,240 @@
-"""An estimate on the parameters' own scale: covariances and intervals."""
+"""Confidence intervals of the free parameters.
 
-from typing import Any
+They come from the profile likelihood where there is one, and else from standard errors (Wald's
+intervals). For a robust fit, the deviance of each coordinate is divided by the ratio c of its
+robust variance to the model's, and compared with Student's t². This scaled profile keeps the skew
+of the likelihood, which matters most for a weak drift.
+
+A profile that finds a likelihood above the estimate's adds a fault to the estimate.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
-from fracjax._core.errors import ConvergenceWarning, InputError, warn
+from fracjax._core.arrays import epsilon
 from fracjax._core.faults import Fault, Option
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution
-from fracjax._inference.profile import profile
+from fracjax._inference.confidence import Confidence, model_cov, total_cov
+from fracjax._inference.profile import Profile, Task, profile
 from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import constrain, slope, unconstrain
 from fracjax._model.layout import Layout, Vector
 
-Spans = list[list[Float[np.ndarray, "ends p"]]]
-"""For each row and each of its maxima, values of the parameters that an interval must hold."""
+Ends = Float[np.ndarray, "2 p"]
+"""The lower and upper ends, on the parameters' own scale."""
 
+HIGHER = 0.1
+"""The gain in log-likelihood that shows an estimate not to be the maximum. A search stops within
+0.01 of it, and an approximate objective is not quite level."""
 
-def covariance(
-    layout: Layout, theta: Vector, cov: Float[np.ndarray, "*rows p p"], spread: Any = None
-) -> Float[np.ndarray, "*rows p p"]:
-    """A covariance of θ carried to the parameters by the delta method.
-
-    `spread` is the statistical covariance, where `cov` is another.
-    """
-    stderr = np.sqrt(np.einsum("...ii->...i", cov if spread is None else spread))
-    slopes, unknown = layout.slopes(theta, stderr), np.isinf(cov)
-    return np.where(
-        unknown, np.inf, slopes[..., None] * slopes[..., None, :] * np.where(unknown, 0.0, cov)
-    )
-
-
-def normal_quantile(level: float) -> float:
-    """How many standard errors a two-sided interval of this level reaches."""
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return float(special.ndtri((1 + level) / 2))
+COLLAPSED = 0.02
+"""The share of Wald's reach below which a profile's end is taken for a failure of the objective
+next to the estimate. No skew makes a likelihood fall fifty times faster than its curvature says."""
 
 
 def profiled(estimator: Estimator, estimate: Solution) -> Objective | None:
     """The likelihood whose profiles give the intervals, if standard errors do not."""
-    if estimate.faults or np.isfinite(estimate.freedom):
+    # Robust fits that version 0.1 saved lack the model's covariance.
+    if estimate.faults or (np.isfinite(estimate.freedom) and estimate.model_cov is None):
         return None
     return estimate.objective if estimate.exact else estimator.guide(estimate.settings)
 
 
 def intervals(
-    estimator: Estimator, problem: Problem, estimates: list[Solution], level: float
+    estimator: Estimator,
+    problem: Problem,
+    estimates: Sequence[Solution],
+    confidence: Confidence,
+    coordinates: Sequence[int] | None = None,
 ) -> Float[np.ndarray, "rows 2 p"]:
-    """Profile intervals where the fit is sound and there is something to profile, else Wald's.
+    """The intervals of each data set. Given `coordinates`, only those are profiled.
 
-    Each spans those of all maxima that the level cannot reject, and every one of `rivals`.
+    Each spans those of all maxima that the confidence cannot reject, and every one of `rivals`.
     """
-    quantile, layout = normal_quantile(level), problem.layout
-    peaks = [
-        [Rival(e.theta, e.cov, e.loglik or 0.0), *e.contenders(max(quantile**2 / 2, RIVAL_FALL))]
-        for e in estimates
-    ]
-    spans = [
-        [_wald(layout, estimate, peak, level) for peak in own]
-        for estimate, own in zip(estimates, peaks, strict=True)
-    ]
+    layout = problem.layout
+    coordinates = range(layout.size) if coordinates is None else coordinates
+    reaches = [confidence.reach(e, np.diag(total_cov(e)), np.diag(model_cov(e))) for e in estimates]
+    found: dict[int, Ends | None] = {}
     kinds = [(profiled(estimator, estimate), estimate.exact) for estimate in estimates]
-    for objective, exact in dict.fromkeys(kind for kind in kinds if kind[0]):
+    for objective, exact in dict.fromkeys(kinds):
+        if objective is None:
+            continue
         alike = np.flatnonzero([kind == (objective, exact) for kind in kinds])
         for places, part in estimator.packing.groups(problem.take(alike)):
             rows = alike[places].tolist()
+            chosen, reach = [estimates[row] for row in rows], np.array([reaches[r] for r in rows])
             if exact:
-                found = _exact(part, objective, [peaks[row] for row in rows], quantile)
+                ends = _exact(part, objective, chosen, reach, coordinates)
             else:
-                found = _guided(part, objective, [estimates[row] for row in rows], quantile)
-            for row, own in zip(rows, found, strict=True):
-                spans[row][: len(own)] = own
-    every = [np.concatenate(own) for own in spans]
-    return np.array([[own.min(axis=0), own.max(axis=0)] for own in every]).reshape(
-        -1, 2, layout.size
+                ends = _guided(estimator, part, objective, chosen, reach, coordinates)
+            found.update(zip(rows, ends, strict=True))
+    return np.array(
+        [
+            _wald(layout, estimate, reach) if found.get(row) is None else found[row]
+            for row, (estimate, reach) in enumerate(zip(estimates, reaches, strict=True))
+        ]
+    ).reshape(-1, 2, layout.size)
+
+
+def peaks(estimate: Solution, reach: float) -> list[Rival]:
+    """The estimate and the rivals that an interval of this reach spans, with the model's errors."""
+    own = estimate.cov if estimate.model_cov is None else estimate.model_cov
+    rivals = estimate.contenders(max(reach**2 / 2, RIVAL_FALL))
+    if rivals and estimate.model_cov is not None:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shrink = np.sqrt(np.nan_to_num(np.diag(own) / np.diag(estimate.cov), nan=1.0))
+        rivals = [rival._replace(cov=rival.cov * np.outer(shrink, shrink)) for rival in rivals]
+    return [Rival(estimate.theta, own, estimate.loglik or 0.0), *rivals]
+
+
+def fail_if_higher(layout: Layout, estimate: Solution, theta: Vector, excess: float) -> bool:
+    """Fail the estimate if the log-likelihood at `theta` is clearly higher, by `excess`."""
+    rounding = 10 * epsilon() * abs(estimate.loglik or 0.0)
+    if not excess > HIGHER + rounding + 3 * estimate.loglik_stderr:
+        return False
+    values = zip(layout.labels, layout.natural(theta).tolist(), strict=True)
+    init = Option("init", {label: float(f"{value:.4g}") for label, value in values})
+    template = (
+        "The profile found a log-likelihood higher by {excess:.2g} than the estimate's, which is "
+        "then only a local maximum. Fit again with {init}."
     )
+    estimate.faults.append(Fault("higher_maximum", template, excess=excess, init=init))
+    return True
 
 
-def _exact(problem: Problem, objective: Any, peaks: list[list[Rival]], quantile: float) -> Spans:
-    """For each peak of each row its profile's ends, or the peak itself if the level rejects it."""
-    layout = problem.layout
-    spans = [[layout.natural(peak.theta[None]) for peak in own] for own in peaks]
-    tasks = [
-        (row, number, peak, top)
-        for row, own in enumerate(peaks)
-        for top in [max(peak.loglik for peak in own)]
-        for number, peak in enumerate(own)
-        if top - peak.loglik < quantile**2 / 2
+def guide_peaks(
+    problem: Problem, guide: Objective, estimates: list[Solution]
+) -> list[Rival | None]:
+    """The guide's maximum next to each estimate, or None if it has none within three errors."""
+    theta = np.stack([estimate.theta for estimate in estimates])
+    near = maximum_likelihood(problem, guide, theta, {"likelihood": "guide"}, alone=True)
+    found: list[Rival | None] = []
+    for row, estimate in enumerate(estimates):
+        own, errors = near.peek(row), np.sqrt(np.diag(model_cov(estimate)))
+        close = (abs(own.theta - estimate.theta) < 3 * errors).all()
+        sound = not own.faults and np.isfinite(np.diag(own.cov) + errors).all()
+        found.append(Rival(own.theta, own.cov, own.loglik or 0.0) if close and sound else None)
+    return found
+
+
+def _exact(
+    problem: Problem,
+    objective: Objective,
+    estimates: list[Solution],
+    reaches: Float[np.ndarray, "rows p"],
+    coordinates: Sequence[int],
+) -> list[Ends | None]:
+    """The span of each row's profiles, or None where one of them failed the estimate."""
+    layout, tasks, spans = problem.layout, [], []
+    for row, (estimate, reach) in enumerate(zip(estimates, reaches, strict=True)):
+        top = max(peak.loglik for peak in peaks(estimate, 0.0))
+        span = np.stack([estimate.theta, estimate.theta])
+        for j in coordinates:
+            for peak in peaks(estimate, reach[j]):
+                span[:, j] = min(span[0, j], peak.theta[j]), max(span[1, j], peak.theta[j])
+                if top - peak.loglik < reach[j] ** 2 / 2:
+                    tasks.append(Task(row, j, peak, top, reach[j]))
+        spans.append(span)
+    found = _guarded(tasks, profile(problem, objective, tasks))
+    for task, (low, high) in zip(tasks, found.ends, strict=True):
+        span = spans[task.row][:, task.coordinate]
+        span[:] = min(span[0], low), max(span[1], high)
+    for row, (excess, theta) in _highest(tasks, found).items():
+        fail_if_higher(layout, estimates[row], theta, excess)
+    return [
+        None if estimate.faults else np.clip(layout.natural(span), *layout.limits())
+        for estimate, span in zip(estimates, spans, strict=True)
     ]
-    rows, numbers, starts, tops = map(list, zip(*tasks, strict=True))
-    found = profile(problem.take(rows), objective, starts, np.array(tops), quantile)
-    for row, number, ends in zip(rows, numbers, found.ends, strict=True):
-        spans[row][number] = np.clip(layout.natural(ends), *layout.limits())
-    if (found.excess > 0.1).any():
-        template = (
-            "The profile found a log-likelihood higher by {excess:.2g} than the "
-            "estimate's, which is then only a local maximum. Fit again with other {init}."
-        )
-        fields = {"excess": found.excess.max(), "init": Option("init")}
-        warn(Fault("higher_maximum", template, **fields), ConvergenceWarning)
-    return spans
 
 
-def _guided(problem: Problem, guide: Any, estimates: list[Solution], quantile: float) -> Spans:
-    """The guide's profile, moved to each estimate and scaled to its errors; none if they differ.
+def _guided(
+    estimator: Estimator,
+    problem: Problem,
+    guide: Objective,
+    estimates: list[Solution],
+    reaches: Float[np.ndarray, "rows p"],
+    coordinates: Sequence[int],
+) -> list[Ends | None]:
+    """The guide's profile, moved to each estimate and scaled to its errors; None if they differ.
 
     That keeps the skew, without which intervals for a weak drift are far too short on one side.
     """
-    layout, theta = problem.layout, np.stack([estimate.theta for estimate in estimates])
-    near = maximum_likelihood(problem, guide, theta, {"likelihood": "guide"}, alone=True)
-    centre, widths = near.column("theta"), np.einsum("rii->ri", near.column("cov")) ** 0.5
-    errors = np.sqrt([np.diag(e.cov + (0 if e.mc_cov is None else e.mc_cov)) for e in estimates])
-    spans: Spans = [[] for _ in estimates]
-    close = (abs(centre - theta) < 3 * errors).all(axis=1) & np.isfinite(widths + errors).all(
-        axis=1
-    )
-    if rows := [row for row in np.flatnonzero(close).tolist() if not near[row].faults]:
-        starts = [Rival(near[row].theta, near[row].cov, near[row].loglik or 0.0) for row in rows]
-        found = profile(problem.take(rows), guide, starts, near.column("loglik")[rows], quantile)
-        for row, ends, excess in zip(rows, *found, strict=True):
-            ends = theta[row] + (ends - centre[row]) * errors[row] / widths[row]
-            spans[row] = [np.clip(layout.natural(ends), *layout.limits())] * bool(excess <= 0.1)
+    layout, near = problem.layout, guide_peaks(problem, guide, estimates)
+    tasks = [
+        Task(row, j, peak, peak.loglik, reaches[row, j])
+        for row, peak in enumerate(near)
+        if peak is not None
+        for j in coordinates
+    ]
+    if not tasks:
+        return [None] * len(estimates)
+    found = _guarded(tasks, profile(problem, guide, tasks))
+    spans = {task.row: np.tile(estimates[task.row].theta, (2, 1)) for task in tasks}
+    for (row, j, peak, *_), ends in zip(tasks, found.ends, strict=True):
+        stretch = np.sqrt(model_cov(estimates[row])[j, j] / peak.cov[j, j])
+        spans[row][:, j] += (ends - peak.theta[j]) * stretch
+    for row, (excess, theta) in _highest(tasks, found).items():
+        if excess > HIGHER:
+            # The guide's higher point counts only if the fit's own likelihood agrees.
+            estimate, points = estimates[row], np.stack([estimates[row].theta, theta])[None]
+            [[here, there]] = estimator.logliks(problem.take([row]), estimate.settings, points)
+            fail_if_higher(layout, estimate, theta, there - here)
+            del spans[row]
+    every: list[Ends | None] = [None] * len(estimates)
+    for row, span in spans.items():
+        own = np.clip(layout.natural(span), *layout.limits())
+        rivals = _wald_by_peak(layout, estimates[row], reaches[row])[1:]
+        every[row] = _hull([own, *rivals])
+    return every
+
+
+def _guarded(tasks: list[Task], found: Profile) -> Profile:
+    """With Wald's end in place of one that has collapsed onto its peak."""
+    ends = found.ends.copy()
+    for own, (_, j, peak, top, quantile) in zip(ends, tasks, strict=True):
+        wald = np.sqrt((quantile**2 - 2 * (top - peak.loglik)) * peak.cov[j, j])
+        # On a flat stretch the curvature says nothing, and a profile may well be far shorter.
+        if wald < max(abs(peak.theta[j]), 1.0):
+            collapsed = abs(own - peak.theta[j]) < COLLAPSED * wald
+            own[collapsed] = (peak.theta[j] + wald * np.array([-1, 1]))[collapsed]
+    return found._replace(ends=ends)
+
+
+def _highest(tasks: list[Task], found: Profile) -> dict[int, tuple[float, Vector]]:
+    """For each row whose profiles rose above its maximum, the greatest excess and its place."""
+    rising = [number for number in np.argsort(found.excess) if found.excess[number] > 0]
+    return {tasks[number].row: (found.excess[number], found.highest[number]) for number in rising}
+
+
+def _wald(layout: Layout, estimate: Solution, reach: Vector) -> Ends:
+    return _hull(_wald_by_peak(layout, estimate, reach))
+
+
+def _wald_by_peak(layout: Layout, estimate: Solution, reach: Vector) -> list[Ends]:
+    """Wald's intervals about each maximum, on the unconstrained scale. That of H is the logit."""
+    simulated = 0 if estimate.mc_cov is None else np.diag(estimate.mc_cov)
+    spans = []
+    for peak in peaks(estimate, reach.max()):
+        steps = np.multiply.outer([-1, 1], reach * np.sqrt(np.diag(peak.cov) + simulated))
+        ends = layout.natural(peak.theta + steps)
+        for index in layout.hursts:
+            hurst = np.asarray(peak.theta[index])
+            low, high = (float(limit[index]) for limit in layout.limits())
+            with np.errstate(all="ignore"):
+                logit = unconstrain(hurst, low, high) + steps[:, index] / slope(hurst, low, high)
+                inner = constrain(logit, low, high)
+            # At a bound of the search the logit says nothing, and the plain interval is cut off.
+            sane = np.isfinite(logit).all() and not estimate.faults
+            ends[:, index] = inner if sane else np.clip(ends[:, index], low, high)
+        spans.append(ends)
     return spans
 
 
-def _wald(
-    layout: Layout, estimate: Solution, peak: Rival, level: float
-) -> Float[np.ndarray, "2 p"]:
-    variance = np.diag(peak.cov) + (0 if estimate.mc_cov is None else np.diag(estimate.mc_cov))
-    quantile = special.stdtrit(min(estimate.freedom, 1e9), (1 + level) / 2)
-    reach = quantile * np.sqrt(variance) * np.array([[-1.0], [1.0]])
-    ends = layout.natural(peak.theta + reach)
-    for index in layout.hursts:
-        hurst = np.asarray(peak.theta[index])
-        limits = [float(limit[index]) for limit in layout.limits()]
-        with np.errstate(all="ignore"):
-            logit = unconstrain(hurst, *limits) + reach[:, index] / slope(hurst, *limits)
-            inner = constrain(logit, *limits)
-        # At a bound of the search the logit says nothing, and the plain interval is cut off.
-        sane = np.isfinite(logit).all() and not estimate.faults
-        ends[:, index] = inner if sane else np.clip(ends[:, index], limits[0], limits[1])
-    return ends
+def _hull(spans: list[Ends]) -> Ends:
+    every = np.concatenate(spans)
+    return np.stack([every.min(axis=0), every.max(axis=0)])

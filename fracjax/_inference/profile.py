@@ -1,112 +1,155 @@
-"""Confidence intervals from the profile likelihood."""
+"""Confidence intervals from the profile likelihood.
+
+The profile ℓⱼ(v) is the highest log-likelihood with the coordinate θⱼ held at v. An interval's
+ends are where the root of the deviance,
+
+    r(v) = √(2 (ℓ̂ − ℓⱼ(v))),
+
+reaches a quantile q. The root is close to linear in the distance d from the maximum, so Newton's
+method, d ← d + (q − r) r / |ℓⱼ′|, takes two or three rounds. A bracket guards it. Each round
+maximises over the other coordinates, for all ends at once.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from fracjax._fitting import driver, search
+from fracjax._fitting import search
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import starting_latent
 from fracjax._fitting.solutions import Rival
+from fracjax._fitting.status import NOT_FINITE
 
 ROUNDS = 25
+"""Enough for bisection to pin down an end to three digits after the search has passed it."""
 
 FAR = 1e4
 """Standard errors from the estimate past which an end that is still not reached is open."""
 
+FAR_IN_LOGS = 20.0
+"""The same distance for a logarithm or a logit. Much further, likelihoods overflow."""
+
+
+class Task(NamedTuple):
+    """One interval to find: that of one coordinate, about one maximum of one data set."""
+
+    row: int
+    coordinate: int
+    peak: Rival
+    top: float
+    """The log-likelihood ℓ̂ of the data set's highest maximum."""
+    quantile: float
+
 
 class Profile(NamedTuple):
-    """The intervals of each row, in the coordinates θ."""
+    """What was found for each task, in the coordinates θ."""
 
-    ends: Float[np.ndarray, "rows 2 p"]
+    ends: Float[np.ndarray, "tasks 2"]
     """Infinite where the likelihood never falls far enough."""
-    excess: Float[np.ndarray, " rows"]
-    """By how much the best likelihood seen on the way exceeds the estimate's."""
+    excess: Float[np.ndarray, " tasks"]
+    """By how much the highest log-likelihood on the way exceeds ℓ̂, or 0."""
+    highest: Float[np.ndarray, "tasks p"]
+    """Where that was."""
 
 
-def profile(
-    problem: Problem,
-    objective: Objective,
-    peaks: list[Rival],
-    tops: Float[np.ndarray, " rows"],
-    quantile: float,
-) -> Profile:
-    """Where the root of twice the fall in profile log-likelihood reaches a normal `quantile`.
-
-    Each row starts from one of `peaks`, and the fall is counted from its highest, among `tops`.
-    That root is close to linear in the parameter, so Newton's method takes two or three rounds.
-    A bracket guards it.
-    """
-    size = problem.layout.size
-    row, side, index = np.indices((len(problem), 2, size)).reshape(3, -1)
-    task, sign = np.arange(len(row)), 2.0 * side - 1
-    best = np.stack([peak.theta for peak in peaks])
-    if (latent := starting_latent(problem, objective, None)) is not None:
-        # What the objective carries is taken from the peak, and the fall from its value there.
-        # A simulation's error is then nearly the same at both ends of the fall.
-        there = search.evaluate(problem, objective, best, latent)
-        latent, tops = there.latent, tops + there.value - [peak.loglik for peak in peaks]
-    best, highest = best[row], tops[row]
-    column = np.stack([peak.cov for peak in peaks])[row, index]
-    centre, reach = best[task, index], problem.layout.reach()
-    # A rival on a flat stretch has no error, and its ends are sought from a long step.
-    variance = column[task, index]
-    stderr = np.where(np.isfinite(variance), np.sqrt(variance), np.maximum(abs(centre), 1.0))
-    tangent = np.where(np.isinf(column), 1.0, np.nan_to_num(column, posinf=0.0) / variance[:, None])
+def profile(problem: Problem, objective: Objective, tasks: list[Task]) -> Profile:
+    """Both ends of each task's interval. The problem is packed."""
+    row, index, quantile = (
+        np.repeat([getattr(task, name) for task in tasks], 2)
+        for name in ("row", "coordinate", "quantile")
+    )
+    each, side = np.arange(len(row)), np.arange(len(row)) % 2
+    sign, longest_step = 2.0 * side - 1, problem.layout.reach()
+    theta = np.repeat([task.peak.theta for task in tasks], 2, axis=0)
+    latent, top = _at_the_peaks(problem, objective, tasks)
+    centre = theta[each, index]
+    stderr, tangent = _first_direction(tasks, index, centre)
     tangent *= sign[:, None]
-    edge = abs(problem.box[side, index] - centre)
-    edge = np.minimum(edge, np.where(problem.layout.logarithmic[index], 20.0, FAR * stderr))
+    far = np.where(problem.layout.logarithmic[index], FAR_IN_LOGS, FAR * stderr)
+    edge = np.minimum(abs(problem.box[side, index] - centre), far)
 
-    theta, reached = best.copy(), np.zeros(len(task))
-    inside, outside = np.zeros(len(task)), np.full(len(task), np.inf)
-    distance = np.minimum(np.minimum(quantile * stderr, 2 * reach[index]), edge)
-    excess, open_, pending = np.zeros(len(task)), edge == 0, task[edge > 0]
+    # `theta` is the profile's point at the distance `reached`, and `tangent` its derivative.
+    reached, excess, highest = np.zeros(len(row)), np.zeros(len(row)), theta.copy()
+    inside, outside = np.zeros(len(row)), np.full(len(row), np.inf)
+    distance = np.minimum(np.minimum(quantile * stderr, 2 * longest_step[index]), edge)
+    is_open, pending = edge == 0, each[edge > 0]
     for _ in range(ROUNDS):
-        at = np.arange(len(pending))
-        axis = index[pending]
-        pinned = (centre + sign * distance)[pending]
-        guess = (
-            theta[pending]
-            + np.clip(tangent * (distance - reached)[:, None], -reach, reach)[pending]
-        )
-        box = np.tile(problem.box, (len(pending), 1, 1))
-        box[at, :, axis] = pinned[:, None]
-        part, carried = problem.take(row[pending]), take(latent, row[pending])
-        top = search.maximise(
-            part, objective, guess, carried, box=box, tolerance=2e-2, iterations=40
-        )
-
-        failed = top.status == driver.NOT_FINITE
-        fall = np.where(failed, np.inf, highest[pending] - top.value)
-        excess[pending] = np.maximum(excess[pending], -fall)
-        root = np.sqrt(2 * np.maximum(fall, 0.0))
-        pull = top.at.gradient - np.einsum("rij,rj->ri", top.at.information, top.theta - top.point)
-        steepness = -sign[pending] * pull[at, axis]
-        here, below = distance[pending], root < quantile
-        inside[pending] = np.where(below, here, inside[pending])
-        outside[pending] = np.where(below, outside[pending], here)
-        good = pending[~failed]
-        tangent[good] = (top.theta[~failed] - theta[good]) / (distance - reached)[good, None]
-        theta[good], reached[good] = top.theta[~failed], distance[good]
-
-        with np.errstate(all="ignore"):
-            newton = here + (quantile - root) * root / steepness
-        low, high = inside[pending], outside[pending]
-        sound = (steepness > 0) & (newton > low) & (newton < high)
-        fallback = np.where(np.isinf(high), 4 * here, (low + high) / 2)
-        distance[pending] = np.minimum(
-            np.where(sound, np.minimum(newton, 4 * here), fallback), edge[pending]
-        )
-        open_[pending] = below & (here >= edge[pending])
-        close = sound & (abs(root - quantile) < 0.1) & (abs(newton - here) < 0.1 * here)
-        pending = pending[~(open_[pending] | close | (high - low < 1e-3 * here))]
         if not len(pending):
             break
+        at, axis, here = np.arange(len(pending)), index[pending], distance[pending]
+        step = tangent[pending] * (here - reached[pending])[:, None]
+        box = np.tile(problem.box, (len(pending), 1, 1))
+        box[at, :, axis] = (centre[pending] + sign[pending] * here)[:, None]
+        found = search.maximise(
+            problem.take(row[pending]),
+            objective,
+            theta[pending] + np.clip(step, -longest_step, longest_step),
+            take(latent, pending // 2),
+            box=box,
+            tolerance=2e-2,
+            iterations=40,
+        )
+        failed = found.status == NOT_FINITE
+        fall = np.where(failed, np.inf, top[pending // 2] - found.value)
+        higher = -fall > excess[pending]
+        excess[pending[higher]], highest[pending[higher]] = -fall[higher], found.theta[higher]
+        good = pending[~failed]
+        tangent[good] = (found.theta[~failed] - theta[good]) / (distance - reached)[good, None]
+        theta[good], reached[good] = found.theta[~failed], distance[good]
+
+        root, wanted = np.sqrt(2 * np.maximum(fall, 0.0)), quantile[pending]
+        below = root < wanted
+        low = inside[pending] = np.where(below, here, inside[pending])
+        high = outside[pending] = np.where(below, outside[pending], here)
+        moved = np.einsum("rij,rj->ri", found.at.information, found.theta - found.point)
+        steepness = -sign[pending] * (found.at.gradient - moved)[at, axis]
+        with np.errstate(all="ignore"):
+            newton = here + (wanted - root) * root / steepness
+        sound = (steepness > 0) & (newton > low) & (newton < high)
+        fallback = np.where(np.isinf(high), 4 * here, (low + high) / 2)
+        onward = np.where(sound, np.minimum(newton, 4 * here), fallback)
+        distance[pending] = np.minimum(onward, edge[pending])
+        is_open[pending] = below & (here >= edge[pending])
+        near = abs(root - wanted) < np.maximum(0.1, 0.02 * wanted)
+        close = sound & near & (abs(newton - here) < 0.1 * here)
+        pending = pending[~(is_open[pending] | close | (high - low < 1e-3 * here))]
     # An end that was not pinned down is given on its safe side.
     distance[pending] = outside[pending]
-    ends = centre + sign * np.where(open_, np.inf, distance)
-    return Profile(
-        ends.reshape(len(problem), 2, size), excess.reshape(len(problem), -1).max(axis=1)
-    )
+    ends = centre + sign * np.where(is_open, np.inf, distance)
+    better = each[::2] + (excess[1::2] > excess[::2])
+    return Profile(ends.reshape(-1, 2), excess[better], highest[better])
+
+
+def _at_the_peaks(
+    problem: Problem, objective: Objective, tasks: list[Task]
+) -> tuple[object, Float[np.ndarray, " tasks"]]:
+    """What the objective carries at each task's peak, and ℓ̂ as the objective has it there.
+
+    A simulation's error is then nearly the same at both ends of the fall.
+    """
+    tops = np.array([task.top for task in tasks])
+    if (latent := starting_latent(problem, objective, None)) is None:
+        return None, tops
+    keys = [(task.row, task.peak.theta.tobytes()) for task in tasks]
+    distinct = dict(zip(keys, tasks, strict=True))
+    rows = np.array([task.row for task in distinct.values()])
+    theta = np.stack([task.peak.theta for task in distinct.values()])
+    there = search.evaluate(problem, objective, theta, latent, sets=rows)
+    numbers = {key: number for number, key in enumerate(distinct)}
+    which = [numbers[key] for key in keys]
+    shift = np.asarray(there.value)[which] - [task.peak.loglik for task in tasks]
+    return take(there.latent, which), tops + shift
+
+
+def _first_direction(
+    tasks: list[Task], index: Int[np.ndarray, " ends"], centre: Float[np.ndarray, " ends"]
+) -> tuple[Float[np.ndarray, " ends"], Float[np.ndarray, "ends p"]]:
+    """The coordinate's standard error, and the regression of the other coordinates on it."""
+    column = np.repeat([task.peak.cov[task.coordinate] for task in tasks], 2, axis=0)
+    variance = column[np.arange(len(index)), index]
+    # A rival on a flat stretch has no error, and its ends are sought from a long step.
+    stderr = np.where(np.isfinite(variance), np.sqrt(variance), np.maximum(abs(centre), 1.0))
+    slopes = np.nan_to_num(column, posinf=0.0) / variance[:, None]
+    return stderr, np.where(np.isinf(column), 1.0, slopes)

@@ -1,4 +1,9 @@
-"""The tests that the whitened residuals of a right model pass."""
+"""The tests that the whitened residuals of a right model pass.
+
+Jarque and Bera's statistic is n (skewness² / 6 + excess kurtosis² / 24). The portmanteau statistic
+of Ljung and Box is Σₖ nₖ ρₖ², where ρₖ is the correlation of the nₖ pairs that lie k rows apart
+within a path. It is taken of the residuals, and of their absolute values.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +13,9 @@ from scipy import special
 
 FEWEST = 8
 """Residuals below which no test is made."""
+
+WITHIN_PATHS = 2.33
+"""The standard errors past which sizes count as clustered within paths: 1% in one tail."""
 
 NORMALITY, CORRELATION, CLUSTERING = "normality", "no correlation", "no clustered volatility"
 
@@ -60,3 +68,22 @@ def residual_tests(
         Test(name, source, float(statistic), float(special.chdtrc(freedom, statistic)))
         for name, source, statistic, freedom in found
     ]
+
+
+def sizes_cluster_within_paths(
+    residuals: Float[np.ndarray, "rows m"], first: Bool[np.ndarray, " rows"]
+) -> bool:
+    """Whether large steps follow large ones, beyond what differences between the paths explain.
+
+    The sizes are centred within each path. If their order does not matter, the product of two
+    neighbours has the mean −v / (n − 1) and about the variance v², for n sizes of variance v.
+    """
+    known = np.isfinite(residuals).any(axis=1)
+    sizes, path = np.nanmean(abs(residuals[known]), axis=1), np.cumsum(first)[known]
+    path = np.unique(path, return_inverse=True)[1]
+    counts = np.bincount(path)
+    centred = sizes - (np.bincount(path, sizes) / counts)[path]
+    variances = np.bincount(path, centred**2) / counts
+    products = np.sum((centred[1:] * centred[:-1])[path[1:] == path[:-1]])
+    excess = products + variances.sum()
+    return bool(excess > WITHIN_PATHS * np.sqrt(np.sum((counts - 1) * variances**2)))

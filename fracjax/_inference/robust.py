@@ -83,7 +83,7 @@ def _sandwich(
         inflation = np.sqrt(np.nan_to_num(np.diag(cov) / np.diag(estimate.cov), nan=1.0))
     scale = np.outer(inflation, inflation)
     estimate.rivals = [rival._replace(cov=rival.cov * scale) for rival in estimate.rivals]
-    estimate.cov, estimate.freedom = cov, freedom
+    estimate.model_cov, estimate.cov, estimate.freedom = estimate.cov, cov, freedom
 
 
 def _by_groups(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracjax._core.faults import Fault, Option, Phrase
+from fracjax._core.faults import Fault, Option, Phrase, has_code
 from fracjax._data.hints import TAKE_LOGARITHM, steps_grow_with_level
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
@@ -21,6 +21,15 @@ Cautions = Iterator[tuple[int, str]]
 NO_NOISE = (
     "The best measurement noise is 0. Its interval runs from there up, and the other errors and "
     "intervals allow for the noise that cannot be ruled out."
+)
+
+IMMOBILE = Fault(
+    "immobile",
+    "A sigma of 0 means that this track moves no more than its measurement noise, as a bound "
+    "molecule does. Dropping such tracks biases the rest: fit them all together with {call}.",
+    call=Phrase(
+        "fracjax.population(model, regimes=2, by_regime=['sigma'])", "--regimes 2 --by-regime sigma"
+    ),
 )
 
 
@@ -44,6 +53,21 @@ def add_cautions(
         estimates[row].cautions.append(caution)
     for row in np.flatnonzero((theta[:, problem.layout.squared] <= 0).any(axis=1)).tolist():
         estimates[row].notes.append(NO_NOISE)
+    if problem.batch > 1 and (measurement.noise or measurement.errors is not None):
+        for row in _immobile(problem, estimates):
+            estimates[row].faults.append(IMMOBILE)
+
+
+def _immobile(problem: Problem, estimates: Solutions) -> list[int]:
+    """The data sets whose sigma has run to 0, so that measurement errors explain all motion."""
+    if "sigma" not in (labels := problem.layout.labels) or problem.equation.variation is not None:
+        return []
+    at = labels.index("sigma")
+    return [
+        row
+        for row in estimates.having("faults")
+        if has_code(estimates[row].faults, "boundary") and np.isinf(estimates[row].cov[at, at])
+    ]
 
 
 def _rivals(problem: Problem, estimates: Solutions) -> Cautions:

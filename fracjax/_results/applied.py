@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracjax._core.errors import InputError
+from fracjax._core.errors import InputError, warn
 from fracjax._core.runtime import precision
 from fracjax._data.recording import Recording, record
 from fracjax._data.screening import usable
@@ -40,18 +40,21 @@ def recorded_like(
     return recording
 
 
-def applied(origin: Single, recording: Recording) -> Single:
-    """The estimate of `origin` with the log-likelihood of other data."""
+def applied(origin: Single, recording: Recording, loglik: float | None = None) -> Single:
+    """The estimate of `origin` with the log-likelihood of other data, unless that is given."""
     request = origin.request
     with precision(request.dtype):
         if recording.errors is not None and origin.data.errors is None:
             _check_errors_are_taken(request, recording)
         partial = request.estimator.takes_incomplete_rows
-        data = usable(request.equation, recording, partial=partial)
-        estimate = replace(origin.estimate, notes=[APPLIED], cautions=[], loglik_stderr=0.0)
-        source = Single(request, data, estimate)
+        tell = warn if loglik is None else lambda remark: None
+        data = usable(request.equation, recording, partial=partial, tell=tell)
+        estimate = replace(origin.estimate, notes=[APPLIED], cautions=[], rivals=[])
+        # The Monte Carlo error of a log-likelihood grows as the root of the number of values.
+        estimate.loglik_stderr *= float(np.sqrt(data.count / origin.data.count))
+        source = Single(replace(request, clusters=None), data, estimate)
         if estimate.loglik is not None:
-            estimate.loglik = _loglik(source)
+            estimate.loglik = _loglik(source) if loglik is None else loglik
     return source
 
 

@@ -1,18 +1,21 @@
 """The residuals of a fit, and its picture."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Int
 
+from fracjax._core.devices import over_devices
 from fracjax._core.runtime import precision
 from fracjax._fitting.solutions import Solutions
-from fracjax._inference.intervals import covariance
+from fracjax._inference.confidence import covariance
 from fracjax._inference.residual_tests import autocorrelation
 from fracjax._results import fields
 from fracjax._results.band import outlook
 from fracjax._results.displacement import displacement
-from fracjax._results.source import Single
+from fracjax._results.laws import Table
+from fracjax._results.source import Many, Single
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,12 +24,29 @@ LAGS = 20
 """The most lags at which the residuals' autocorrelation is drawn."""
 
 
-def whitened(source: Single) -> Float[np.ndarray, "rows k"]:
-    """Each row's prediction error over its standard deviation, NaN where nothing is predicted."""
-    estimator = source.request.estimator
-    with precision(source.request.dtype):
-        [(_, problem)] = estimator.packing.groups(source.problem())
-        return estimator.residuals(problem, Solutions.of([source.estimate]))[0]
+def whitened_rows(source: Single | Many) -> Iterator[tuple[int, Table, Bool[np.ndarray, " rows"]]]:
+    """For each fitted data set its number, its residuals, and which rows have one.
+
+    A residual is a prediction error over its standard deviation. It is NaN where there is none.
+    """
+    estimator, estimates = source.request.estimator, source.estimates
+    for rows, problem in source.problems():
+        with precision(source.request.dtype), over_devices("rows"):
+            found = [
+                (rows[places], part, estimator.residuals(part, _chosen(estimates, rows[places])))
+                for places, part in estimator.packing.groups(problem)
+            ]
+        for own, part, residuals in found:
+            yield from zip(own, residuals, fields.predicted(part.observations), strict=True)
+
+
+def whitened(source: Single) -> Table:
+    """The residuals of one fit, for every row of its data."""
+    return next(whitened_rows(source))[1]
+
+
+def _chosen(estimates: Solutions, rows: Int[np.ndarray, " n"]) -> Solutions:
+    return Solutions.of([estimates.peek(row) for row in rows])
 
 
 def plot(source: Single, title: str, failure: str | None, figure: "Figure | None") -> "Figure":

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,25 +10,34 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from fracjax._core.runtime import Key, precision
-from fracjax._inference.intervals import intervals, profiled
-from fracjax._inference.residual_tests import Test, residual_tests
+from fracjax._inference.confidence import Confidence
+from fracjax._inference.intervals import profiled
+from fracjax._inference.residual_tests import (
+    CLUSTERING,
+    Test,
+    residual_tests,
+    sizes_cluster_within_paths,
+)
 from fracjax._model.equation import Equation
 from fracjax._results import diagnostics, fields, storage, summary
 from fracjax._results.applied import applied, recorded_like
-from fracjax._results.fields import Facts
-from fracjax._results.posterior import Posterior
+from fracjax._results.inferring import InferringMethods
 from fracjax._results.predicting import PredictingMethods
+from fracjax._results.remarks import remarks
 from fracjax._results.report import Report, jsonable
 from fracjax._results.rows import squeezed
 from fracjax._results.source import Lacking, Single, require
+from fracjax._results.summary import Row
+from fracjax._results.uncertainty import searching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(PredictingMethods):
+class Fit(InferringMethods, PredictingMethods):
     """Estimates and their uncertainty. Read `converged` before anything else.
+
+    Each attribute is a copy, so editing one changes nothing in the fit.
 
     Attributes:
         params: Every parameter by name, fixed ones too, so it can go back into `simulate`.
@@ -45,36 +53,6 @@ class Fit(PredictingMethods):
         history: The free parameters and the `"objective"` at each iteration, by name.
         settings: The method and every choice made for it.
     """
-
-    def __init__(
-        self, source: Single | Lacking, facts: Facts | None = None, origin: Single | None = None
-    ) -> None:
-        super().__init__(source, facts, origin)
-        facts = self._facts
-        self._intervals: dict[float, dict[str, tuple[Any, Any]]] = {}
-        if "conf_int" in facts:
-            self._intervals[0.95] = facts["conf_int"]
-
-    def conf_int(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Confidence intervals `(low, high)` by name.
-
-        They come from the profile likelihood, or where it is not at hand from the standard errors
-        on the unconstrained scale. They span any `rivals`. An end that the
-        data do not bound is the end of the parameter's range. A fixed parameter has its value at
-        both ends.
-        """
-        if not isinstance(level, float) or level not in self._intervals:
-            request, _, estimate = source = require(self._origin, "conf_int")
-            with precision(request.dtype):
-                ends = intervals(request.estimator, source.problem(), [estimate], level)
-            low, high = (
-                fields.first_row(
-                    fields.by_name(request, ends[:, side], request.fixed, estimate.theta[None])
-                )
-                for side in (0, 1)
-            )
-            self._intervals[level] = {name: (low[name], high[name]) for name in low}
-        return deepcopy(self._intervals[level])
 
     @property
     def residuals(self) -> Float[np.ndarray, "n *m"]:
@@ -92,7 +70,17 @@ class Fit(PredictingMethods):
         return {test.name: (test.statistic, test.pvalue) for test in self._tests}
 
     def summary(self) -> str:
-        """The estimates, their intervals and the residual tests, as a table."""
+        """The estimates, their intervals and the residual tests.
+
+        Returns:
+            A table and some sentences, as text to print.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> fit.summary().splitlines()[0]
+            "fracjax fit of 199 values, method 'full'"
+        """
         return self._report(full=True).text()
 
     def apply(
@@ -130,23 +118,9 @@ class Fit(PredictingMethods):
         origin = require(self._origin, "apply")
         recording = recorded_like(origin, data, dt, times, errors, covariates)
         source = applied(origin, recording)
-        facts = fields.facts(source.request, source.data, source.estimate)
-        return Fit(source, facts | {"rivals": self.rivals}, origin)
-
-    def posterior(self, prior: Any = None, *, draws: int = 4000, key: Key = 0) -> Posterior:
-        """The law of the free parameters given the data, and the evidence for the model.
-
-        Args:
-            prior: numpyro distributions on the parameters' own scale, by name or by the label of
-                one entry. One left out gets a weak default that follows the units of the data:
-                uniform between two bounds, as for H, half-Cauchy with one and Cauchy with none.
-            draws: How many equally weighted draws to return.
-            key: A JAX key or an integer.
-        """
-        from fracjax._results.sampling import posterior
-
-        source = require(self._origin, "posterior")
-        return posterior(source, [self._facts["message"]], None, prior, draws, key)
+        result = Fit(source, fields.single_facts(source) | {"rivals": self.rivals}, origin)
+        result._known_ends = self._known_ends
+        return result
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the data with the model's band, the optimiser's trace and the residuals.
@@ -155,18 +129,46 @@ class Fit(PredictingMethods):
 
         Args:
             figure: An empty matplotlib figure to draw on, by default a new one.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> figure = fit.plot()
         """
         source = self._require("plot")
-        title, failure = self._report(full=False).title, None if self.converged else self.message
+        title, failure = summary.title(self._facts), None if self.converged else self.message
         return _plot_for(source.request.equation)(source, title, failure, figure)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values for `json.dump`. Infinite numbers become None."""
+        """The result without its data.
+
+        Returns:
+            Plain values for `json.dump`, in which an infinite number is None.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> fit.to_dict()["free"]
+            ['velocity', 'sigma', 'hurst']
+        """
         return jsonable(self._facts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result and its data to one JSON file, which `fracjax.load` reads."""
-        storage.write(path, self.to_dict(), self._source)
+        """Write the result and its data to one JSON file, which `fracjax.load` reads.
+
+        Args:
+            path: The file. If writing fails, an older one is left as it was.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> fit.save("fit.json")
+        """
+        applied_to = None if self._source is self._origin else require(self._source, "save")
+        storage.write(path, self.to_dict(), self._origin, applied_to=applied_to)
 
     def __repr__(self) -> str:
         return self._report(full=False).text()
@@ -185,14 +187,39 @@ class Fit(PredictingMethods):
     def _report(self, full: bool) -> Report:
         """The `full` report needs the intervals and residuals, which take time to compute."""
         if not full:
-            return summary.report(self, self._facts, None, [])
-        if isinstance(self._source, Lacking):
-            lacks = f"Residual tests are left out. {self._source.why}"
-            return summary.report(self, self._facts, self._intervals.get(0.95), [lacks])
-        objective = profiled(self._source.request.estimator, self._source.estimate)
-        settings = summary.settings_line(self.settings, objective is not None)
-        lines = [*summary.verdict(self._tests, self.settings), settings]
-        return summary.report(self, self._facts, self.conf_int(), lines)
+            return summary.report(self._facts)
+        if isinstance(self._origin, Lacking):
+            lacks = f"Residual tests are left out. {self._origin.why}"
+            return summary.report(self._facts, self._facts.get("conf_int"), lines=[lacks])
+        request, _, estimate = self._origin
+        # These come first, since a profile can fail the fit.
+        intervals, (derived, meaning) = self.conf_int(), self._built_in_quantities(self._origin)
+        lines = [*meaning, *remarks(self._origin), *summary.verdict(self._tests, self.settings)]
+        if self._may_switch():
+            lines.append(summary.switching_advice(request.equation))
+        is_profiled = profiled(request.estimator, estimate) is not None
+        lines.append(summary.settings_line(self.settings, is_profiled))
+        return summary.report(self._facts, intervals, derived, lines)
+
+    def _built_in_quantities(self, source: Single) -> tuple[list[Row], list[str]]:
+        """The rows of what the model derives from its free parameters, and their definition."""
+        if (derived := source.request.equation.derived) is None:
+            return [], []
+        with searching(source):
+            rows = [
+                Row(label, own.value, own.stderr, ends=own.ends(Confidence.at(0.95)))
+                for label, own in self._quantities(derived.function).items()
+                if own.coordinates
+            ]
+        return rows, [derived.meaning] * bool(rows)
+
+    def _may_switch(self) -> bool:
+        """Whether the model could be given regimes, and the residuals call for them."""
+        request, data, _ = self._require("summary")
+        equation = request.equation
+        plain = equation.linear and equation.observation_kind == "state" and not equation.variation
+        failed = any(t.name == CLUSTERING and t.pvalue < summary.REJECTED for t in self._tests)
+        return plain and failed and sizes_cluster_within_paths(self._whitened, data.first)
 
 
 def _plot_for(equation: Equation) -> "Callable[[Single, str, str | None, Figure | None], Figure]":

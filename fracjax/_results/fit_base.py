@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from fracjax._core.errors import ConvergenceWarning, warn
 from fracjax._core.faults import joined
+from fracjax._inference.derived import KnownEnds
 from fracjax._results import fields
 from fracjax._results.copies import Copied
 from fracjax._results.fields import Facts, Named
@@ -28,8 +29,6 @@ class FitBase:
     loglik = Copied[float | None]()
     aic = Copied[float | None]()
     bic = Copied[float | None]()
-    converged = Copied[bool]()
-    message = Copied[str]()
     rivals = Copied[list[dict[str, Any]]]()
     history = Copied[Named]()
     settings = Copied[dict[str, Any]]()
@@ -37,19 +36,38 @@ class FitBase:
     def __init__(
         self, source: Single | Lacking, facts: Facts | None = None, origin: Single | None = None
     ) -> None:
-        history = {}
-        if isinstance(source, Single):
-            facts = facts or fields.facts(source.request, source.data, source.estimate)
-            history = fields.history(source.request, 0, source.estimate)
-        assert facts is not None
-        self._source, self._origin, self._facts = source, origin or source, facts
+        self._source, self._origin = source, origin or source
+        self._stored = facts = facts or fields.single_facts(require(source, "A fit"))
+        self._known_ends: KnownEnds = {}
         self.params, self.stderr = facts["params"], facts["stderr"]
         self.mc_stderr, self.free, self.cov = facts["mc_stderr"], facts["free"], facts["cov"]
         self.loglik, self.aic, self.bic = facts["loglik"], facts["aic"], facts["bic"]
-        self.converged, self.settings = facts["converged"], facts["settings"]
-        self.message = str(facts["message"])
-        self.rivals = facts.get("rivals", [])
-        self.history = history
+        self.rivals, self.settings = facts.get("rivals", []), facts["settings"]
+        if isinstance(source, Single):
+            self.history = fields.history(source.request, 0, source.estimate)
+        else:
+            self.history = {}
+
+    @property
+    def converged(self) -> bool:
+        """Whether the result can be trusted."""
+        return self._facts["converged"]
+
+    @property
+    def message(self) -> str:
+        """Why not, if it cannot."""
+        return str(self._facts["message"])
+
+    @property
+    def _facts(self) -> Facts:
+        """The stored form with the faults of the estimate now, since a profile can add one."""
+        if isinstance(self._origin, Lacking):
+            return self._stored
+        estimate = self._origin.estimate
+        return self._stored | {
+            "converged": not estimate.faults,
+            "message": fields.message(estimate),
+        }
 
     def _require(self, what: str) -> Single:
         """The model, the estimate and the data, or an error that says why `what` cannot be had."""

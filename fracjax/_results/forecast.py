@@ -17,7 +17,7 @@ from fracjax._core.runtime import Key, as_key, precision
 from fracjax._data.observations import Observations
 from fracjax._data.screening import keep, long_exposure
 from fracjax._data.series import SLACK
-from fracjax._inference.intervals import normal_quantile
+from fracjax._inference.confidence import Confidence
 from fracjax._results.copies import Copied
 from fracjax._results.horizon import Horizon, Inputs
 from fracjax._results.laws import Marginals, at_each
@@ -146,7 +146,7 @@ def forecast(
     source: Single, horizon: Horizon, inputs: Inputs, *, level: float, n_paths: int, key: Key
 ) -> Forecast:
     """Forecast one path of a fit, with these covariates at the rows of the horizon."""
-    normal_quantile(level)
+    Confidence.at(level)
     request, past, future = source.request, horizon.past, horizon.elapsed
     count = check_count("n_paths", n_paths)
     size = len(future) * count * past.values.shape[1] * 4

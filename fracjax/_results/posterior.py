@@ -1,18 +1,22 @@
 """`Posterior`: the result of `fit.posterior`."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.faults import joined
 from fracjax._core.runtime import as_key, precision
-from fracjax._inference.intervals import normal_quantile
-from fracjax._results.fields import CONVERGED
+from fracjax._fitting.problem import take
+from fracjax._inference.confidence import Confidence
+from fracjax._results.copies import Copied
+from fracjax._results.fields import CONVERGED, Named, with_remainders
 from fracjax._results.report import Report, number
+from fracjax._results.request import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +24,6 @@ if TYPE_CHECKING:
     from fracjax._inference.posterior.given import Given
     from fracjax._inference.posterior.prior import Prior
     from fracjax._inference.posterior.rows import Found
-    from fracjax._results.request import Request
 
 PRIOR_DRAWS = 200_000
 """For the picture, in which little of a weak prior is in view."""
@@ -33,6 +36,7 @@ class Posterior:
 
     Attributes:
         draws: Equally weighted draws by name, each `(draws, *shape)`. Some are repeats.
+        mean: Their means by name, like `std` and `median`.
         log_evidence: The natural logarithm of the data's density under the model and the prior.
             It is None unless every free parameter was given a prior.
         log_evidence_stderr: Its Monte Carlo error.
@@ -41,60 +45,92 @@ class Posterior:
         message: Why not, if it cannot, and whether the likelihood is approximate or simulated.
     """
 
+    draws = Copied[Named]()
+    mean = Copied[Named]()
+    std = Copied[Named]()
+    median = Copied[Named]()
+    log_evidence = Copied[float | np.ndarray | None]()
+    log_evidence_stderr = Copied[float | np.ndarray | None]()
+    ess = Copied[float | np.ndarray]()
+    converged = Copied[bool | np.ndarray]()
+    message = Copied[str | np.ndarray]()
+
     def __init__(
         self,
-        request: "Request",
+        request: Request,
         found: "Found",
         given: "list[Given]",
         priors: "list[tuple[np.ndarray, Prior]]",
         index: pd.Index | None,
     ) -> None:
-        self._layout, self._fixed = request.layout, request.fixed
-        self._found, self._priors, self._index = found, priors, index
+        self._free, self._fixed = request.layout, request.fixed
+        self._layout, self._priors, self._index = with_remainders(request.layout), priors, index
+        self._found = found = found._replace(draws=self._completed(found.draws, self._fixed))
         named = {place for each in given for place in each.places}
-        self._defaults = [name for at, name in enumerate(self._layout.labels) if at not in named]
+        self._defaults = [name for at, name in enumerate(self._free.labels) if at not in named]
         self._messages = [
             joined([*(faults or [CONVERGED]), *notes])
             for faults, notes in zip(found.faults, found.notes, strict=True)
         ]
         self.draws = self._by_name(found.draws)
+        self.mean = self._by_name(self._each(np.mean))
+        self.std = self._by_name(self._each(np.std), spread=True)
+        self.median = self._by_name(self._each(np.median))
         self.ess = self._own(found.ess)
         self.log_evidence = None if self._defaults else self._own(found.log_evidence)
         self.log_evidence_stderr = None if self._defaults else self._own(found.stderr)
         self.converged = self._own(np.array([not faults for faults in found.faults]))
         self.message = self._own(np.array(list(map(str, self._messages)), object))
 
-    @cached_property
-    def mean(self) -> dict[str, Any]:
-        """The means by name."""
-        return self._by_name(self._each(np.mean))
+    def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Credible intervals with equal tails.
 
-    @cached_property
-    def std(self) -> dict[str, Any]:
-        """The standard deviations by name."""
-        return self._by_name(self._each(np.std), spread=True)
+        Args:
+            level: The posterior probability inside each.
 
-    @cached_property
-    def median(self) -> dict[str, Any]:
-        """The medians by name."""
-        return self._by_name(self._each(np.median))
+        Returns:
+            `(low, high)` by name.
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Credible intervals `(low, high)` by name, with equal tails."""
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> low, high = fit.posterior().interval(0.9)["hurst"]
+        """
         low, high = map(self._by_name, self._ends(level))
         return {name: (low[name], high[name]) for name in low}
 
     def summary(self) -> str:
-        """A table of the parameters, with the evidence and the checks."""
+        """The parameters, with the evidence and the checks.
+
+        Returns:
+            A table and some sentences, as text to print.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> "Converged." in fit.posterior().summary()
+            True
+        """
         if self._index is None:
             return self._report().text()
         table = self.to_frame().drop(columns="message")
         notes = dict.fromkeys(note for own in self._found.notes for note in own)
-        count = f"{self.converged.sum()} of {len(table)} posteriors converged"
+        count = f"{table['converged'].sum()} of {len(table)} posteriors converged"
         return "\n".join([count, repr(table), *notes])
 
     def to_frame(self) -> pd.DataFrame:
-        """A line for each row: the medians, their `_mean`, `_std` and 95% `_low` and `_high`."""
+        """The posterior as a table.
+
+        Returns:
+            A line for each row of a batch, or else one line. It has the medians, their `_mean`,
+            `_std` and 95% `_low` and `_high`, and the checks.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> len(fit.posterior().to_frame())
+            1
+        """
         found, tables = self._found, self._table()
         columns = [
             (label + suffix, values)
@@ -104,7 +140,7 @@ class Posterior:
         names = ["log_evidence", "log_evidence_stderr"] * (not self._defaults)
         columns += [(n, np.atleast_1d(getattr(self, n))) for n in [*names, "ess", "converged"]]
         columns.append(("message", np.array(list(map(str, self._messages)), object)))
-        index = pd.RangeIndex(len(found.ess)) if self._index is None else self._index
+        index = pd.RangeIndex(len(found.ess)) if self._index is None else self._index.copy()
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)), index=index)
         return frame.set_axis([name for name, _ in columns], axis=1)
 
@@ -114,6 +150,14 @@ class Posterior:
         Args:
             figure: An empty matplotlib figure to draw on, by default a new one.
             row: Which row of a batch, by its position.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> figure = fit.posterior().plot()
         """
         from fracjax._plots import plot_posterior
 
@@ -126,12 +170,22 @@ class Posterior:
             raise InputError(f"There are no draws to plot. {self._messages[row]}")
         rows, prior = next(group for group in self._priors if row in group[0])
         with precision(None), np.errstate(all="ignore"):
-            before = prior.take(np.flatnonzero(rows == row)).draw(as_key(0), PRIOR_DRAWS)[0].T
+            drawn = prior.take(np.flatnonzero(rows == row)).draw(as_key(0), PRIOR_DRAWS)
+        [before] = self._completed(drawn.swapaxes(1, 2), take(self._fixed, [row]))
         fault = str(self._messages[row]) if found.faults[row] else None
         return plot_posterior(self._layout.labels, found.draws[row], before, fault, figure)
 
     def to_arviz(self) -> Any:
-        """The draws as one chain for ArviZ, whose own `ess` does not see the repeats."""
+        """The draws as one chain for ArviZ, whose own `ess` does not see the repeats.
+
+        Returns:
+            What `arviz.from_dict` gives. The rows of a batch are the dimension `"row"`.
+
+        Example:
+            >>> import fracjax as fj
+            >>> fit = fj.fit(fj.models.fbm(), fj.fgn(0, 200, hurst=0.7).cumsum(), dt=1.0)
+            >>> data = fit.posterior().to_arviz()  # doctest: +SKIP
+        """
         try:
             import arviz
         except ImportError:
@@ -140,7 +194,7 @@ class Posterior:
         draws = {name: np.moveaxis(own, int(batch), 0)[None] for name, own in self.draws.items()}
         named: dict[str, Any] = {}
         if self._index is not None:
-            named = {"coords": {"row": self._index.to_flat_index()}}
+            named = {"coords": {"row": self._index.to_flat_index().rename("row")}}
             named["dims"] = {name: ["row"] for name in draws}
         if int(arviz.__version__.split(".")[0]) < 1:
             return arviz.from_dict(posterior=draws, **named)
@@ -182,10 +236,19 @@ class Posterior:
         return statistic(self._found.draws, axis=1)
 
     def _ends(self, level: float) -> np.ndarray:
-        normal_quantile(level)
+        Confidence.at(level)
         return self._each(partial(np.quantile, q=[(1 - level) / 2, (1 + level) / 2]))
 
-    def _by_name(self, values: np.ndarray, spread: bool = False) -> dict[str, Any]:
+    def _completed(self, draws: Float[np.ndarray, "rows n p"], fixed: Named) -> np.ndarray:
+        """Draws of the free parameters, with the remainder of each simplex after its entries."""
+        if self._layout == self._free:
+            return draws
+        named = self._free.split(draws, {name: held[:, None] for name, held in fixed.items()})
+        named, flat = self._free.completed(named), (*draws.shape[:2], -1)
+        parts = [named[e.name].reshape(flat)[..., e.free] for e in self._layout.entries]
+        return np.concatenate(parts, axis=-1)
+
+    def _by_name(self, values: np.ndarray, spread: bool = False) -> Named:
         """From `(rows, ..., p)`. A partly fixed parameter has its fixed entries, with no spread."""
         rest = {
             name: np.expand_dims(0 * held if spread else held, tuple(range(1, values.ndim - 1)))

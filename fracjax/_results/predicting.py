@@ -10,7 +10,9 @@ from fracjax._likelihoods.estimator import PATHS
 from fracjax._results.fit_base import FitBase
 from fracjax._results.forecast import Forecast, forecast
 from fracjax._results.horizon import Horizon
+from fracjax._results.msd import msd
 from fracjax._results.prediction import Prediction, predict
+from fracjax._results.replicates import DataSet, simulate
 from fracjax._results.smoothed import Smoothed, smooth
 
 
@@ -101,3 +103,50 @@ class PredictingMethods(FitBase):
         source = self._require("smooth")
         self._doubt("The smoothed state")
         return smooth(source, level, path)
+
+    def simulate(self, key: Key, n_paths: int | None = None) -> DataSet | list[DataSet]:
+        """New data from the fitted model, with the data's times, gaps and measurement.
+
+        Each path starts at its own first observation, or from the stationary law if the fit took
+        that start.
+
+        Args:
+            key: A JAX key or an integer.
+            n_paths: How many data sets to draw, by default one.
+
+        Returns:
+            Data in the form of the fit's own, which `fit` takes with the same keywords. With
+            `n_paths`, an array or a list of that many, which `fit_batch` takes.
+
+        Example:
+            >>> import fracjax as fj
+            >>> path = fj.fgn(0, 200, hurst=0.7).cumsum()
+            >>> fj.fit(fj.models.fbm(), path, dt=1.0).simulate(0, n_paths=3).shape
+            (3, 200)
+        """
+        source = self._require("simulate")
+        self._doubt("The simulation")
+        return simulate(source, key, n_paths)
+
+    def msd(self, lags: ArrayLike | None = None) -> pd.DataFrame:
+        """The mean squared displacement of the data and of the model, summed over coordinates.
+
+        Args:
+            lags: Whole numbers count steps, of the data's median length, and one whole number
+                stands for all lags up to it. Floats are times. By default there are up to 30 lags
+                in steps, as far as a quarter of the longest path.
+
+        Returns:
+            A row for each lag, with the mean of the `data`, its `stderr`, and the mean that the
+            `model` gives to data with the same times, blur and measurement errors. That comes from
+            simulation. A lag that no two rows have gives NaN.
+
+        Example:
+            >>> import fracjax as fj
+            >>> path = fj.fgn(0, 200, hurst=0.7).cumsum()
+            >>> list(fj.fit(fj.models.fbm(), path, dt=1.0).msd([1, 2, 5]))
+            ['data', 'stderr', 'model']
+        """
+        source = self._require("msd")
+        self._doubt("The model's displacement")
+        return msd(source, lags)

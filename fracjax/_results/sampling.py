@@ -1,15 +1,13 @@
 """From a fit or a batch to its `Posterior`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from fracjax._core.devices import over_devices
+from fracjax._core.devices import device_count, device_kind, over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._core.faults import Fault, Option, joined
 from fracjax._core.limits import check_array
@@ -34,9 +32,9 @@ TOGETHER = 2**17
 
 def posterior(
     source: Single | Many,
-    messages: Any,
+    messages: Sequence[str] | np.ndarray,
     index: pd.Index | None,
-    prior: Any,
+    prior: object,
     draws: int,
     key: Key,
 ) -> Posterior:
@@ -46,7 +44,7 @@ def posterior(
     given, draws = checked(prior, request.layout, request.constraints), check_count("draws", draws)
     count, size, typed = len(messages), request.layout.size, as_key(key)
     check_array(max(count, 64) * draws * size, "This posterior", "Ask for fewer draws")
-    estimates = Solutions.of([source.estimate]) if isinstance(source, Single) else source.estimates
+    estimates = source.estimates
     whole = Found(
         np.full((count, draws, size), np.nan),
         np.zeros(count),
@@ -72,10 +70,7 @@ def posterior(
             bar.update(len(rows) * (not single))
 
     with progress_bar(None, *(("draws",) if single else ("series", count))) as bar:
-        parts = (
-            [(np.arange(1), source.problem())] if isinstance(source, Single) else source.problems()
-        )
-        for rows, problem in parts:
+        for rows, problem in source.problems():
             with precision(request.dtype):
                 tasks = list(_tasks(request, rows, problem, estimates, draws))
             work_through(tasks, work, worker_count())
@@ -103,7 +98,7 @@ def _tasks(
 ) -> Iterator[Task]:
     """The rows that have a likelihood, in groups that share its program."""
     estimator = request.estimator
-    devices = jax.device_count() * (1 if jax.default_backend() == "cpu" else 16)
+    devices = device_count() * (1 if device_kind() == "cpu" else 16)
     for places, packed in estimator.packing.groups(problem):
         groups = defaultdict(list)
         for place, row in enumerate(rows[places]):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fracjax._core.runtime import precision
-from fracjax._inference.intervals import normal_quantile
+from fracjax._inference.confidence import Confidence
 from fracjax._results.copies import Copied
 from fracjax._results.laws import Marginals
 from fracjax._results.rows import GivenRows
@@ -62,7 +62,7 @@ class Smoothed:
 
 def smooth(source: Single, level: float, path: int | None) -> Smoothed:
     """Smooth all paths of a fit, or the one at this position among those given."""
-    normal_quantile(level)
+    Confidence.at(level)
     request, rows = source.request, GivenRows.of(source.data, path)
     with precision(request.dtype):
         state = Marginals.of(request.estimator.smooth(source.params, rows.timed), request.dtype)

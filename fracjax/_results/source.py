@@ -19,7 +19,7 @@ CHUNK = 2**17
 
 
 class Single(NamedTuple):
-    """Of one fit."""
+    """The request, the data and the estimate of one fit."""
 
     request: Request
     data: Observations
@@ -35,9 +35,29 @@ class Single(NamedTuple):
         """Its problem, not yet packed."""
         return self.request.problem([0], self.data.stacked())
 
+    # The rest makes it a batch of one.
+
+    @property
+    def groups(self) -> list[tuple[Int[np.ndarray, " n"], Recording]]:
+        """Its recording, as row 0."""
+        return [(np.zeros(1, int), self.data.recording)]
+
+    @property
+    def estimates(self) -> Solutions:
+        """Its estimate, as row 0."""
+        return Solutions.of([self.estimate])
+
+    def single(self, row: int) -> "Single":
+        """Itself."""
+        return self
+
+    def problems(self) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
+        """Row 0 with its problem."""
+        yield np.zeros(1, int), self.problem()
+
 
 class Many(NamedTuple):
-    """Of a batch."""
+    """The same for a batch."""
 
     request: Request
     groups: list[tuple[Int[np.ndarray, " n"], Recording]]
@@ -49,7 +69,7 @@ class Many(NamedTuple):
         """That of one row that was fitted."""
         rows, recording = next(group for group in self.groups if row in group[0])
         data = self.request.screen(recording.take([np.searchsorted(rows, row)])).observations[0]
-        return Single(self.request.alone(row), data, self.estimates.peek(row))
+        return Single(self.request.alone(row), data, self.estimates[row])
 
     def problems(self) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
         """The rows that were fitted, some at a time, with their problem, not yet packed."""
@@ -66,7 +86,7 @@ class Lacking(NamedTuple):
     """Stands in for what a loaded result does not have."""
 
     why: str
-    saved: Any = None
+    saved: dict[str, Any] | None = None
     """What the file held beyond the fields, to be written again."""
 
 

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from posterior.tracks import FBM, HOW, PRIOR, fitted, from_the_prior, quietly
@@ -122,3 +123,28 @@ def test_an_approximate_likelihood_says_so_and_passes_on_the_doubts_of_its_fit()
     estimate.faults.append("The quadrature is too coarse.")
     with pytest.warns(fj.ConvergenceWarning, match="too coarse"):
         assert not fit.posterior(PRIOR).converged
+
+
+def test_a_transformed_prior_holds_only_where_its_base_does():
+    """exp(U) for a uniform U is the log-uniform law, which declares its support correctly."""
+    base = dist.Uniform(np.log(5.0), np.log(6.0))
+    transformed = dist.TransformedDistribution(base, dist.transforms.ExpTransform())
+    found = fitted(0).posterior(PRIOR | {"sigma": transformed})
+    expected = fitted(0).posterior(PRIOR | {"sigma": dist.LogUniform(5.0, 6.0)})
+    assert found.converged and 5 < found.draws["sigma"].min() < found.draws["sigma"].max() < 6
+    assert found.log_evidence == pytest.approx(expected.log_evidence, abs=0.05)
+
+
+def test_a_prior_with_a_hole_has_no_draws_in_it():
+    parts = dist.Uniform(np.array([0.1, 0.6]), np.array([0.4, 0.9]))
+    mixture = dist.MixtureSameFamily(dist.Categorical(np.array([0.5, 0.5])), parts)
+    draws = quietly(fitted(0).posterior, PRIOR | {"hurst": mixture}).draws["hurst"]
+    assert (abs(abs(draws - 0.5) - 0.25) <= 0.15).all()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_gets_the_rows_of_a_batch_whose_index_has_a_name():
+    pytest.importorskip("arviz")
+    table = pd.DataFrame([from_the_prior(0)[0]], pd.Index(["a"], name="track"))
+    posterior = quietly(fj.fit_batch, FBM, table, **HOW).posterior(PRIOR)
+    assert posterior.to_arviz().posterior["hurst"].sel(row="a").shape == (1, 4000)

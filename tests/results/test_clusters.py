@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import fracjax as fj
+from fracjax._api.contrast import contrast
 
 FBM, KNOWN = fj.models.fbm(), {"hurst": 0.5, "sigma": 1.0}
 
@@ -63,3 +64,22 @@ def test_labels_may_be_given_by_position_by_path_or_by_row():
 def test_labels_that_cannot_be_used_are_refused(labels, cause):
     with pytest.raises(fj.InputError, match=cause):
         fitted(cells(0, 3)[0], labels)
+
+
+def test_a_contrast_of_clusters_is_welchs_test_of_their_means():
+    welch = stats.ttest_ind(cells(1, 3)[1], cells(0, 3)[1], equal_var=False)
+    [row] = contrast(by_cell(0), by_cell(1)).itertuples()
+    assert row.Index == "velocity" and row.value / row.stderr == pytest.approx(
+        welch.statistic, 1e-3
+    )
+    assert (row.lower, row.upper) == pytest.approx(tuple(welch.confidence_interval()), rel=2e-3)
+    assert row.p_value == pytest.approx(welch.pvalue, abs=2e-3)
+    doubled = contrast(by_cell(0), by_cell(1), of=lambda p: 2 * p["velocity"])
+    assert doubled.loc["value", "upper"] == pytest.approx(2 * row.upper)
+    with pytest.raises(fj.InputError, match="same data"):
+        contrast(by_cell(0), by_cell(0))
+
+
+def test_the_p_value_by_cluster_is_students():
+    expected = stats.ttest_1samp(cells(0, 3)[1], 3.0).pvalue
+    assert by_cell(0).p_value({"velocity": 3.0}) == pytest.approx(expected, rel=2e-3)

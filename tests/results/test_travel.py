@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import fracjax as fj
+from fracjax._core.faults import has_code
 
 HERE = Path(__file__).parent
 WALKS = np.random.default_rng(0).standard_normal((3, 60)).cumsum(axis=1)
@@ -150,3 +151,132 @@ def test_a_failed_save_leaves_the_older_file(tmp_path, monkeypatch):
     with pytest.raises(fj.InputError, match="No space"):
         batch().save(file)
     assert fj.load(file).params == dated().params and list(tmp_path.iterdir()) == [file]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "single",
+        "pooled",
+        "batch",
+        *[pytest.param(name, marks=pytest.mark.slow) for name in ("hidden", "nonlinear")],
+    ],
+)
+def test_what_version_0_1_saved_loads_whole(name):
+    """The answers are those that version gave for the same fits."""
+    stored = json.loads((file := HERE / "saved-0.1" / f"{name}.json").read_text())
+    answers, loaded = json.loads((file.parent / "answers.json").read_text())[name], fj.load(file)
+    del stored["saved"]
+    assert loaded.to_dict() == stored
+    np.testing.assert_allclose(loaded.residuals[..., :3], answers["residuals"], atol=2e-3)
+    for parameter, ends in loaded.conf_int().items():
+        np.testing.assert_allclose(ends, answers["conf_int"][parameter], rtol=2e-3)
+    if name == "batch":
+        assert loaded.to_frame().index.equals(pd.IntervalIndex.from_breaks(range(4)))
+    else:
+        assert loaded.converged and "Converged." in loaded.summary()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.interval_range(0.5, 2.0, periods=3, closed="left", name="bin"),
+        pd.interval_range(pd.Timestamp("2024-01-01", tz="Asia/Tokyo"), periods=3),
+        pd.CategoricalIndex(pd.cut([1, 5, 9], 3)),
+        pd.MultiIndex.from_arrays([[1, 1, 2], [*"aba"]], names=["cell", "track"]),
+        pd.period_range("2024Q1", periods=3, freq="Q"),
+        pd.to_timedelta([1.5, 2, None], unit="s"),
+        pd.Index(pd.date_range("2024-03-01", periods=3).date),
+        pd.Index([(1, "a"), "b", 3], tupleize_cols=False),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_a_batch_keeps_any_index(tmp_path, index):
+    table = pd.DataFrame(WALKS, index)
+    table = table.stack() if index.nlevels > 1 else table
+    before = fj.fit_batch(fj.models.fbm(), table, dt=0.5, fixed={"hurst": [0.4, 0.5, 0.6]})
+    after = saved_and_loaded(before, tmp_path).to_frame().index
+    assert after.equals(before.to_frame().index) and after.names == before.to_frame().index.names
+
+
+def test_labels_dt_and_applied_data_are_saved(tmp_path):
+    days = pd.bdate_range("2024-01-01", periods=62)
+    prices = pd.Series(WALKS[0], days[:60])
+    fit = fj.fit(fj.models.fbm(), prices[:58], dt=0.5, fixed={"velocity": 3.0})
+    before = saved_and_loaded(fit, tmp_path).apply(prices)
+    after = saved_and_loaded(before, tmp_path)
+    assert after.loglik == fit.apply(prices).loglik and after.conf_int() == fit.conf_int()
+    assert after.forecast(steps=2).to_frame().index.equals(days[60:])
+
+
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
+def test_the_code_of_a_fault_is_saved(tmp_path):
+    with pytest.warns(fj.ConvergenceWarning, match="boundary"):
+        fit = fj.fit(fj.models.fbm(), WALKS[0].cumsum().cumsum(), dt=0.5, fixed={"velocity": 3.0})
+    fit.save(file := tmp_path / "fit.json")
+    stored = json.loads(file.read_text())
+    assert stored["saved"]["estimates"][0].pop("fault_codes") == ["boundary"]
+    (older := tmp_path / "older.json").write_text(json.dumps(stored))
+    for loaded in map(fj.load, (file, older)):
+        assert has_code(loaded._source.estimate.faults, "boundary")
+
+
+@pytest.mark.parametrize("checksum", [True, False])
+def test_a_file_whose_estimates_were_edited_is_refused(tmp_path, checksum):
+    dated().save(file := tmp_path / "fit.json")
+    stored = json.loads(file.read_text())
+    if not checksum:
+        del stored["saved"]["checksum"]
+    file.write_text(json.dumps(stored | {"owner": "me"}, indent=1))
+    assert fj.load(file).params == dated().params
+    stored["params"]["sigma"] *= 1.01
+    file.write_text(json.dumps(stored))
+    with pytest.raises(fj.InputError, match="edited"):
+        fj.load(file)
+    stored["saved"]["groups"] = []
+    file.write_text(json.dumps(stored))
+    with pytest.raises(fj.InputError, match="lacks the data"):
+        fj.load(file)
+
+
+def spoil(value):
+    """Overwrite every number that can be reached from a value."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fb":
+        value[...] = 9
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            spoil(item)
+        if not isinstance(value, tuple):
+            value.clear()
+
+
+def test_editing_what_a_result_hands_out_changes_nothing():
+    fit, rows = pickled(dated(), None), pickled(batch(), None)
+    forecast, posterior = fit.forecast(steps=2), fit.posterior(draws=1000)
+    results = fit, rows, forecast, posterior, fit.smooth(), fit.predict()
+
+    def answers():
+        tables = [result.to_frame().to_csv() for result in (rows, forecast, posterior, results[5])]
+        numbers = fit.params, fit.conf_int(), rows.conf_int(), fit.residuals, results[4].mean
+        return repr([fit.to_dict(), rows.to_dict(), fit.forecast(steps=2).mean, tables, numbers])
+
+    before = answers()
+    for result in results:
+        for name in dir(result):
+            if not name.startswith("_"):
+                spoil(getattr(result, name))
+    spoil([fit.conf_int(), rows.conf_int(), fit.to_dict(), posterior.interval()])
+    assert answers() == before
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        fit.params = {}
+
+
+def test_params_is_a_plain_dict_and_the_fit_keeps_none_of_its_inputs():
+    values, held = WALKS.copy(), np.array([0.4, 0.5, 0.6])
+    rows = fj.fit_batch(fj.models.fbm(), values, dt=0.5, fixed={"hurst": held})
+    values[:], held[:] = 0.0, 0.9
+    assert rows[1].params["hurst"] == 0.5
+    assert rows[1].forecast(steps=1).mean[0] == pytest.approx(WALKS[1, -1], abs=0.5)
+    params = rows[1].params
+    params.update(hurst=0.7)
+    assert type(params) is dict and params == rows[1].params | {"hurst": 0.7}

@@ -15,7 +15,7 @@ from fracjax._fitting.diagnosis import Matrices, invert
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import Thetas
 from fracjax._fitting.solutions import Solution
-from fracjax._inference.posterior import importance, mixture
+from fracjax._inference.posterior import importance, mixture, regimes
 from fracjax._inference.posterior.given import Given
 from fracjax._inference.posterior.mixture import Mixture, Points, Weights
 from fracjax._inference.posterior.prior import Prior
@@ -62,6 +62,8 @@ def posteriors(
 ) -> tuple[Found, Prior]:
     """For rows that are packed, and whose estimates have the same `as_fitted` likelihood."""
     layout, settings = problem.layout, estimates[0].settings
+    # A posterior takes the model to be right, so robust errors say nothing about its width.
+    estimates = [e if e.model_cov is None else replace(e, cov=e.model_cov) for e in estimates]
     theta, cov, top, noise = (
         np.array([getattr(estimate, name) for estimate in estimates], np.float64)
         for name in ("theta", "cov", "loglik", "loglik_stderr")
@@ -70,7 +72,7 @@ def posteriors(
 
     def log_density(rows: np.ndarray, z: Points) -> Weights:
         values, logs = prior.take(rows).at(z)
-        possible = np.isfinite(logs)
+        possible = np.isfinite(logs) & regimes.admitted(problem.take(rows), theta[rows], values)
         points = np.where(possible[..., None], _theta(layout, values), theta[rows, None])
         logliks = partial(estimator.logliks, problem.take(rows), settings)
         found = _anchored(logliks, points, theta[rows], top[rows]) if simulated else logliks(points)
@@ -92,6 +94,7 @@ def posteriors(
             log_density, *_first_proposal(problem, prior, estimates), wanted, draws, seed
         )
         values = replace(prior, given=[]).at(sample.points)[0].swapaxes(1, 2)
+        log_evidence = sample.log_evidence - regimes.log_mass(problem, theta, prior)
     ess = np.nan_to_num(np.minimum(sample.ess, draws))
     adrift = ~own.settled & [bool(estimate.faults) for estimate in estimates]
     unscaled = (~np.isfinite(prior.spread) | adrift[:, None]) & prior.default & (prior.bounds < 2)
@@ -102,7 +105,7 @@ def posteriors(
     ]
     notes = [_notes(problem, prior, estimate) for estimate in estimates]
     stderr = np.hypot(sample.stderr, noise)
-    return Found(values, ess, sample.log_evidence, stderr, faults, notes), prior
+    return Found(values, ess, log_evidence, stderr, faults, notes), prior
 
 
 def _is_exact(estimate: Solution) -> bool:

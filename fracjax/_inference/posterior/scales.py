@@ -1,7 +1,6 @@
 """The size of each parameter that the data suggest, in whatever units they have."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -9,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
-from fracjax._fitting import driver, search
+from fracjax._core.lifetimes import OwnedCache
+from fracjax._core.workload import Workload
+from fracjax._fitting import search
 from fracjax._fitting.diagnosis import Matrices, invert
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import Thetas, real_type
+from fracjax._fitting.run import Thetas
 from fracjax._fitting.start import starting_points
+from fracjax._fitting.status import CONVERGED
 from fracjax._model.equation import Equation
 from fracjax._model.layout import Layout
 
@@ -51,7 +54,7 @@ def scales(problem: Problem, objective: Objective | None, theta: Thetas, cov: Ma
             each = squares[:, entry.free] if entry.shape else squares.mean(axis=1, keepdims=True)
             unit[:, layout.squared] = each
     log_step = moves.mean(np.log(moves.steps))
-    shift, stretch = (log_step * each for each in _powers(problem.equation, layout))
+    shift, stretch = (log_step * each for each in _powers[problem.equation, layout])
     return Scales(theta, settled, information, unit, shift, stretch)
 
 
@@ -72,7 +75,7 @@ def _rough(problem: Problem, objective: Objective) -> tuple[Thetas, Matrices, np
     cov = invert(information, np.broadcast_to(~held, guess.shape), 1e-8)[0][:, ~held][..., ~held]
     # A search can also end on a plateau, where a parameter is too small to matter.
     arrived = np.einsum("ri,rij,rj->r", slope, cov, slope) < 1
-    return top.point, information, arrived & (top.status == driver.CONVERGED)
+    return top.point, information, arrived & (top.status == CONVERGED)
 
 
 def precision_of(cov: Matrices) -> Matrices:
@@ -81,13 +84,13 @@ def precision_of(cov: Matrices) -> Matrices:
     return np.nan_to_num(invert(np.nan_to_num(cov, posinf=0.0), known, 0.0)[0], posinf=0.0)
 
 
-@lru_cache(maxsize=64)
-def _powers(equation: Equation, layout: Layout) -> Float[np.ndarray, "2 p h"]:
+def _find_powers(model: tuple[Equation, Layout]) -> Float[np.ndarray, "2 p h"]:
     """How θ must move to scale the noise that each free H drives: by a shift, or by a factor.
 
     It is solved for at two points, and holds if both agree. For sigma it is a shift of 1 in its
     logarithm, and for a diffusion constant one of 2.
     """
+    equation, layout = model
     if layout.hurst is None:
         return np.zeros((2, layout.size, 0))
     random, moves = np.random.default_rng(0), []
@@ -98,7 +101,7 @@ def _powers(equation: Equation, layout: Layout) -> Float[np.ndarray, "2 p h"]:
     columns = np.eye(equation.noise_dim)[:, hurst.free] if hurst.shape else np.ones((1, 1))
     fixed = starts | {e.name: np.ones(e.shape) for e in layout.entries if e.squared}
     for point in points:
-        found = program(_diffusions, 0, 1, brief=True)(
+        found = program(_diffusions, 0, 1, workload=Workload.LIGHT)(
             equation, layout, point.astype(real_type()), fixed, states
         )
         slopes, values = (np.nan_to_num(np.asarray(each, np.float64)) for each in found)
@@ -107,6 +110,9 @@ def _powers(equation: Equation, layout: Layout) -> Float[np.ndarray, "2 p h"]:
     factors = np.array(moves) / points[..., None] * ~layout.logarithmic[:, None]
     agreed = [np.where(abs(a - b) < 1e-3, a, 0.0) for a, b in (moves, factors)]
     return np.round(agreed, 3)
+
+
+_powers = OwnedCache(_find_powers)
 
 
 def _diffusions(

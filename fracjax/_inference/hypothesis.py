@@ -1,0 +1,184 @@
+"""The likelihood-ratio test that k parameters have given values.
+
+The statistic is W = 2 (ℓ̂ − ℓ̂₀), where ℓ̂₀ is the maximum with those parameters held. Under the
+hypothesis it follows χ²ₖ. If one of the values is the end of its parameter's range, as a
+measurement noise of 0 is, half of all estimates fall on it, and W follows ½ χ²ₖ₋₁ + ½ χ²ₖ. With
+several such values, that mixture gives an upper bound on the p-value.
+
+For a robust fit, W is multiplied by the ratio of Wald's robust statistic to the model's, and
+referred to Hotelling's T² with the fit's degrees of freedom. As with intervals, the robust p-value
+is never below the model's.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from fracjax._core.errors import ConvergenceWarning, InputError, warn
+from fracjax._core.faults import joined
+from fracjax._fitting import search
+from fracjax._fitting.problem import Problem
+from fracjax._fitting.solutions import Solution
+from fracjax._fitting.start import starting_points
+from fracjax._fitting.status import CONVERGED, NOT_FINITE
+from fracjax._inference.confidence import model_cov, total_cov
+from fracjax._inference.intervals import fail_if_higher
+from fracjax._inference.profile import FAR_IN_LOGS
+from fracjax._likelihoods.estimator import Estimator, fit_all
+from fracjax._model.layout import Layout, Vector
+
+Places = Int[np.ndarray, " k"]
+
+LOST = 1e-2
+"""The share of its information below which a parameter has none under the hypothesis. It would be
+0 at the very end of a range, which a logarithm only approaches."""
+
+
+def p_value(
+    estimator: Estimator,
+    problem: Problem,
+    estimate: Solution,
+    places: Places,
+    values: Float[np.ndarray, " k"],
+) -> float:
+    """Of the hypothesis that these coordinates have these values, on their own scale."""
+    layout = problem.layout
+    low, high = (limit[places] for limit in layout.limits())
+    on_boundary = bool(((values == low) | (values == high)).any())
+    held = _held(layout, estimate.theta, places, values)
+    if np.array_equal(held, estimate.theta):
+        return 1.0
+    [(_, packed)] = estimator.packing.groups(problem)
+    if on_boundary:
+        _check_identified(estimator, packed, estimate, held, places)
+    if estimate.exact:
+        loglik, theta = _pinned_maximum(packed, estimate, held, places)
+    else:
+        loglik, theta = _refitted_maximum(estimator, problem, estimate, held, places)
+    top = max([estimate.loglik or 0.0, *(rival.loglik for rival in estimate.rivals)])
+    if not estimate.faults:
+        fail_if_higher(layout, estimate, theta, loglik - top)
+    statistic, sizes = max(2 * (top - loglik), 0.0), [len(places), len(places) - on_boundary]
+    in_model = np.mean([special.chdtrc(size, statistic) if size else 0.0 for size in sizes])
+    if np.isinf(estimate.freedom):
+        return float(in_model)
+    scaled = statistic * _wald_ratio(estimate, held - estimate.theta, places)
+    robust = np.mean([_hotelling_tail(scaled, size, estimate.freedom) for size in sizes])
+    return float(max(robust, in_model))
+
+
+def _held(layout: Layout, theta: Vector, places: Places, values: Vector) -> Vector:
+    """θ with the hypothesis's values. The end of a logarithm's range is put far out."""
+    natural = layout.natural(theta)
+    natural[places] = values
+    with np.errstate(divide="ignore"):
+        wanted = layout.pack(layout.split(natural, {}))[places]
+    held = theta.copy()
+    held[places] = np.where(np.isinf(wanted), theta[places] + np.sign(wanted) * FAR_IN_LOGS, wanted)
+    return held
+
+
+def _check_identified(
+    estimator: Estimator, problem: Problem, estimate: Solution, held: Vector, places: Places
+) -> None:
+    """Refuse a hypothesis under which another parameter has no meaning, since W is then no χ²."""
+    objective = estimate.objective or estimator.guide(estimate.settings)
+    if objective is None or not problem.layout.logarithmic[places].any():
+        return
+    at = search.evaluate(
+        problem, objective, np.stack([estimate.theta, held]), sets=np.zeros(2, int)
+    )
+    before, after = np.einsum("rii->ri", at.information)
+    lost = np.setdiff1d(np.flatnonzero(after < LOST * before), places)
+    if len(lost) and np.isfinite(at.value[1]):
+        names = ", ".join(problem.layout.labels[j] for j in lost)
+        raise InputError(
+            f"Under this hypothesis the data say nothing about {names}, so the likelihood ratio "
+            "does not follow a chi-squared law. Fit the simpler model and use compare, or refit "
+            "both models to data from its simulate."
+        )
+
+
+def _pinned_maximum(
+    problem: Problem, estimate: Solution, held: Vector, places: Places
+) -> tuple[float, Vector]:
+    """ℓ̂₀ and its θ, as the best of searches from each maximum and from the data's own start."""
+    assert estimate.objective is not None
+    hursts = held[None, problem.layout.hursts]
+    fresh = starting_points(problem, hursts if hursts.size else None)[0]
+    starts = np.stack([estimate.theta, fresh, *(rival.theta for rival in estimate.rivals)])
+    starts[:, places] = held[places]
+    box = problem.box.copy()
+    box[:, places] = held[places]
+    found = search.maximise(problem.take([0] * len(starts)), estimate.objective, starts, box=box)
+    values = np.where(found.status == NOT_FINITE, -np.inf, found.value)
+    best = int(values.argmax())
+    if found.status[best] not in (CONVERGED, NOT_FINITE):
+        text = "The search under the hypothesis did not converge, so the p-value may be too small."
+        warn(text, ConvergenceWarning)
+    return float(values[best]), found.theta[best]
+
+
+def _refitted_maximum(
+    estimator: Estimator,
+    problem: Problem,
+    estimate: Solution,
+    held: Vector,
+    places: Places,
+) -> tuple[float, Vector]:
+    """The same for a likelihood that is simulated or refined, by a whole fit with them fixed."""
+    layout, rest = problem.layout, np.delete(np.arange(problem.layout.size), places)
+    if not len(rest):
+        [(_, packed)] = estimator.packing.groups(problem)
+        return estimator.logliks(packed, estimate.settings, held[None, None]).item(), held
+    params = {name: value[None] for name, value in problem.params(0, held).items()}
+    entries = [
+        entry._replace(free=tuple(np.array(entry.free)[kept].tolist()))
+        for entry, part in layout.parts()
+        if (kept := np.isin(np.arange(layout.size)[part], rest)).any()
+    ]
+    smaller = Layout(tuple(entries))
+    whole = {entry.name for entry in entries if entry.whole}
+    restricted = replace(
+        problem,
+        layout=smaller,
+        box=problem.box[:, rest],
+        fixed={name: value for name, value in params.items() if name not in whole},
+        init={entry.name: params[entry.name] for entry in entries},
+    )
+    found = fit_all(estimator, restricted)[0]
+    if found.loglik is None:
+        raise InputError(
+            joined(["The model cannot be fitted under the hypothesis.", *found.faults])
+        )
+    if found.faults:
+        text = "The fit under the hypothesis failed, so the p-value may be too small."
+        warn(joined([text, *found.faults]), ConvergenceWarning)
+    theta = held.copy()
+    theta[rest] = found.theta
+    return found.loglik, theta
+
+
+def _wald_ratio(estimate: Solution, step: Vector, places: Places) -> float:
+    """Wald's statistic of this step with the robust covariance, over that with the model's."""
+    block = np.ix_(places, places)
+    robust, in_model = total_cov(estimate)[block], model_cov(estimate)[block]
+    if not np.isfinite(robust).all():
+        return 1.0
+    scale = 1 / np.sqrt(np.diag(in_model))
+    step, units = step[places] * scale, np.outer(scale, scale)
+    statistics = [step @ np.linalg.pinv(cov * units) @ step for cov in (robust, in_model)]
+    return float(statistics[0] / statistics[1])
+
+
+def _hotelling_tail(statistic: float, size: int, freedom: float) -> float:
+    if (remaining := freedom - size + 1) <= 0.5:
+        raise InputError(
+            f"The robust errors have {freedom:.1f} degrees of freedom, too few to test {size} "
+            "parameters together. Test them one by one."
+        )
+    if not size:
+        return 0.0
+    return float(special.fdtrc(size, remaining, statistic * remaining / (size * freedom)))
