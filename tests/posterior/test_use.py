@@ -54,7 +54,7 @@ def test_too_few_useful_draws_are_no_convergence(monkeypatch):
     # A likelihood of noise alone defeats any proposal.
     random = np.random.default_rng(0)
     monkeypatch.setattr(
-        "fracjax._likelihoods.linear.likelihood.Linear.logliks",
+        "fracjax._likelihoods.linear.estimator.KalmanEstimator.logliks",
         lambda self, problem, settings, theta: random.normal(0, 8, theta.shape[:2]),
     )
     with pytest.warns(fj.ConvergenceWarning, match="draws are useful, and 100 are needed"):
@@ -136,8 +136,8 @@ def test_a_transformed_prior_holds_only_where_its_base_does():
 
 
 def test_a_prior_with_a_hole_has_no_draws_in_it():
-    parts = dist.Uniform(np.array([0.1, 0.6]), np.array([0.4, 0.9]))
-    mixture = dist.MixtureSameFamily(dist.Categorical(np.array([0.5, 0.5])), parts)
+    parts, weights = [dist.Uniform(0.1, 0.4), dist.Uniform(0.6, 0.9)], np.array([0.5, 0.5])
+    mixture = dist.MixtureGeneral(dist.Categorical(weights), parts, support=dist.constraints.real)
     draws = quietly(fitted(0).posterior, PRIOR | {"hurst": mixture}).draws["hurst"]
     assert (abs(abs(draws - 0.5) - 0.25) <= 0.15).all()
 

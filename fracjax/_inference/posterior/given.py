@@ -153,9 +153,6 @@ def _ends(law: "Distribution") -> tuple[ArrayLike, ArrayLike] | None:
 
     if isinstance(law, dist.Independent | dist.ExpandedDistribution):
         return _ends(law.base_dist)
-    if isinstance(law, dist.MixtureSameFamily) and (ends := _ends(law.component_distribution)):
-        lows, highs = (np.broadcast_to(end, law.component_distribution.shape()) for end in ends)
-        return np.min(lows, axis=law.mixture_dim), np.max(highs, axis=law.mixture_dim)
     if isinstance(law, dist.MixtureGeneral):
         parts = [ends for part in law.component_distributions if (ends := _ends(part))]
         if len(parts) < law.mixture_size:
