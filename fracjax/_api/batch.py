@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from fracjax._api.request import make_request, solve
+from fracjax._core.arrays import as_slice
 from fracjax._core.devices import over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import joined
@@ -26,7 +27,7 @@ from fracjax._fitting.usability import unusable
 from fracjax._model.model import Model, equation_of
 from fracjax._results.batch import BatchFit, collected
 from fracjax._results.request import Request
-from fracjax._results.source import CHUNK, Many
+from fracjax._results.source import Many
 
 Chunk = tuple[np.ndarray, Recording, np.ndarray]
 """A group's rows in the batch, its recording, and the places in it to fit together."""
@@ -37,6 +38,12 @@ OUT_OF_TIME = "The time ran out before this row was begun. Raise max_seconds=."
 
 BLOCKS = 8
 """The most compiled calls' worth of rows that finish together, which Ctrl-C costs a worker."""
+
+MOST_VALUES = 2**19
+"""The same limit in values. Each chunk costs a few milliseconds of Python, whatever its size."""
+
+HOST_BYTES = 4000
+"""Ten times what the checks hold for each value, so that they take a tenth of `memory_gb`."""
 
 
 class _Outcome(NamedTuple):
@@ -122,7 +129,9 @@ def fit_batch(
             unfit.update(dict.fromkeys(rows[places].tolist(), OUT_OF_TIME))
             return
         with precision(dtype), over_devices("rows"):
-            found = _fit_chunk(request, rows[places], recording.take(places), checkpoint, own)
+            found = _fit_chunk(
+                request, rows[places], recording.take(as_slice(places)), checkpoint, own
+            )
         with bar.get_lock():
             estimates.put(found.rows, found.estimates)
             counts[found.rows], pending[rows[places]] = found.counts, False
@@ -144,7 +153,7 @@ def fit_batch(
     batch = collected(Many(request.finished(), groups, estimates), counts, refused | unfit, index)
     _warn(
         batch,
-        remarks + [c for row in estimates.having("cautions") for c in estimates[row].cautions],
+        remarks + estimates.all_cautions(),
         pending,
     )
     return batch
@@ -155,6 +164,7 @@ def _chunks(
 ) -> list[Chunk]:
     """Each group in pieces of whole compiled calls, enough to give every worker some."""
     chunks, packing = [], request.estimator.packing
+    most_values = int(np.clip(request.memory_gb * 1e9 / HOST_BYTES, 2**12, MOST_VALUES))
     for rows, recording in groups:
         places, values = np.flatnonzero(pending[rows]), recording.values[0].size
         width = packing.width(
@@ -162,7 +172,7 @@ def _chunks(
             request.memory_gb,
             packing.working_size(values, request.layout.size, 0),
         )
-        calls = min(CHUNK // (values * width), BLOCKS) if packing.widest > 1 else 1
+        calls = min(most_values // (values * width), BLOCKS) if packing.widest > 1 else 1
         size = width * max(min(calls, -(-len(places) // (width * workers))), 1)
         chunks += [(rows, recording, places[at : at + size]) for at in range(0, len(places), size)]
     return chunks
@@ -199,7 +209,7 @@ def _fit_chunk(
 
 def _warn(batch: BatchFit, remarks: list[str], interrupted: np.ndarray) -> None:
     """One warning for each kind of remark, with one example, and one for the rows that failed."""
-    kinds = [getattr(remark, "code", re.sub(r"\d", "", remark[:40])) for remark in remarks]
+    kinds = [getattr(remark, "code", "") or re.sub(r"\d", "", remark[:40]) for remark in remarks]
     examples = dict(zip(reversed(kinds), reversed(remarks), strict=True))
     for kind, count in Counter(kinds).items():
         warn(joined([f"In {count} row(s) of the batch:", examples[kind]]))

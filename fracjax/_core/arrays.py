@@ -4,13 +4,14 @@ A single fit does its small algebra in NumPy, which needs no compilation. The sa
 traced when the whole fit is one program.
 """
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 AnyArray = np.ndarray | Array
 Values = TypeVar("Values", np.ndarray, Array)
@@ -48,6 +49,45 @@ def only_set(tree: Tree) -> Tree:
 def is_shared(array: Shaped[np.ndarray, "sets ..."]) -> bool:
     """Whether all data sets read the same memory, as after `numpy.broadcast_to`."""
     return len(array) > 1 and array.strides[0] == 0
+
+
+def shared(tree: Tree, sets: int) -> Tree:
+    """Views in which each of so many data sets is the first one of `tree`."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf[:1], (sets, *leaf.shape[1:])), tree)
+
+
+def as_matrix(tree: PyTree) -> Float[Array, "sets numbers"]:
+    """All leaves side by side as floats, so that the host can fetch them in one read."""
+    return jnp.hstack([leaf.reshape(len(leaf), -1).astype(float) for leaf in jax.tree.leaves(tree)])
+
+
+def from_matrix(matrix: Float[np.ndarray, "sets numbers"], like: Tree) -> Tree:
+    """The inverse of `as_matrix`, in NumPy. `like` has the shapes and types of one data set."""
+    leaves, structure = jax.tree.flatten(like)
+    columns = np.split(matrix, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+    return structure.unflatten(
+        part.reshape(len(matrix), *leaf.shape).astype(leaf.dtype)
+        for part, leaf in zip(columns, leaves, strict=True)
+    )
+
+
+def take(tree: Tree, sets: Sequence[int] | np.ndarray | slice | int) -> Tree:
+    """These data sets of every leaf. What all of them share is not copied."""
+    index = sets if isinstance(sets, slice) else np.asarray(sets, dtype=np.intp)
+
+    def chosen(leaf: np.ndarray) -> np.ndarray:
+        is_many = isinstance(index, np.ndarray) and index.size > 1
+        if is_many and isinstance(leaf, np.ndarray) and is_shared(leaf):
+            return shared(leaf, np.size(index))
+        return leaf[index]
+
+    return jax.tree.map(chosen, tree)
+
+
+def as_slice(sets: np.ndarray) -> np.ndarray | slice:
+    """Consecutive numbers as a slice, which indexes without a copy; any others as they are."""
+    consecutive = len(sets) > 0 and (np.diff(sets) == 1).all()
+    return slice(int(sets[0]), int(sets[-1]) + 1) if consecutive else sets
 
 
 def real_type() -> np.dtype:

@@ -1,17 +1,32 @@
 """The rows of checked data that a likelihood uses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from fracjax._core.arrays import is_shared, shared, take
 from fracjax._data.clock import Clock
 from fracjax._data.recording import Recording
 from fracjax._data.series import Series, bucket, make_grid
 from fracjax._model.guesses import Moves
+
+Result = TypeVar("Result")
+
+
+def _shared_if_regular(
+    method: Callable[["Observations"], Result],
+) -> Callable[["Observations"], Result]:
+    """Decorate a method that depends on no value, so that a regular batch computes it once."""
+
+    @wraps(method)
+    def for_all(self: "Observations") -> Result:
+        return shared(method(self.take(slice(1))), len(self)) if self.is_regular else method(self)
+
+    return for_all
 
 
 @dataclass(frozen=True)
@@ -42,9 +57,9 @@ class Observations:
         rows = np.count_nonzero(self.source[number] >= 0)
         return self._map(lambda array: array[number, :rows], self.recording.take([number]))
 
-    def take(self, sets: Any) -> "Observations":
+    def take(self, sets: Sequence[int] | np.ndarray | slice) -> "Observations":
         """These data sets, which may repeat."""
-        return self._map(lambda array: array[sets], self.recording.take(sets))
+        return self._map(lambda array: take(array, sets), self.recording.take(sets))
 
     def rows(self, chosen: Any) -> "Observations":
         """These rows of one data set."""
@@ -53,6 +68,16 @@ class Observations:
     def stacked(self) -> "Observations":
         """One data set as the only one of many."""
         return self._map(lambda array: array[None], self.recording)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether there are many data sets, which share their times and have no missing value."""
+        return self.first.ndim == 2 and is_shared(self.first)
+
+    @cached_property
+    def computed(self) -> dict[Callable[..., Any], Any]:
+        """What functions of other modules have found of these data, by function."""
+        return {}
 
     @property
     def clock(self) -> Clock:
@@ -65,27 +90,32 @@ class Observations:
         return self.clock.dated
 
     @cached_property
+    @_shared_if_regular
     def times(self) -> Float[np.ndarray, "*sets rows"]:
         """The model's clock. Dates count in years since 1970."""
         offsets = np.array([clock.offset for clock in self.recording.clocks])
         return self.elapsed + offsets.reshape(*self.elapsed.shape[:-1], 1)
 
     @cached_property
+    @_shared_if_regular
     def steps(self) -> Float[np.ndarray, "*sets rows"]:
         """The time since the previous row, 0 at the start of a path."""
         return np.where(self.first, 0.0, self.elapsed - np.roll(self.elapsed, 1, axis=-1))
 
     @cached_property
+    @_shared_if_regular
     def length(self) -> Any:
         """The number of rows."""
         return np.sum(self.source >= 0, axis=-1)
 
     @cached_property
+    @_shared_if_regular
     def path_count(self) -> Any:
         """The number of paths."""
         return np.sum(self.first & (self.source >= 0), axis=-1)
 
     @cached_property
+    @_shared_if_regular
     def count(self) -> Any:
         """The number of values that the likelihood counts."""
         return np.isfinite(self.values).sum(axis=(-2, -1)) - self.absorbed * self.path_count
@@ -112,6 +142,13 @@ class Observations:
     def pack(self, rows: int | None = None) -> Series:
         """The data as a `Series` of NumPy arrays, padded to `rows` or to the next usual size."""
         rows = rows or bucket(int(np.max(self.length)))
+        # A padding row is a path of its own, of which only the absorbed values do not count.
+        empty_padding = self.values.shape[-1] > self.absorbed
+        if self.is_regular:
+            values = resized(self.values, rows, 1, np.nan)
+            if not empty_padding:
+                values[:, self.values.shape[1] :] = self.values[:, :1]
+            return replace(shared(self.take(slice(1)).pack(rows), len(self)), values=values)
         axis, size = self.first.ndim - 1, self.first.shape[-1]
         real = resized(self.source >= 0, rows, axis, False)
 
@@ -128,7 +165,7 @@ class Observations:
         exposure: Any = recording.exposure and np.full(slack.shape, recording.exposure)
         values = padded(self.values)
         complete = not np.isnan(values).any()
-        if recording.stationary:
+        if empty_padding:
             values = np.where(real[..., None], values, np.nan)
         return Series(
             values,

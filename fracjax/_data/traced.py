@@ -153,6 +153,10 @@ def usable_rows(
     if series.complete:
         return Usable(without_gaps, None, has_gaps, sound & _exposure_fits(series))
     packed = _moved_to_front(series, kept, order, stays_even, complete=not partial)
+    if series.stationary or values.shape[1] > equation.dim:
+        # A padding row is a path of its own, and some of its values would count.
+        is_real = jnp.arange(len(kept)) < kept.sum()
+        packed = replace(packed, values=jnp.where(is_real[:, None], packed.values, jnp.nan))
     sound &= _exposure_fits(packed)
     plain = series.exposure is None and errors is None and not series.stationary
     is_faster = grid.even and (plain or not stays_even)
@@ -182,7 +186,7 @@ def _moved_to_front(
     )
     return replace(
         series,
-        values=jnp.where(padding[:, None] & series.stationary, jnp.nan, values),
+        values=values,
         times=times,
         grid=packed,
         complete=complete,

@@ -11,7 +11,7 @@ most have finished, and the rest are gathered into new, narrower blocks.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, PyTree
 
+from fracjax._core.arrays import as_matrix, as_slice, from_matrix, take
 from fracjax._core.compile import program
 from fracjax._core.devices import device_count, gather, on_one_cpu
 from fracjax._core.scans import put
@@ -31,12 +32,10 @@ from fracjax._fitting.driver import Carry
 from fracjax._fitting.launch import launch
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.outcome import Outcome
-from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.problem import Problem
 from fracjax._fitting.run import Histories, Thetas
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
-
-Tree = TypeVar("Tree")
 
 WORTH_COMPILING = 32
 """The width past which a CPU's batch gets a loop of its own. Compiling that takes seconds for each
@@ -67,6 +66,17 @@ class _Inputs(NamedTuple):
     controls: Controls
 
 
+class _Model(NamedTuple):
+    """The static arguments of the programs."""
+
+    objective: Objective
+    layout: Layout
+    seeks_rival: bool
+
+
+_StageProgram = Callable[..., Float[Array, "width any"]]
+
+
 def runs_on_device(problem: Problem) -> bool:
     """Whether a problem's maximisations are worth one program."""
     return problem.width > (WORTH_COMPILING if on_one_cpu() else 1)
@@ -82,36 +92,39 @@ def maximise_on_device(
     inputs = _Inputs(everyone.astype(float), problem.series, problem.fixed, theta, made)  # type: ignore[arg-type]
 
     def run(
-        function: Callable[..., Array],
+        stage_program: _StageProgram,
         workload: Workload,
-        static: tuple,
         sets: np.ndarray,
+        inputs: _Inputs,
         states: np.ndarray | None,
-        width: int = problem.width,
-    ) -> Float[np.ndarray, "sets any"]:
+        width: int,
+    ) -> Float[np.ndarray, "places any"]:
         """One of the programs, on as many blocks as these data sets fill."""
         compiled, parts = program(_on_each_device, 0, 1, workload=workload), []
         for block, live in replace(problem, width=width).blocks(sets):
-            own, own_states = take((inputs, states), block)
+            own, own_states = take((inputs, states), as_slice(block))
             own = own._replace(number=np.where(live, own.number, -1.0))
-            found = launch(compiled, (function, static), (own, own_states), problem.memory)
+            found = launch(compiled, (stage_program, model), (own, own_states), problem.memory)
             parts.append(np.asarray(found))
             problem.report(stage, 0)
-        return np.concatenate(parts)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    model, entry = (objective, layout), layout.size + 3
-    states = run(_begin, Workload.LIGHT, model, everyone, None)[: len(problem)]
+    model = _Model(objective, layout, seeks_rival="restarts" in controls)
+    # Only the rounds and an objective's first latent need the data.
+    light = inputs._replace(series=None)
+    first = light if type(objective).start is Objective.start else inputs
+    widest = _width_for(len(problem), problem.width)
+    states = run(_begin, Workload.LIGHT, everyone, first, None, widest)[: len(problem)].copy()
     pending, tables = everyone, []
     while len(pending) and not (tables and problem.deadline.passed()):
         width = _width_for(len(pending), problem.width)
-        found = run(_advance, problem.workload.heavy, model, pending, states, width)
-        states[pending] = found[: len(pending), : states.shape[1]]
-        table = found[:, states.shape[1] :].reshape(-1, entry)
-        tables.append(table[table[:, 0] >= 0])
+        found = run(_advance, problem.workload.heavy, pending, inputs, states, width)
+        states[as_slice(pending)] = found[: len(pending), : states.shape[1]]
+        table = found[:, states.shape[1] :].reshape(len(found), STEPS, -1)
+        tables.append(table[table[..., 0] >= 0])
         pending = pending[states[pending, 0] != driver.DONE]
-    static = (*model, "restarts" in controls)
-    found = run(_conclude, Workload.LIGHT, static, everyone, states)[: len(problem)]
-    outcome, second_won = _unflattened(found, (Outcome.blank((), layout.size), np.False_))
+    found = run(_conclude, Workload.LIGHT, everyone, light, states, widest)[: len(problem)]
+    outcome, second_won = from_matrix(found, (Outcome.blank((), layout.size), np.False_))
     table = np.concatenate(tables)
     sets, second = table[:, 0].astype(int), table[:, 1] == driver.CHALLENGING
     return outcome, Histories.of_winners(table[:, 2:], sets, second, second_won)
@@ -129,7 +142,7 @@ def _narrows(lanes: int) -> bool:
 
 
 def _on_each_device(
-    function: Callable[..., Array], static: tuple, inputs: _Inputs, states: Array | None
+    function: _StageProgram, static: _Model, inputs: _Inputs, states: Array | None
 ) -> Float[Array, "width any"]:
     """`function` of each device's own part of a block, so that no loop waits for another device."""
     mesh = jax.sharding.get_abstract_mesh()
@@ -154,21 +167,19 @@ def _restored(objective: Objective, own: _Inputs, flat: Float[Array, " numbers"]
     return carry._replace(state=carry.state._replace(phase=phase))
 
 
-def _begin(
-    static: tuple[Objective, Layout], inputs: _Inputs, _: None
-) -> Float[Array, "width numbers"]:
+def _begin(model: _Model, inputs: _Inputs, _: None) -> Float[Array, "width numbers"]:
     """Each data set's first carry as a vector, whose first entry is the phase."""
-    return jax.vmap(lambda own: ravel_pytree(_first_carry(static[0], own))[0])(inputs)
+    return jax.vmap(lambda own: ravel_pytree(_first_carry(model.objective, own))[0])(inputs)
 
 
 def _advance(
-    static: tuple[Objective, Layout], inputs: _Inputs, states: Float[Array, "width numbers"]
+    model: _Model, inputs: _Inputs, states: Float[Array, "width numbers"]
 ) -> Float[Array, "width any"]:
     """One round: the new carries, and beside them a table of the accepted iterations.
 
     An entry of the table holds the data set's number or else -1, the phase, θ and the objective.
     """
-    objective, layout = static
+    objective, layout, _ = model
     width, empty = len(states), jnp.full((STEPS, layout.size + 3), -1.0, states.dtype)
 
     def take_steps(
@@ -221,24 +232,13 @@ def _advance(
 
 
 def _conclude(
-    static: tuple[Objective, Layout, bool], inputs: _Inputs, states: Float[Array, "width numbers"]
+    model: _Model, inputs: _Inputs, states: Float[Array, "width numbers"]
 ) -> Float[Array, "width any"]:
-    """Each data set's `Outcome`, and whether its second search won, as a vector."""
-    objective, layout, seeks_rival = static
+    """Each data set's `Outcome`, and whether its second search won."""
 
-    def one(own: _Inputs, flat: Array) -> Array:
-        state = _restored(objective, own, flat).state
-        outcome = conclude(layout, own.controls.box, state, seeks_rival)
-        return ravel_pytree((outcome, state.second_won))[0]
+    def one(own: _Inputs, flat: Array) -> tuple[Outcome, Array]:
+        like, restore = ravel_pytree(driver.init(own.theta, own.controls))
+        state = restore(flat[: len(like)])
+        return conclude(model.layout, own.controls.box, state, model.seeks_rival), state.second_won
 
-    return jax.vmap(one)(inputs, states)
-
-
-def _unflattened(matrix: Float[np.ndarray, "sets numbers"], like: Tree) -> Tree:
-    """The inverse of `ravel_pytree` for each row, as a tree with the data sets first."""
-    leaves, structure = jax.tree.flatten(like)
-    columns = np.split(matrix, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
-    return structure.unflatten(
-        part.reshape(len(matrix), *leaf.shape).astype(leaf.dtype)
-        for part, leaf in zip(columns, leaves, strict=True)
-    )
+    return as_matrix(jax.vmap(one)(inputs, states))

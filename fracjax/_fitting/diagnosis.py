@@ -48,7 +48,7 @@ def diagnose(
     information: Float[AnyArray, "*sets p p"],
     observed: Float[AnyArray, "*sets p p"] | None = None,
     measured: Bool[AnyArray, "*sets"] | bool = True,
-    flatness: float | None = None,
+    flatness: Float[AnyArray, ""] | float | None = None,
 ) -> tuple[Float[AnyArray, "*sets p p"], Diagnosis]:
     """The covariance of θ, and what is wrong with the estimate.
 
@@ -68,7 +68,8 @@ def diagnose(
     )
     vanished = (_diagonal(information) < VANISHING**-2) & logarithmic
     boundary = (on_wall & ~squared) | vanished
-    cov, flat = invert(information, ~vanished, flatness or max(1e-10, 100 * epsilon()))
+    flatness = max(1e-10, 100 * epsilon()) if flatness is None else flatness
+    cov, flat = invert(information, ~vanished, flatness)
     if observed is None:
         return cov, Diagnosis(boundary, flat, xp.zeros_like(flat))
     interior = measured & ~(boundary | flat | (squared & (theta <= 0))).any(axis=-1)
@@ -79,7 +80,7 @@ def diagnose(
 
 
 def invert(
-    matrix: Float[AnyArray, "*sets p p"], use: Masks, flatness: float
+    matrix: Float[AnyArray, "*sets p p"], use: Masks, flatness: Float[AnyArray, ""] | float
 ) -> tuple[Float[AnyArray, "*sets p p"], Masks]:
     """The inverses on the `use` coordinates, and which of them lie along a flat direction.
 

@@ -29,8 +29,8 @@ def launch(
     """`compiled(*static, *block)`, in as many parts as the memory requires.
 
     Every leaf of the block and of the result has a leading axis that is proportional to the number
-    of data sets, which is a power of two for each device. The compiled program itself says what it
-    needs. If a device still runs out, the block is halved and tried again.
+    of data sets. The compiled program itself says what it needs.
+    If a device still runs out, the block is halved and tried again.
     """
     width = len(jax.tree.leaves(block)[0])
     most_parts = (each := max(width // device_count(), 1)) & -each

@@ -13,7 +13,7 @@ from fracjax._fitting.problem import Problem
 from fracjax._fitting.rivals import APART as APART
 from fracjax._fitting.run import Run, Thetas
 from fracjax._fitting.solutions import Origin, Solutions
-from fracjax._fitting.start import starting_points
+from fracjax._fitting.start import starts_at
 
 ITERATIONS, CUSTOM_ITERATIONS = 200, 2000
 """The most in one search: by Fisher scoring, which needs about ten, and by a user's optimizer."""
@@ -48,8 +48,7 @@ def maximum_likelihood(
     has_errors = problem.observations.errors is not None
     seeks_rival = not alone and rivals.may_have_rivals(problem.equation, layout, has_errors)
     if seeks_rival:
-        starts = [starting_points(problem, hurst) for hurst in (rivals.ROUGH, rivals.SMOOTH)]
-        controls["restarts"] = np.stack(starts, axis=1)
+        controls["restarts"] = starts_at(problem, rivals.ROUGH, rivals.SMOOTH)
     stage = f"{settings['likelihood']} likelihood"
     if runs_on_device(problem) and not custom:
         outcome, histories = maximise_on_device(problem, adapted(objective), theta, stage, controls)

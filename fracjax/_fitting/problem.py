@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
-from fracjax._core.arrays import is_shared
+from fracjax._core.arrays import take as take
 from fracjax._core.compile import Program, program
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
@@ -19,7 +19,6 @@ from fracjax._fitting.options import Options
 from fracjax._model.equation import Equation
 from fracjax._model.layout import Layout
 
-Tree = TypeVar("Tree")
 Sets = Int[np.ndarray, " n"] | Sequence[int]
 """The numbers of some data sets."""
 
@@ -131,15 +130,3 @@ class Problem:
         return program(
             mapped, 0, 1, workload=workload.tiny if slight and len(live) == 1 else workload
         )
-
-
-def take(tree: Tree, sets: Sets | int) -> Tree:
-    """These data sets of every leaf. What all of them share is not copied."""
-    index = np.asarray(sets, dtype=np.intp)
-
-    def chosen(leaf: np.ndarray) -> np.ndarray:
-        if index.size > 1 and isinstance(leaf, np.ndarray) and is_shared(leaf):
-            return np.broadcast_to(leaf[:1], (len(index), *leaf.shape[1:]))
-        return leaf[index]
-
-    return jax.tree.map(chosen, tree)

@@ -59,7 +59,9 @@ def is_futile(first: Search, second: Search, controls: Controls) -> Bool[Array, 
     hopeless = second.at.value + 3 * promise + 2 < top.value - RIVAL_FALL
     near = ~are_apart(second.candidate, top.theta, controls.is_hurst)
     joining = _within_an_error(second.theta + second.newton, top.theta, first.at.information)
-    return (top.status == CONVERGED) & (hopeless | joining | (near & (second.at.value < top.value)))
+    futile = hopeless | joining | (near & (second.at.value < top.value))
+    # One that is already higher would win, so it must be allowed to converge.
+    return futile & (top.status == CONVERGED) & (second.at.value <= top.value + TIE)
 
 
 def judge(

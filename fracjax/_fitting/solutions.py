@@ -1,13 +1,14 @@
 """What a fit has found: arrays for all data sets, and an object with sentences for any one."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from fracjax._core.arrays import as_slice
 from fracjax._fitting.diagnosis import Diagnosis, sentences
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.outcome import Outcome
@@ -103,6 +104,8 @@ class Solutions:
     spans: Int[np.ndarray, "sets 2"]
     """Where each one's history starts and ends in that of its origin."""
     built: dict[int, Solution] = field(default_factory=dict)
+    cautions: dict[int, list[str]] = field(default_factory=dict)
+    """Those of data sets that have not been built."""
 
     @classmethod
     def of(cls, estimates: "Sequence[Solution] | Solutions") -> "Solutions":
@@ -141,7 +144,8 @@ class Solutions:
         theta, status = np.array(found.theta[number]), int(found.status[number])
         faults = stop_fault(status, origin.most_iterations)
         if status == NOT_FINITE:
-            return Solution.failed(theta, faults[0])
+            failed = Solution.failed(theta, faults[0])
+            return replace(failed, cautions=list(self.cautions.get(number, ())))
         diagnosis = Diagnosis(*(mask[number] for mask in found.diagnosis))
         history, rivals = origin.history[slice(*self.spans[number])], []
         if not np.isnan(height := float(found.rival_loglik[number])):
@@ -152,6 +156,7 @@ class Solutions:
             cov=np.array(found.cov[number]),
             loglik=float(found.loglik[number]),
             faults=sentences(origin.layout, theta, diagnosis) + faults,
+            cautions=list(self.cautions.get(number, ())),
             history=history,
             settings={**origin.settings, "iterations": len(history)},
             exact=origin.exact,
@@ -174,8 +179,44 @@ class Solutions:
             chosen = ~np.asarray(self.outcome.converged) & ~np.isnan(self.outcome.theta[:, 0])
         elif name == "rivals":
             chosen = ~np.isnan(self.outcome.rival_loglik)
+        elif name == "cautions":
+            chosen[list(self.cautions)] = True
         chosen[list(self.built)] = [bool(getattr(own, name)) for own in self.built.values()]
         return np.flatnonzero(chosen).tolist()
+
+    def contested(self) -> list[int]:
+        """The data sets with a second maximum that cannot be rejected."""
+        chosen = np.asarray(self.outcome.rival_loglik > self.outcome.loglik - RIVAL_FALL)
+        chosen[list(self.built)] = [bool(own.contenders()) for own in self.built.values()]
+        return np.flatnonzero(chosen).tolist()
+
+    def reasons(self) -> dict[int, str]:
+        """The faults of each data set that has any, as one text.
+
+        Most failures of a batch are alike, such as H at its bound, and those share their text.
+        """
+        failing, found = self.having("faults"), self.outcome
+        reasons = {n: " ".join(self.built[n].faults) for n in failing if n in self.built}
+        sets = np.array([number for number in failing if number not in self.built], int)
+        on_boundary = np.where(found.diagnosis.boundary[sets], found.theta[sets], np.nan)
+        masks = found.diagnosis.flat[sets], found.diagnosis.saddle[sets]
+        causes = np.column_stack([found.status[sets], on_boundary, *masks])
+        texts: dict[tuple[Origin, bytes], str] = {}
+        for number, cause in zip(sets.tolist(), causes, strict=True):
+            if (key := (self.origins[number], cause.tobytes())) not in texts:
+                texts[key] = " ".join(self.peek(number).faults)
+            reasons[number] = texts[key]
+        return reasons
+
+    def caution(self, number: int, text: str) -> None:
+        """Add to the cautions of one data set, without building it."""
+        own = self.built.get(number)
+        (self.cautions.setdefault(number, []) if own is None else own.cautions).append(text)
+
+    def all_cautions(self) -> list[str]:
+        """Those of every data set, in order."""
+        each = self.cautions | {number: own.cautions for number, own in self.built.items()}
+        return [text for number in sorted(each) for text in each[number]]
 
     def unstarted(self) -> list[int]:
         """The data sets whose likelihood was not finite at their starting values."""
@@ -183,15 +224,17 @@ class Solutions:
 
     def put(self, sets: Sets, part: "Sequence[Solution] | Solutions") -> None:
         """Take over the estimates of these data sets."""
-        part = Solutions.of(part)
+        part, places = Solutions.of(part), as_slice(np.asarray(sets, int))
         ours, theirs = ((each.outcome, each.origins, each.spans) for each in (self, part))
         for whole, values in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
-            whole[sets] = values
+            whole[places] = values
+        self.cautions.update({int(sets[place]): texts for place, texts in part.cautions.items()})
         self.built.update({int(sets[place]): estimate for place, estimate in part.built.items()})
 
     def discard(self, number: int) -> None:
         """Leave one data set as if it had not been fitted."""
         self.built.pop(number, None)
+        self.cautions.pop(number, None)
         self.put([number], Solutions.blank(1, self.outcome.theta.shape[1]))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fracjax._core.arrays import AnyArray, choose
+from fracjax._data.statistics import Paths, over_paths
 from fracjax._fitting.problem import Problem
 from fracjax._model.equation import Equation
 from fracjax._model.guesses import Moves
@@ -29,8 +30,25 @@ def starting_points(
     problem: Problem, hurst: Float[np.ndarray, "sets h"] | float | None = None
 ) -> Float[np.ndarray, "sets p"]:
     """θ for each data set. A given `hurst` replaces the starting values of the H that are free."""
-    given = problem.observations.moves, problem.init, problem.fixed, problem.box
-    return starting_values(problem.equation, problem.layout, *given, hurst)
+    return starts_at(problem, hurst)[:, 0]
+
+
+def starts_at(
+    problem: Problem, *hursts: Float[np.ndarray, "sets h"] | float | None
+) -> Float[np.ndarray, "sets starts p"]:
+    """The `starting_points` for each of several values of `hurst`."""
+    layout, shape = problem.layout, (len(problem), len(problem.layout.hursts))
+    each = [None if hurst is None else np.broadcast_to(hurst, shape) for hurst in hursts]
+    static = problem.equation, layout, tuple(map(tuple, problem.box.tolist()))
+    return over_paths(_starts_at, static, problem.observations, problem.init, problem.fixed, each)
+
+
+def _starts_at(
+    static: tuple[Equation, Layout, tuple], paths: Paths, init: Named, fixed: Named, hursts: list
+) -> Float[np.ndarray, "sets starts p"]:
+    equation, layout, box = static
+    given = equation, layout, paths.moves, init, fixed, np.array(box)
+    return paths.moves.xp.stack([starting_values(*given, hurst) for hurst in hursts], axis=1)
 
 
 def starting_values(
@@ -76,17 +94,6 @@ def starting_values(
     return layout.pack({**others, "hurst": values["hurst"]})
 
 
-def step_correlation(moves: Moves, prior: float = 0.0) -> Float[np.ndarray, " sets"]:
-    """The correlation of neighbouring increments. `prior` pairs draw it toward zero."""
-    xp, (before, after, steps, real) = moves.xp, moves
-    changes = after - before - steps * moves.total(after - before) / moves.total(steps)
-    changes = xp.where(real, changes / xp.sqrt(steps), 0.0)
-    changes = changes / xp.sqrt(xp.maximum(moves.mean(changes**2), np.finfo(changes.dtype).tiny))
-    pairs = xp.sum(real[:, :-1] & real[:, 1:], axis=(1, 2))
-    products = xp.sum(changes[:, :-1] * changes[:, 1:], axis=(1, 2)) / changes.shape[2]
-    return products / xp.maximum(pairs + prior, 1)
-
-
 def _first_hurst(equation: Equation, moves: Moves) -> Float[AnyArray, "sets ..."]:
     """The H that the increments suggest, unless the user's model has chosen one other than 1/2."""
     xp, sets, declared = moves.xp, len(moves.real), equation.constraints["hurst"].start
@@ -94,6 +101,9 @@ def _first_hurst(equation: Equation, moves: Moves) -> Float[AnyArray, "sets ..."
         return xp.broadcast_to(declared, (sets, *declared.shape))
     if equation.observation_kind == "law":
         return xp.full((sets, *declared.shape), HIDDEN_HURST)
-    correlation = xp.maximum(step_correlation(moves, prior=10), -0.5)
+    correlation = xp.maximum(moves.correlation(prior=10), -0.5)
     hurst = xp.clip(0.5 + 0.5 * xp.log2(1 + correlation), *GUESSED_HURST)
     return xp.broadcast_to(hurst.reshape(sets, *(1,) * declared.ndim), (sets, *declared.shape))
+
+
+step_correlation = Moves.correlation

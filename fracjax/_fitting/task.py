@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from fracjax._core.arrays import as_one_set, real_type
 from fracjax._data.series import Series
+from fracjax._data.statistics import Paths, summarise
 from fracjax._data.traced import Usable
 from fracjax._fitting import driver, rivals
 from fracjax._fitting.conclusion import conclude
@@ -82,13 +83,15 @@ class Task:
         """The steps between its complete rows, as the only data set of many."""
         grid = self.series.grid
         elapsed = jnp.cumsum(jnp.where(grid.first, 0.0, grid.steps))
-        return Moves.between(*as_one_set((self.series.values, elapsed, grid.first)))
+        values, elapsed, first = as_one_set((self.series.values, elapsed, grid.first))
+        return Moves.between(values, elapsed, first, self.series.complete)
 
     @cached_property
     def sound(self) -> Bool[Array, ""]:
         """Whether `fit` would accept the data."""
         count = self.series.observed.sum()[None]
-        found = defects(self.moves, count, self.layout.size, real_type().name)
+        paths = Paths(self.series.values[None], self.series.grid.first[None], self.moves)
+        found = defects(summarise(None, paths), count, self.layout.size, real_type().name)
         return self.data.sound & ~found.any[0]
 
     def start(self, hurst: float | None = None) -> Theta:
@@ -195,7 +198,7 @@ class Task:
         status: ArrayLike = CONVERGED,
         iterations: ArrayLike = 0,
         observed: Float[Array, "p p"] | None = None,
-        flatness: float | None = None,
+        flatness: Float[Array, ""] | float | None = None,
     ) -> Outcome:
         """The outcome of an estimate that was found in some other way, as `diagnose` judges it."""
         cov, found = diagnose(self.layout, self.box, theta, information, observed, True, flatness)

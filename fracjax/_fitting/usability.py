@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from fracjax._core.arrays import AnyArray
+from fracjax._core.arrays import AnyArray, take
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Phrase
 from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
-from fracjax._model.guesses import Moves
+from fracjax._data.statistics import Statistics, paths_of, statistics, summarise
 
 
 class Defects(NamedTuple):
@@ -31,35 +31,26 @@ class Defects(NamedTuple):
         )
 
 
-def defects(moves: Moves, count: Int[AnyArray, " sets"], free: int, dtype: str) -> Defects:
+def defects(found: Statistics, count: Int[AnyArray, " sets"], free: int, dtype: str) -> Defects:
     """The defects of data sets of `count` values, for `free` parameters in this precision."""
-    xp, (before, after, steps, real) = moves.xp, moves
-    with np.errstate(all="ignore"):
-        changes = after - before
-        typical = xp.sqrt(moves.mean(changes**2))[:, 0]
-        level = xp.where(real, abs(after), 0.0).max(axis=1)
-        speeds = changes / steps
-        fastest = xp.where(real, speeds, -xp.inf).max(axis=1)
-        spread = fastest - xp.where(real, speeds, xp.inf).min(axis=1)
-        rounding = 8 * np.finfo(level.dtype).eps * level / steps.min(axis=1) + 1e-9 * abs(fastest)
-    moved = real.sum(axis=(1, 2))
     return Defects(
         too_few=count <= free,
-        constant=typical == 0,
-        no_moves=moved == 0,
-        straight=(moved > 1) & (spread <= rounding).all(axis=1),
-        blurred=(np.finfo(dtype).eps * level > 0.01 * typical).any(axis=1),
+        constant=found.typical == 0,
+        no_moves=found.moves == 0,
+        straight=(found.moves > 1) & found.straight,
+        blurred=(np.finfo(dtype).eps * found.level > 0.01 * found.typical).any(axis=1),
     )
 
 
 def unusable(observations: Observations, free: int, dtype: str) -> dict[int, str]:
     """Why a data set cannot carry `free` parameters in this precision, for those that cannot."""
-    count, width = observations.count, observations.values.shape[2]
-    found = defects(observations.moves, count, free, dtype)
-    faults = {
-        number: _sentence(Defects(*(mask[number] for mask in found)), count[number], free, dtype)
-        for number in np.flatnonzero(found.any).tolist()
-    }
+    count, width, faults = observations.count, observations.values.shape[2], {}
+    if len(suspects := np.flatnonzero(defects(statistics(observations), count, free, dtype).any)):
+        # A device may have rounded the data, so the cause is found from the numbers as given.
+        exact = summarise(None, paths_of(observations.take(suspects)))
+        found = defects(exact, count[suspects], free, dtype)
+        for place, number in enumerate(suspects.tolist()):
+            faults[number] = _sentence(take(found, place), count[number], free, dtype)
     for length in np.unique(observations.length):
         try:
             remedy = "Fix some parameters or thin the data"

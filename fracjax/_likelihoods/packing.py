@@ -16,6 +16,9 @@ from fracjax._fitting.problem import Problem
 BATCHES, WIDTHS = (8, 128, 8192), (1, 32, 512, 2048)
 """On a CPU: the data sets in a compiled call, for batches up to each size and for larger ones."""
 
+WIDEST = 2**14
+"""The most on each accelerator. More might fill one better, but Ctrl-C would lose more work."""
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -35,14 +38,18 @@ class Packing:
         problem = replace(
             problem, workload=Workload.LIGHT_LOOP if self.small_loops else Workload.HEAVY
         )
-        observations = problem.observations
+        # The data sets of a regular batch have one structure, so the first stands for all.
+        is_regular = problem.observations.is_regular and problem.observations.path_count[0] == 1
+        sample = problem.take([0]) if is_regular else problem
+        observations = sample.observations
         lengths, which, span = distinct_steps(
             observations.steps, observations.first, observations.recording.rounding
         )
         kinds = np.digitize(which.max(axis=1), [1, FEW_KINDS])
         missing = np.isnan(observations.values).any(axis=2) & (observations.source >= 0)
-        keys = [kinds, missing.any(axis=1), *self.structure(problem, span / lengths[:, 0])]
+        keys = [kinds, missing.any(axis=1), *self.structure(sample, span / lengths[:, 0])]
         labels = np.ravel_multi_index(keys, [int(key.max()) + 1 for key in keys])
+        labels, kinds = (np.broadcast_to(each, len(problem)) for each in (labels, kinds))
         for label in np.unique(labels):
             part = problem.take(members := np.flatnonzero(labels == label))
             series = self.pack(part)
@@ -64,14 +71,15 @@ class Packing:
         return (self.numbers_per_value + self.numbers_per_derivative * (parameters + 1)) * values
 
     def width(self, batch: int, memory_gb: float, numbers: int) -> int:
-        """Data sets per compiled call: the same power of two on each device, within the budget."""
+        """Data sets per compiled call: the same round number on each device, within the budget."""
         devices = 1 if batch == 1 else device_count()
         needed = -(-batch // devices)
         fitting = max(int(min(memory_gb * 1e9 / (8 * numbers), 1e9)), 1)
         if device_kind() == "cpu":
             # Each width is a compilation, and idle places cost a CPU little.
             needed = min(WIDTHS[bisect_left(BATCHES, needed)], self.widest)
-        return devices * min(1 << (needed - 1).bit_length(), 1 << fitting.bit_length() - 1)
+        rounded = bucket(needed) if needed > 64 else 1 << (needed - 1).bit_length()
+        return devices * min(rounded, WIDEST, 1 << fitting.bit_length() - 1)
 
 
 def _padded_sizes(problem: Problem) -> Int[np.ndarray, " sets"]:

@@ -33,11 +33,15 @@ class Moves(NamedTuple):
         values: Float[AnyArray, "sets rows m"],
         elapsed: Float[AnyArray, "sets rows"],
         first: Bool[AnyArray, "sets rows"],
+        complete: bool = False,
     ) -> "Moves":
-        """The moves of paths that lie end to end. `first` marks the rows that start one."""
+        """The moves of paths that lie end to end. `first` marks the rows that start one.
+
+        A caller that knows the values to be `complete`, but for padding, saves a sort.
+        """
         xp = namespace(values, elapsed, first)
         whole, path = ~xp.isnan(values).any(axis=2), xp.cumsum(first, axis=1)
-        if xp is not np or (whole[:, 1:] > whole[:, :-1]).any():
+        if not complete and (xp is not np or (whole[:, 1:] > whole[:, :-1]).any()):
             order = xp.arange(len(whole))[:, None], xp.argsort(~whole, axis=1, stable=True)
             values, elapsed, path, whole = (a[order] for a in (values, elapsed, path, whole))
         real = (whole[:, 1:] & (path[:, 1:] == path[:, :-1]))[..., None]
@@ -60,6 +64,16 @@ class Moves(NamedTuple):
     def scale(self, changes: Terms, hurst: Hurst) -> Float[AnyArray, "sets 1 #m"]:
         """The sigma of fractional Brownian motion with these increments."""
         return self.xp.sqrt(self.mean((changes / self.steps**hurst) ** 2))
+
+    def correlation(self, prior: float = 0.0) -> Float[AnyArray, " sets"]:
+        """The correlation of neighbouring increments. `prior` pairs draw it toward zero."""
+        xp, (before, after, steps, real) = self.xp, self
+        changes = after - before - steps * self.total(after - before) / self.total(steps)
+        changes = xp.where(real, changes / xp.sqrt(steps), 0.0)
+        changes = changes / xp.sqrt(xp.maximum(self.mean(changes**2), np.finfo(changes.dtype).tiny))
+        pairs = xp.sum(real[:, :-1] & real[:, 1:], axis=(1, 2))
+        products = xp.sum(changes[:, :-1] * changes[:, 1:], axis=(1, 2)) / changes.shape[2]
+        return products / xp.maximum(pairs + prior, 1)
 
     def of(self, function: Callable[[Terms], Terms]) -> "Moves":
         """The moves of a function of the state."""

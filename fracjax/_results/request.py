@@ -12,7 +12,8 @@ from fracjax._core.runtime import wrap_key
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
-from fracjax._data.screening import Screened, screen
+from fracjax._data.regular import screen_batch
+from fracjax._data.screening import Screened
 from fracjax._fitting.launch import Memory
 from fracjax._fitting.options import RECORDED
 from fracjax._fitting.problem import Problem, take
@@ -20,6 +21,9 @@ from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import Constraint
 from fracjax._model.equation import Equation
 from fracjax._model.layout import Layout
+
+PROGRAMS_SHARE = 0.8
+"""The share of `memory_gb` that a program may take. The rest is for the data that wait for it."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Request:
 
     def screen(self, recording: Recording) -> Screened:
         """The rows that the likelihood uses."""
-        return screen(self.equation, recording, partial=self.estimator.takes_incomplete_rows)
+        return screen_batch(self.equation, recording, partial=self.estimator.takes_incomplete_rows)
 
     def problem(self, rows: Any, observations: Observations) -> Problem:
         """The problem of these rows, whose data are `observations`."""
@@ -100,7 +104,7 @@ class Request:
             optimizer=None if self.optimizer is True else self.optimizer,
             options=self.estimator.options,
             batch=self.batch,
-            memory=Memory(1e9 * self.memory_gb),
+            memory=Memory(PROGRAMS_SHARE * 1e9 * self.memory_gb),
         )
 
     def lowest_hurst(self, row: int, observations: Observations) -> float:
