@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from fracjax import models as models
     from fracjax._api.batch import fit_batch as fit_batch
     from fracjax._api.compare import compare as compare
+    from fracjax._api.contrast import contrast as contrast
     from fracjax._api.density import Density as Density
     from fracjax._api.density import density as density
+    from fracjax._api.estimate import estimate as estimate
     from fracjax._api.fit import fit as fit
     from fracjax._api.load import load as load
     from fracjax._api.loglik import loglik as loglik
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from fracjax._noise.fgn import fgn as fgn
     from fracjax._reader import read_series as read_series
     from fracjax._results.batch import BatchFit as BatchFit
+    from fracjax._results.estimate import Estimate as Estimate
     from fracjax._results.fit import Fit as Fit
     from fracjax._results.forecast import Forecast as Forecast
     from fracjax._results.posterior import Posterior as Posterior
@@ -45,6 +48,7 @@ else:
         "ConvergenceWarning": "_core.errors",
         "DataWarning": "_core.errors",
         "Density": "_api.density",
+        "Estimate": "_results.estimate",
         "Fit": "_results.fit",
         "Forecast": "_results.forecast",
         "HurstEstimate": "_hurst",
@@ -55,7 +59,9 @@ else:
         "Smoothed": "_results.smoothed",
         "between": "_model.constraints",
         "compare": "_api.compare",
+        "contrast": "_api.contrast",
         "density": "_api.density",
+        "estimate": "_api.estimate",
         "estimate_hurst": "_hurst",
         "explicit": "explicit",
         "fgn": "_noise.fgn",

@@ -15,6 +15,7 @@ from fracjax._likelihoods.linear.estimator import KalmanEstimator
 from fracjax._likelihoods.population.estimator import PopulationEstimator
 from fracjax._likelihoods.pseudo.estimator import PseudoEstimator
 from fracjax._likelihoods.pseudo.plan import METHODS as PSEUDO_METHODS
+from fracjax._likelihoods.switching.estimator import SwitchingEstimator
 from fracjax._model.equation import Equation
 
 METHODS = ("full", *PSEUDO_METHODS)
@@ -30,6 +31,9 @@ def select(
     """The likelihood of a call, with the options `given` checked. It takes none of `without`."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
+    if method != "full" and equation.variation is not None:
+        template = "A model whose parameters vary between paths or segments needs {full}."
+        raise InputError(Fault("not_honoured", template, full=Option("method", "full")))
     joint = full_estimator(equation, measurement)
     kind = joint if method == "full" else PseudoEstimator
     options = Options.of(given, (*kind.refuses, *without))
@@ -44,6 +48,12 @@ def select(
 
 def simulator(equation: Equation, measurement: Measurement, options: Options) -> Estimator:
     """What draws the states: the exact law where there is one, unless a scheme is asked for."""
+    if equation.variation is not None:
+        varying = full_estimator(equation, measurement)
+        own = varying(equation, "full", Options.of(options.given, varying.refuses))
+        check_measurement(own, measurement)
+        own.check()
+        return own
     exact = equation.linear and not options.given
     seen = equation if exact and equation.observation_kind == "affine" else equation.unobserved
     chosen = (KalmanEstimator if exact else BridgeEstimator)(seen, "full", options)
@@ -65,20 +75,28 @@ def check_measurement(estimator: Estimator, measurement: Measurement) -> None:
         wanted["covariates"] = Option("covariates")
     for name, feature in wanted.items():
         if name not in estimator.supports:
-            full = Option("method", "full")
-            template = (
-                "{feature} needs a linear model and its exact law. Transform the data so that a "
-                "linear model describes them, or leave it out."
-                if estimator.method == "full"
-                else "{feature} needs {full}."
-                if name in ("covariates", "observe", "measurement_noise", "errors")
-                else "{feature} needs a linear model and {full}."
-            )
+            template, full = _unsupported(estimator, name), Option("method", "full")
             raise InputError(Fault("not_honoured", template, feature=feature, full=full))
+
+
+def _unsupported(estimator: Estimator, name: str) -> str:
+    """The sentence that refuses a feature, and says what would take it."""
+    if isinstance(estimator, SwitchingEstimator):
+        return "{feature} cannot be combined with regimes that switch."
+    if estimator.method == "full":
+        return (
+            "{feature} needs a linear model and its exact law. Transform the data so that a "
+            "linear model describes them, or leave it out."
+        )
+    if name in ("covariates", "observe", "measurement_noise", "errors"):
+        return "{feature} needs {full}."
+    return "{feature} needs a linear model and {full}."
 
 
 def full_estimator(equation: Equation, measurement: Measurement) -> type[Estimator]:
     """The estimator of a model's full likelihood."""
+    if equation.variation is not None and equation.variation.switching:
+        return SwitchingEstimator
     if equation.variation is not None:
         return PopulationEstimator
     if equation.linear:

@@ -19,13 +19,14 @@ from fracjax._inference.residual_tests import (
     sizes_cluster_within_paths,
 )
 from fracjax._model.equation import Equation
-from fracjax._results import diagnostics, fields, storage, summary
+from fracjax._results import diagnostics, fields, segments, storage, summary
 from fracjax._results.applied import applied, recorded_like
 from fracjax._results.inferring import InferringMethods
 from fracjax._results.predicting import PredictingMethods
 from fracjax._results.remarks import remarks
 from fracjax._results.report import Report, jsonable
 from fracjax._results.rows import squeezed
+from fracjax._results.segments import SegmentMethods
 from fracjax._results.source import Lacking, Single, require
 from fracjax._results.summary import Row
 from fracjax._results.uncertainty import searching
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(InferringMethods, PredictingMethods):
+class Fit(InferringMethods, PredictingMethods, SegmentMethods):
     """Estimates and their uncertainty. Read `converged` before anything else.
 
     Each attribute is a copy, so editing one changes nothing in the fit.
@@ -224,4 +225,6 @@ class Fit(InferringMethods, PredictingMethods):
 
 def _plot_for(equation: Equation) -> "Callable[[Single, str, str | None, Figure | None], Figure]":
     """The function that draws a fit of this model, from its source, title and failure."""
+    if equation.variation is not None and equation.variation.switching:
+        return segments.plot
     return diagnostics.plot
