@@ -16,10 +16,11 @@ The method "conditional" averages that ratio. "malliavin" integrates by parts ne
 
 | modules | what they do |
 |---|---|
-| `scales`, `plan` | choose the time steps, the window and the number of paths |
+| `scales`, `plan`, `effort` | choose the time steps, the window and the number of paths |
 | `histories`, `damping` | simulate the paths up to each window |
-| `endpoint`, `weights` | solve F(z) = y, and weigh each path |
+| `endpoint`, `weights`, `pathwise` | solve F(z) = y, and weigh each path |
 | `densities`, `averages`, `printed` | average the weights over blocks of paths |
-| `objective`, `fitting`, `traced`, `sandwich` | maximise the objective, and give its errors |
+| `objective`, `fitting`, `traced` | maximise the objective, in Python or as one program |
+| `sandwich`, `two_stage` | give the standard errors |
 | `score`, `faults`, `estimator` | what the rest of the package calls |
 """

@@ -1,306 +1,346 @@
-"""Maximising a pseudo-likelihood: a quick approach, Robbins-Monro, and the sandwich.
+"""Maximising a pseudo-likelihood at a fixed H, in two stages.
 
-The steps and the window that a model needs depend on its parameters. Each stage is therefore
-planned at its start, and run again if its end calls for another plan.
+1. Fisher scoring on one fixed set of paths comes within a fraction of a standard error.
+2. The Robbins-Monro iteration of the paper's (41), θ ← θ + aₖ ∇ℓ(θ) on fresh paths, averages the
+   Monte Carlo error away. The sandwich at its end gives the standard errors.
+
+Each stage runs under `monte_carlo.refine`, and is repeated if its end calls for another `Effort`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from fracjax._core.ahead import has_spare_core
 from fracjax._core.errors import InputError
-from fracjax._fitting import driver, search
-from fracjax._fitting.diagnosis import stop_fault
+from fracjax._core.workload import Workload
+from fracjax._fitting import search
 from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.run import Thetas
 from fracjax._fitting.solutions import Solution
+from fracjax._fitting.status import CONVERGED, NOT_FINITE, RUNNING, STALLED, stop_fault
 from fracjax._fitting.stochastic import Average, approximate
-from fracjax._likelihoods.pseudo.faults import OVERFLOW, FaultCounts, advice, why_untrusted
-from fracjax._likelihoods.pseudo.objective import Carried, PseudoObjective
-from fracjax._likelihoods.pseudo.plan import (
-    REFINEMENTS,
-    PseudoOptions,
-    PseudoPlan,
-    check_options,
-    plan_series,
+from fracjax._likelihoods.monte_carlo import (
+    NEGLIGIBLE,
+    TOLERATED,
+    Attempt,
+    Checked,
+    monte_carlo_error,
+    refine,
 )
+from fracjax._likelihoods.pseudo.effort import EFFECTIVE_PATHS, Effort, Planner, with_enough_paths
+from fracjax._likelihoods.pseudo.faults import OVERFLOW, advice, why_untrusted
+from fracjax._likelihoods.pseudo.objective import RIDGE, Latent, PseudoObjective
+from fracjax._likelihoods.pseudo.plan import PseudoOptions, PseudoPlan, check_options
 from fracjax._likelihoods.pseudo.sandwich import (
-    LIGHT,
+    CHEAP,
+    Bootstrap,
     Sandwich,
-    remarks,
+    residual,
     sandwich,
+    sandwich_faults,
+    sandwich_notes,
     simulate_moments,
-    work,
 )
-
-PATHS = 64
-"""The default number of paths in an iteration, before any are added for hard observations."""
-
-MOST_PATHS = 4096
-USEFUL = 16.0
-"""The effective number of paths wanted at the hardest observation."""
 
 ROUNDS = 4
-"""How often a stage may be planned anew."""
+"""How often a stage may run. Each new plan costs a compilation."""
 
-PRECISE = 0.05
-"""The Monte Carlo error that a fit aims at, in statistical standard errors."""
+SCORING_ITERATIONS = 24
+"""Of the first stage, past which Robbins-Monro takes over from wherever it is."""
 
-NOISY = 0.25
-"""The Monte Carlo error, in statistical standard errors, above which a fit has not converged."""
+FIRST_ITERATIONS, LATER_ITERATIONS = 32, 200
+"""Of Robbins-Monro. Its own test ignores the terms' dependence, so the sandwich soon checks it."""
 
-FIRST_WINDOW = 64
-"""The most steps in a nonlinear model's default window at the starting values."""
+FEWEST_AVERAGED = 8
+"""Iterates whose spread is needed for a Monte Carlo error."""
 
-RIDGE = 1e-3
+_NOT_FINITE = advice(
+    "overflow",
+    "The objective is not finite at the starting values. {why} Or give others with {init}.",
+    why=OVERFLOW,
+)
+_UNSETTLED = advice(
+    "unsettled",
+    "The steps and the window that the estimate needs did not settle. Set {substeps} and {window}, "
+    "or give better starting values with {init}.",
+)
 
 
-@dataclass
-class _Row:
-    """One data set on its way through the stages."""
+@dataclass(frozen=True)
+class _Progress:
+    """How far one data set has come. It rides through `refine` in a solution's settings."""
 
-    index: int
     theta: Float[np.ndarray, " p"]
-    plan: Any = None
-    blocks: int = 1
-    refinement: float = 1.0
-    useful: float = 0.0
-    """The effective share of the paths at the hardest observation, once it is known."""
-    history: list[Float[np.ndarray, "iterations p+1"]] = field(default_factory=list)
-    estimate: Solution | None = None
+    effort: Effort
+    histories: tuple[Float[np.ndarray, "iterations p+1"], ...] = ()
+    """Of each stage that has run."""
+    averaged: bool = False
+    """Whether Robbins-Monro has run."""
+
+    @classmethod
+    def of(cls, solution: Solution) -> "_Progress | None":
+        return solution.settings.get("progress")
+
+    def solution(self) -> Solution:
+        unknown = np.diag(np.full(len(self.theta), np.inf))
+        return Solution(self.theta, unknown, settings={"progress": self})
+
+    def attempt(self) -> Attempt[PseudoPlan]:
+        return Attempt(self.effort.plan, self.solution())
 
 
-Stage = Callable[[Problem, PseudoOptions, list[_Row]], list[_Row]]
-"""Advances rows that share a plan, and returns those that need it once more."""
-
-
-def fit_pseudo(problem: Problem, method: str, theta: search.Thetas) -> list[Solution]:
-    """One estimate for each row, from the starting points `theta`."""
+def fit_pseudo(problem: Problem, method: str, theta: Thetas) -> list[Solution]:
+    """One estimate for each data set, from the starting points `theta`."""
     options = check_options(method, problem.options)
-    rows = [_Row(index, start) for index, start in enumerate(theta)]
     # A user's optimizer takes every step, and the printed objective is too rough for a search.
     searches = problem.optimizer is None and not options.printed
-    # Poor starting values can call for a long window, which the estimate may not need.
-    thrifty = searches and options.window is None
-    for row in rows:
+    solutions = []
+    for number, start in enumerate(theta):
+        planner = Planner(problem, number, options)
         try:
-            row.plan, row.blocks = _plan(problem, options, row)
-            if thrifty and row.plan.step_cost > 1 and row.plan.window_steps > FIRST_WINDOW:
-                shorter = replace(options, window=FIRST_WINDOW / row.plan.substeps)
-                row.plan, row.blocks = _plan(problem, shorter, row)
+            effort = planner.for_search(start) if searches else planner.at(start)
         except InputError as error:
-            row.estimate = Solution.failed(row.theta, str(error), bad_input=True)
-    if searches:
-        _repeat(_approach, problem, options, rows)
-    _repeat(_converge, problem, options, rows)
-    return [row.estimate or Solution.failed(row.theta, OVERFLOW) for row in rows]
+            solutions.append(Solution.failed(start, str(error), bad_input=True))
+        else:
+            solutions.append(_Progress(start, effort).solution())
+    for stage in (_score, _average) if searches else (_average,):
+        unfinished = {
+            number: progress.attempt()
+            for number, solution in enumerate(solutions)
+            if (progress := _Progress.of(solution))
+        }
+        part, attempts = problem.take(list(unfinished)), list(unfinished.values())
+        found = refine(part, attempts, partial(stage, options), ROUNDS)
+        for number, solution in zip(unfinished, found, strict=True):
+            solutions[number] = solution
+    return solutions
 
 
-def _repeat(stage: Stage, problem: Problem, options: PseudoOptions, rows: list[_Row]) -> None:
-    pending = [row for row in rows if row.estimate is None]
-    for _ in range(ROUNDS):
-        groups: dict[PseudoPlan, list[_Row]] = {}
-        for row in pending:
-            groups.setdefault(row.plan, []).append(row)
-        pending = [row for group in groups.values() for row in stage(problem, options, group)]
-
-
-def _plan(
-    problem: Problem, options: PseudoOptions, row: _Row, slack: float = 1.0
-) -> tuple[PseudoPlan, int]:
-    params: Any = problem.params(row.index, row.theta)
-    observations, refinement = problem.observations[row.index], row.refinement * slack
-    return plan_series(problem.equation, params, observations, options, PATHS, refinement)
-
-
-def _replan(problem: Problem, options: PseudoOptions, row: _Row) -> bool:
-    """Change a row's plan if it does not serve its θ, and say whether it did."""
-    try:
-        if row.plan.serves(_plan(problem, options, row, 0.75)[0]):
-            return False
-        plan, blocks = _plan(problem, options, row)
-    except InputError as error:
-        why = f"The search left the range that can be simulated. {error}"
-        row.estimate = Solution.failed(row.theta, why)
-        return False
-    changed = plan != row.plan
-    row.plan, row.blocks = (plan, blocks) if changed else (plan, row.blocks)
-    return changed
-
-
-def _after_overflow(problem: Problem, options: PseudoOptions, row: _Row) -> bool:
-    """Try finer steps if there are any left, and give up on the row otherwise."""
-    finer = [each for each in REFINEMENTS if each > row.refinement and options.substeps is None]
-    for row.refinement in finer:
-        if _replan(problem, options, row):
-            return True
-    why = advice(
-        "overflow",
-        "The objective is not finite at the starting values. {why} Or give others with {init}.",
-        why=OVERFLOW,
+def _score(
+    options: PseudoOptions, problem: Problem, plan: PseudoPlan, starts: list[Solution]
+) -> list[Checked[PseudoPlan]]:
+    """The first stage, for data sets that share a plan."""
+    problem, objective = _with_workload(problem, plan), PseudoObjective(problem.equation, plan)
+    before: list[_Progress] = [start.settings["progress"] for start in starts]
+    theta, latent = _stacked(before)
+    search.compile_ahead(problem, objective, theta, latent)
+    _compile_sandwich_ahead(problem, plan, theta)
+    top = search.maximise(
+        problem,
+        objective,
+        theta,
+        latent,
+        iterations=SCORING_ITERATIONS,
+        tolerance=0.1,
+        stage="approach",
+        ridge=RIDGE,
     )
-    row.estimate = Solution.failed(row.theta, why)
-    return False
+
+    def check(number: int, old: _Progress) -> Checked[PseudoPlan]:
+        planner = Planner(problem, number, options)
+        if top.status[number] == NOT_FINITE:
+            finer = _after_overflow(planner, old)
+            # Should the rounds end here, the second stage tries the finer steps.
+            return replace(finer, solution=finer.retry.start) if finer.retry else finer
+        try:
+            effort = planner.revised(old.effort, top.theta[number])
+        except InputError as error:
+            return Checked(_out_of_range(top.theta[number], error))
+        new = _Progress(top.theta[number], effort, (*old.histories, top.history[number]))
+        return Checked(new.solution(), None if effort is old.effort else new.attempt())
+
+    return [check(number, progress) for number, progress in enumerate(before)]
 
 
-def _inputs(
-    problem: Problem, rows: list[_Row]
-) -> tuple[Problem, PseudoObjective, search.Thetas, Carried]:
-    blocks = np.array([row.blocks for row in rows], dtype=np.int32)
-    zeros = np.zeros(
-        (len(FaultCounts._fields), len(rows)), np.float32 if search.epsilon() > 1e-9 else float
+def _average(
+    options: PseudoOptions, problem: Problem, plan: PseudoPlan, starts: list[Solution]
+) -> list[Checked[PseudoPlan]]:
+    """The second stage, for data sets that share a plan."""
+    problem, objective = _with_workload(problem, plan), PseudoObjective(problem.equation, plan)
+    before = _add_paths(problem, options, [start.settings["progress"] for start in starts])
+    is_first = not any(progress.averaged for progress in before)
+    theta, latent = _stacked(before)
+    average = approximate(
+        problem,
+        objective,
+        theta,
+        latent,
+        burn=2 if all(progress.histories for progress in before) else 12,
+        least=2 * FEWEST_AVERAGED,
+        iterations=FIRST_ITERATIONS if is_first else LATER_ITERATIONS,
+        target=NEGLIGIBLE,
+        ridge=RIDGE,
     )
-    latent = Carried(blocks, FaultCounts(*zeros))  # type: ignore[arg-type]
-    objective, theta = (
-        PseudoObjective(problem.equation, rows[0].plan),
-        np.stack([row.theta for row in rows]),
-    )
-    brief = work(problem, objective.plan) * problem.width <= LIGHT
-    part = replace(problem.take([row.index for row in rows]), brief=brief)
-    return part, objective, theta, latent
+    started = [number for number, window in enumerate(average.window) if len(window.value)]
+    effective = {number: float(np.median(average.window[number].health)) for number in started}
+    shares = np.array([effective[number] / before[number].effort.paths for number in started])
+    sandwiches = _sandwiches(problem.take(started), options, plan, average.theta[started], shares)
+    errors = dict(zip(started, sandwiches, strict=True))
 
-
-def _approach(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[_Row]:
-    """Climb on one set of paths to within a fraction of a standard error."""
-    given = _inputs(problem, rows)
-    errors = partial(simulate_moments, plan=rows[0].plan, theta=given[2][:1], useful=np.ones(1))
-    search.compile_ahead(*given, then=errors)
-    top = search.maximise(*given, iterations=24, tolerance=0.1, stage="approach", ridge=RIDGE)
-    again = []
-    for place, row in enumerate(rows):
-        if top.status[place] == driver.NOT_FINITE:
-            again += [row] * _after_overflow(problem, options, row)
-            continue
-        row.theta = top.theta[place]
-        row.history.append(top.history[place])
-        again += [row] * _replan(problem, options, row)
-    return again
-
-
-def _add_paths(options: PseudoOptions, row: _Row, useful: float) -> bool:
-    """Raise the default number of paths until the hardest observation has enough."""
-    most = max(MOST_PATHS // row.plan.block_size, row.blocks)
-    if options.n_paths or options.printed or not 0 < useful < USEFUL or row.blocks == most:
-        return False
-    row.blocks = min(int(np.ceil(1.3 * row.blocks * USEFUL / max(useful, 2.0))), most)
-    return True
-
-
-def _converge(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[_Row]:
-    """Robbins-Monro on fresh paths, and the errors at its end."""
-    # Before the first approach, few paths are useful only because θ is far off.
-    unsure = [row for row in rows if row.history]
-    while unsure and not (options.n_paths or options.printed):
-        health: Any = search.evaluate(*_inputs(problem, unsure)).health
-        unsure = [row for row, h in zip(unsure, health, strict=True) if _add_paths(options, row, h)]
-    given = _inputs(problem, rows)
-    burn = 2 if all(row.history for row in rows) else 12
-    # The driver's errors ignore the terms' dependence, so the sandwich soon gets a say.
-    early = all(row.estimate is None for row in rows)
-    limits: Any = {"least": 16, "iterations": 32 if early else 200, "target": PRECISE}
-    average = approximate(*given, burn=burn, ridge=RIDGE, **limits)
-    started = [place for place, window in enumerate(average.window) if len(window.value)]
-    again = [row for place, row in enumerate(rows) if place not in started]
-    again = [row for row in again if _after_overflow(problem, options, row)]
-    for place in started:
-        row = rows[place]
-        row.theta = average.theta[place]
-        row.useful = np.median(average.window[place].health) / (row.blocks * row.plan.block_size)
-        row.history.append(average.history[place])
-    for place, errors in zip(
-        started, _errors(problem, options, [rows[i] for i in started]), strict=True
-    ):
-        row = rows[place]
-        estimate, far = _estimate(problem, row, average, place, errors)
-        row.theta, row.estimate = estimate.theta, estimate
+    def check(number: int, old: _Progress) -> Checked[PseudoPlan]:
+        planner = Planner(problem, number, options)
+        if number not in errors:
+            return _after_overflow(planner, old)
+        if isinstance(own := errors[number], InputError):
+            return Checked(Solution.failed(average.theta[number], str(own)))
+        histories = (*old.histories, average.history[number])
+        solution, is_far = _solution(problem, number, old.effort, histories, average, own)
+        try:
+            effort = planner.revised(old.effort, solution.theta)
+        except InputError as error:
+            return Checked(_out_of_range(solution.theta, error))
         # Faults end the search, unless they were found with the steps of the starting values.
-        final = bool(errors.faults) and len(row.history) > 1
-        if _replan(problem, options, row) and not final:
-            estimate.faults.append(
-                advice(
-                    "unsettled",
-                    "The steps and the window that the estimate needs did not settle. Set "
-                    "{substeps} and {window}, or give better starting values with {init}.",
-                )
-            )
-            far = True
-        far |= _add_paths(options, row, 2 * float(np.median(average.window[place].health)))
-        if _noise(estimate) > NOISY:
-            far |= _add_paths(options, row, USEFUL / 4)
-        ran_out = average.status[place] != driver.CONVERGED
-        far |= early and ran_out and (_noise(estimate) > PRECISE or bool(estimate.faults))
-        spent = ran_out and problem.options.iterations
-        again += [row] * bool(far and row.estimate is estimate and not final and not spent)
-    return again
+        if not own.is_sound and old.histories:
+            return Checked(solution)
+        if effort is not old.effort:
+            solution.faults.append(_UNSETTLED)
+        effort = with_enough_paths(effort, options, 2 * effective[number])
+        if monte_carlo_error(solution) > TOLERATED:
+            effort = with_enough_paths(effort, options, EFFECTIVE_PATHS / 4)
+        ran_out = average.status[number] != CONVERGED
+        imprecise = monte_carlo_error(solution) > NEGLIGIBLE or solution.faults
+        again = is_far or effort != old.effort or (is_first and ran_out and imprecise)
+        if not again or (ran_out and problem.options.iterations):
+            return Checked(solution)
+        return Checked(solution, _Progress(solution.theta, effort, histories, True).attempt())
+
+    return [check(number, progress) for number, progress in enumerate(before)]
 
 
-def _noise(estimate: Solution) -> float:
-    """The largest Monte Carlo error over the statistical one, where that is known."""
-    assert estimate.mc_cov is not None
-    known = np.isfinite(np.diag(estimate.cov))
-    return np.max(np.diag(estimate.mc_cov)[known] / np.diag(estimate.cov)[known], initial=0) ** 0.5
+def _with_workload(problem: Problem, plan: PseudoPlan) -> Problem:
+    cheap = plan.cost(problem.series.values[0].size) * problem.width <= CHEAP
+    return replace(problem, workload=Workload.LIGHT if cheap else Workload.HEAVY)
 
 
-def _errors(problem: Problem, options: PseudoOptions, rows: list[_Row]) -> list[Sandwich]:
-    """The sandwich of rows that share a plan. It needs fewer paths than they use."""
+def _stacked(sets: list[_Progress]) -> tuple[Thetas, Latent]:
+    theta = np.stack([progress.theta for progress in sets])
+    return theta, Latent.first([progress.effort.blocks for progress in sets])
+
+
+def _after_overflow(planner: Planner, progress: _Progress) -> Checked[PseudoPlan]:
+    finer = planner.after_overflow(progress.effort, progress.theta)
+    retry = None if finer is None else replace(progress, effort=finer).attempt()
+    return Checked(Solution.failed(progress.theta, _NOT_FINITE), retry)
+
+
+def _out_of_range(theta: Float[np.ndarray, " p"], error: InputError) -> Solution:
+    return Solution.failed(theta, f"The search left the range that can be simulated. {error}")
+
+
+def _add_paths(problem: Problem, options: PseudoOptions, sets: list[_Progress]) -> list[_Progress]:
+    """Raise each data set's default number of paths until its hardest observation has enough."""
+    objective, sets = PseudoObjective(problem.equation, sets[0].effort.plan), list(sets)
+    # At the starting values, few paths are effective only because θ is far off.
+    unsure = [number for number, progress in enumerate(sets) if progress.histories]
+    while unsure and not (options.n_paths or options.printed):
+        theta, latent = _stacked([sets[number] for number in unsure])
+        health = search.evaluate(problem.take(unsure), objective, theta, latent).health
+        tried, unsure = unsure, []
+        for number, effective in zip(tried, np.asarray(health), strict=True):
+            effort = with_enough_paths(sets[number].effort, options, effective)
+            if effort != sets[number].effort:
+                sets[number] = replace(sets[number], effort=effort)
+                unsure.append(number)
+    return sets
+
+
+def _moment_arguments(
+    problem: Problem, plan: PseudoPlan, theta: Thetas, effective_share: Float[np.ndarray, " sets"]
+) -> tuple[Bootstrap, tuple[np.ndarray, ...]]:
+    """The arguments of `simulate_moments` that `Problem.map` does not supply."""
+    bootstrap = Bootstrap.of(problem.equation, problem.layout, plan)
+    keys = np.tile(np.asarray(bootstrap.key_data(problem.key)), (len(problem), 1))
+    sets = np.full(len(problem), bootstrap.sets(problem.series.values.shape[1]))
+    return bootstrap, (keys, theta, np.asarray(bootstrap.blocks(effective_share)), sets)
+
+
+def _compile_sandwich_ahead(problem: Problem, plan: PseudoPlan, theta: Thetas) -> None:
+    if problem.batch == 1 and has_spare_core():
+        bootstrap, arrays = _moment_arguments(problem, plan, theta, np.ones(1))
+        inputs = problem.series, problem.fixed, *arrays
+        problem.compile_ahead(np.ones(1, bool), simulate_moments, bootstrap, *inputs)
+
+
+def _sandwiches(
+    problem: Problem,
+    options: PseudoOptions,
+    plan: PseudoPlan,
+    theta: Thetas,
+    effective_share: Float[np.ndarray, " sets"],
+) -> list[Sandwich | InputError]:
+    """The errors of each data set, or why its data cannot be simulated."""
     if options.printed:
-        return [_printed_errors(problem, options, row) for row in rows]
-    if not rows:
+        return [_printed_sandwich(problem.take([n]), options, at) for n, at in enumerate(theta)]
+    if not len(theta):
         return []
     problem.report("standard errors", 0)
-    part, objective, theta, _ = _inputs(problem, rows)
-    moments = simulate_moments(part, objective.plan, theta, np.array([row.useful for row in rows]))
-    return [sandwich(problem, row.theta, take(moments, place)) for place, row in enumerate(rows)]
+    bootstrap, arrays = _moment_arguments(problem, plan, theta, effective_share)
+    moments = _with_workload(problem, plan).map(simulate_moments, bootstrap, *arrays)
+    return [
+        sandwich(problem.layout, problem.box, at, take(moments, number))
+        for number, at in enumerate(theta)
+    ]
 
 
-def _printed_errors(problem: Problem, options: PseudoOptions, row: _Row) -> Sandwich:
-    """The printed score is too noisy for a sandwich, but the objective is the default one's."""
+def _printed_sandwich(
+    problem: Problem, options: PseudoOptions, theta: Float[np.ndarray, " p"]
+) -> Sandwich | InputError:
+    """The printed score is too noisy for a sandwich, but its objective is the default one's."""
     usual = check_options(options.method, Options())
-    stand_in = replace(row, refinement=1.0, useful=1 / 16)
     try:
-        stand_in.plan, stand_in.blocks = _plan(problem, usual, stand_in)
+        plan = Planner(problem, 0, usual).at(theta).plan
     except InputError as error:
-        unknown = Solution.failed(row.theta, str(error))
-        return Sandwich(unknown.cov, np.zeros_like(unknown.cov), unknown.faults)
-    return _errors(problem, usual, [stand_in])[0]
+        return error
+    return _sandwiches(problem, usual, plan, theta[None], np.array([1 / 16]))[0]
 
 
-def _estimate(
-    problem: Problem, row: _Row, average: Average, place: int, errors: Sandwich
+def _solution(
+    problem: Problem,
+    number: int,
+    effort: Effort,
+    histories: tuple[Float[np.ndarray, "iterations p+1"], ...],
+    average: Average,
+    errors: Sandwich,
 ) -> tuple[Solution, bool]:
-    """One row's result, and whether it is still far from the maximum."""
-    window, status = average.window[place], average.status[place]
-    stderr, history = np.sqrt(np.diag(errors.cov)), np.concatenate(row.history)
-    mc_cov = errors.inverse @ average.noise[place] @ errors.inverse
-    unknown = np.isinf(stderr) | (len(window.value) < 2)
-    mc_cov[unknown, unknown] = np.inf
-    # The bread is the curvature, where the driver's information only scales its steps.
-    left = errors.inverse @ window.gradient.mean(axis=0)
-    allowed = np.maximum(0.2 * stderr, 3 * np.sqrt(np.diag(mc_cov)))
-    far, theta = bool((abs(left) > allowed).any()), row.theta
-    if not errors.faults and (abs(left) < stderr).all() and len(window.value) > 1:
-        theta = window.theta.mean(axis=0) + left
-    faults, notes = list(errors.faults), remarks(problem, row.index, errors)
-    found = Solution(theta.astype(np.float64), errors.cov, mc_cov, notes=notes, history=history)
-    noisy = _noise(found) > NOISY
-    if status in (driver.STALLED, driver.NOT_FINITE):
+    """One data set's result, and whether it is still far from the maximum."""
+    window, status, theta = average.window[number], average.status[number], average.theta[number]
+    cov, history = np.asarray(errors.cov), np.concatenate(histories)
+    noise = average.noise[number]
+    left = residual(errors, window.gradient.mean(axis=0), noise)
+    mc_cov, is_far = np.array(left.mc_cov), bool(left.is_far)
+    faults = sandwich_faults(problem.layout, theta, errors)
+    if len(window.value) < 2:
+        np.fill_diagonal(mc_cov, np.inf)
+        is_far = False
+    elif not faults and (abs(left.move) < np.sqrt(np.diag(cov))).all():
+        theta = window.theta.mean(axis=0) + np.asarray(left.move)
+    settings = effort.plan.settings(effort.blocks)
+    solution = Solution(
+        theta=theta.astype(np.float64),
+        cov=cov,
+        mc_cov=mc_cov,
+        faults=faults,
+        notes=sandwich_notes(errors, int(np.sum(~problem.observations[number].first))),
+        history=history,
+        settings={"likelihood": "pseudo", **settings, "iterations": len(history)},
+    )
+    error = monte_carlo_error(solution)
+    unsettled = error <= TOLERATED and not average.settled[number]
+    if status in (STALLED, NOT_FINITE):
         faults += stop_fault(status, len(history))
-    elif not faults and (far or len(window.value) < 8 or not (noisy or average.settled[place])):
-        faults += stop_fault(driver.RUNNING, len(average.history[place]))
-    elif not faults and noisy:
-        remedy = "leave variance_reduction out" if row.plan.printed else "{iterations}"
-        faults.append(
-            advice(
-                "noisy_score",
-                f"The score is too noisy: the Monte Carlo error is {_noise(found):.2g} times the "
-                f"statistical one. Raise {{n_paths}}, or {remedy}.",
-            )
+    elif not faults and (is_far or unsettled or len(window.value) < FEWEST_AVERAGED):
+        faults += stop_fault(RUNNING, len(average.history[number]))
+    elif not faults and error > TOLERATED:
+        remedy = "leave variance_reduction out" if effort.plan.printed else "{iterations}"
+        template = (
+            f"The score is too noisy: the Monte Carlo error is {error:.2g} times the statistical "
+            f"one. Raise {{n_paths}}, or {remedy}."
         )
-    if why := why_untrusted(take(average.at.latent.fault_counts, place), row.plan):
+        faults.append(advice("noisy_score", template))
+    if why := why_untrusted(take(average.at.latent.fault_counts, number), effort.plan):
         faults.append(why)
-    settings = {"likelihood": "pseudo", **row.plan.settings(row.blocks), "iterations": len(history)}
-    return replace(found, faults=faults, settings=settings), far
+    return solution, is_far

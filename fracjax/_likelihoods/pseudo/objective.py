@@ -1,63 +1,88 @@
-"""The three pseudo-likelihoods as an objective for the optimisation driver."""
+"""The objective Σᵢ log Wᵢ of the paper's (5), and its gradient Σᵢ Vᵢ / Wᵢ, for the optimiser."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from fracjax._core.arrays import AnyArray, real_type
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack
+from fracjax._fitting.objective import Evaluation, SingleProgram, Unpack
 from fracjax._likelihoods.pseudo.densities import simulate_densities
 from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW, FaultCounts, count_faults
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
 from fracjax._model.equation import Equation
 
+RIDGE = 1e-3
+"""The least eigenvalue of the information, at unit diagonal, by which a step is divided.
 
-class Carried(NamedTuple):
+A lower one follows a flat direction faster, and lets the score's noise throw θ along it.
+"""
+
+UNREACHED = 10.0
+"""The standard deviations, at least, at which an observation that no path reaches is counted."""
+
+NEWEST = 0.2
+"""The newest evaluation's weight in the mean counts of faults. More would forget a bad start
+sooner, and let one unlucky draw condemn a fit."""
+
+
+class Latent(NamedTuple):
     """What passes from one evaluation to the next."""
 
-    blocks: Int[Array, ""]
+    blocks: Int[AnyArray, "*sets"]
     """The number of blocks of paths, which can change without another compilation."""
     fault_counts: FaultCounts
-    """A running mean, so that one unlucky draw does not condemn a fit."""
+    """Their running mean."""
+
+    @classmethod
+    def first(cls, blocks: int | list[int]) -> "Latent":
+        """With no fault so far."""
+        zeros = (np.zeros(np.shape(blocks), real_type()) for _ in FaultCounts._fields)
+        return cls(np.array(blocks, np.int32), FaultCounts(*zeros))
 
 
 @dataclass(frozen=True)
-class PseudoObjective:
+class PseudoObjective(SingleProgram):
     """The sum of the log-densities of single observations, or of neighbouring pairs.
 
-    `health` is the smallest effective number of paths among the observations.
+    An evaluation's `health` is the smallest effective number of paths among the observations.
     """
 
     equation: Equation
     plan: PseudoPlan
 
-    def start(self, series: Series) -> Carried:
-        """One block, and nothing amiss."""
-        return Carried(jnp.ones((), jnp.int32), FaultCounts(*jnp.zeros(len(FaultCounts._fields))))
+    def start(self, series: Series) -> Latent:
+        return Latent.first(blocks=1)
 
-    def evaluate(
+    def evaluate_at(
         self,
         key: PRNGKeyArray,
         theta: Float[Array, " p"],
         unpack: Unpack,
         series: Series,
-        latent: Carried,
+        latent: Latent,
     ) -> Evaluation:
         """An estimate of the objective and its gradient. Overflow gives NaN."""
         found = simulate_densities(
             key, self.equation, self.plan, latent.blocks, theta, unpack, series
         )
-        logs, counts = found.log_density, count_faults(found, self.plan)
         # An observation that no path reaches has V = W = 0. It drops out of the gradient, and
         # counts as an outlier in the value.
-        logs = jnp.where(logs == -jnp.inf, -(jnp.maximum(found.nearest, 10.0) ** 2) / 2, logs)
-        value = jnp.where(jnp.max(found.overflow) <= MOST_OVERFLOW, jnp.sum(logs), jnp.nan)
-        mean = FaultCounts(
-            *(0.8 * old + 0.2 * new for old, new in zip(latent.fault_counts, counts, strict=True))
+        outlier = -(jnp.maximum(found.nearest, UNREACHED) ** 2) / 2
+        value = jnp.sum(jnp.where(found.log_density == -jnp.inf, outlier, found.log_density))
+        fault_counts = jax.tree.map(
+            lambda mean, count: (1 - NEWEST) * mean + NEWEST * count,
+            latent.fault_counts,
+            count_faults(found, self.plan),
         )
-        gradient, carried = jnp.sum(found.scores, axis=0), Carried(latent.blocks, mean)
         return Evaluation(
-            value, gradient, found.information, carried, jnp.min(found.effective_paths)
+            value=jnp.where(jnp.max(found.overflow) <= MOST_OVERFLOW, value, jnp.nan),
+            gradient=jnp.sum(found.scores, axis=0),
+            information=found.information,
+            latent=Latent(latent.blocks, fault_counts),
+            health=jnp.min(found.effective_paths),
         )

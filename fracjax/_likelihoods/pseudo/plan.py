@@ -12,8 +12,9 @@ are rounded up to powers of two, so that similar problems share a program.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,7 +25,7 @@ from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
 from fracjax._fitting.options import Options
 from fracjax._likelihoods.pseudo.scales import TimeScales, time_scales
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation
 from fracjax._sde.schemes import ORDERS, check_hurst, check_scheme
 
 METHODS = ("malliavin", "conditional", "pairwise")
@@ -106,10 +107,12 @@ class PseudoPlan:
     damped: bool = False
     """Whether the history's derivative in the parameters is damped where the drift expands."""
 
-    @property
-    def step_cost(self) -> int:
-        """The cost of one step of a window. A root search and its derivatives take 30 passes."""
-        return 1 if self.linear else 30
+    def cost(self, values: int) -> int:
+        """Of one path through the windows of so many values, in steps of a linear model.
+
+        A root search and its derivatives take about 30 passes over a window.
+        """
+        return values * self.window_steps * (1 if self.linear else 30)
 
     @property
     def rolled(self) -> bool:
@@ -166,7 +169,7 @@ def check_options(method: str, options: Options) -> PseudoOptions:
 
 def plan_series(
     equation: Equation,
-    params: Params,
+    params: Mapping[str, Any],
     observations: Observations,
     options: PseudoOptions,
     paths: int,
@@ -184,8 +187,8 @@ def plan_series(
         most=int(np.diff(starts, append=len(steps)).max()) - 1,
         span=float(np.add.reduceat(steps, starts).max()),
     )
-    check_hurst(equation, options.scheme, params, times[0], values[:: -(-len(values) // 8)])
-    scales = time_scales(equation, params, times, values, intervals.span)
+    check_hurst(equation, options.scheme, dict(params), times[0], values[:: -(-len(values) // 8)])
+    scales = time_scales(equation, dict(params), times, values, intervals.span)
     # The bias in the variance stays near a twentieth of its statistical error.
     bias = float(np.clip(0.07 / math.sqrt(observations.count), 1e-3, 5e-3))
     hurst = float(params["hurst"])

@@ -1,26 +1,29 @@
-"""The statistical error of a pseudo-likelihood estimate, from data simulated at the estimate.
+"""The covariance of a pseudo-likelihood estimate: Godambe's sandwich, by a parametric bootstrap.
 
-Each term is the log-density of its own observation, so the mean of the summed squared scores is
-minus the expected Hessian: the bread. The terms are dependent, so the variance of their sum, the
-middle, differs from it.
+With sᵢ the score of observation i, and expectations over data simulated at the estimate,
+
+    bread  A = E Σᵢ sᵢ sᵢᵀ,        meat  B = E (Σᵢ sᵢ)(Σᵢ sᵢ)ᵀ,        Cov θ = A⁻¹ B A⁻¹.
+
+Each term is the log-density of its own observation, so A is minus the expected Hessian. The terms
+are dependent, so B differs from it. The scores are themselves simulated, and their Monte Carlo
+covariance is taken out of both. All but the sentences at the end can be traced.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from fracjax._core.faults import Fault, Option, has_code
+from fracjax._core.arrays import AnyArray, epsilon, namespace
+from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import wrap_key
 from fracjax._data.series import Series
-from fracjax._fitting.diagnosis import Matrix, assess
-from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import Thetas, epsilon
-from fracjax._likelihoods.pseudo.averages import DensityEstimates
+from fracjax._fitting.diagnosis import Diagnosis, diagnose, sentences
+from fracjax._likelihoods.monte_carlo import TOLERATED
 from fracjax._likelihoods.pseudo.densities import simulate_densities
 from fracjax._likelihoods.pseudo.faults import MOST_OVERFLOW, advice
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
@@ -28,188 +31,230 @@ from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.integrate import draw_paths
 
+Matrix = Float[AnyArray, "p p"]
+
 COLLINEAR = 0.05
 """The eigenvalue of the bread, at unit diagonal, below which parameters may be confounded."""
 
 WIDEST = 0.5
 """The standard error of a log or logit, along such a direction, above which they are."""
 
-LIGHT = 2**14
-"""The `work` up to which a fit's time goes into compiling."""
+BLOCK_SIZE = 16
+"""Paths in a block. Their noise is measured and taken out, so few are enough."""
 
-WIDTH = 16
-"""Paths in a block. The paths' noise is measured and taken out, so few are enough."""
+EFFECTIVE_PATHS = 4.0
+"""Wanted at the hardest observation, from at most 16 blocks. Fewer bias the scores."""
 
-USEFUL = 4.0
-"""The effective number of paths wanted at the hardest observation, from `WIDTH` blocks at most."""
+FEW_SETS, MANY_SETS = 128, 512
+"""Simulated data sets. They leave a standard error uncertain by about 10% and 5%."""
+
+CHEAP = 2**14
+"""The `PseudoPlan.cost` up to which a fit's time goes into compiling."""
 
 FEWEST_INDEPENDENT = 4.0
 """Terms that are worth fewer independent ones than this give errors that are often too small."""
 
 
-class Moments(NamedTuple):
-    """Means over the simulated data sets, with their own Monte Carlo noise taken out."""
+class Bootstrap(NamedTuple):
+    """How the data sets are simulated and scored. Static under `jit`."""
 
-    bread: Float[Array, "*rows p p"]
-    middle: Float[Array, "*rows p p"]
-    scatter: Float[Array, "*rows p p"]
-    """The noise that was taken out of the bread."""
-    usable: Float[Array, "*rows"]
-    """The number of data sets that stayed finite."""
-    drawn: Float[Array, "*rows"]
-
-
-class Sandwich(NamedTuple):
-    """One row's errors."""
-
-    cov: Matrix
-    inverse: Matrix
-    """Of the bread, and 0 where `cov` is infinite."""
-    faults: list[str]
-    sets: int = 0
-    """The number of simulated data sets behind them."""
-    dependence: float = 1.0
-    """The largest factor by which the terms' dependence multiplies a variance."""
-
-
-@dataclass(frozen=True)
-class _Static:
     equation: Equation
     layout: Layout
     plan: PseudoPlan
 
+    @classmethod
+    def of(cls, equation: Equation, layout: Layout, plan: PseudoPlan) -> "Bootstrap":
+        """For a fit with this plan. "malliavin" has the objective of "conditional", and so its
+        sandwich, which that method gives with less noise."""
+        method = "conditional" if plan.method == "malliavin" else plan.method
+        return cls(equation, layout, replace(plan, method=method, block_size=BLOCK_SIZE))
 
-def work(problem: Problem, plan: PseudoPlan) -> int:
-    """The cost of one path through every window of one row, in steps of a linear model."""
-    return problem.series.values[0].size * plan.window_steps * plan.step_cost
+    def sets(self, rows: int) -> int:
+        """How many data sets of so many rows to simulate."""
+        cheap = self.plan.cost(rows * self.equation.dim) <= CHEAP
+        return MANY_SETS if cheap or (self.plan.linear and rows <= 2048) else FEW_SETS
+
+    @staticmethod
+    def blocks(effective_share: Float[AnyArray, "*sets"]) -> Int[AnyArray, "*sets"]:
+        """The blocks needed if this share of the paths is effective at the hardest observation."""
+        xp = namespace(effective_share)
+        per_block = BLOCK_SIZE * xp.fmax(effective_share, EFFECTIVE_PATHS / BLOCK_SIZE**2)
+        return xp.ceil(EFFECTIVE_PATHS / per_block).astype(np.int32)
+
+    @staticmethod
+    def key_data(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
+        """Of a key that no iteration of the fit uses."""
+        return jax.random.key_data(jax.random.fold_in(key, 2**30))
+
+
+class Moments(NamedTuple):
+    """Means over the simulated data sets, with the scores' Monte Carlo covariance taken out."""
+
+    bread: Matrix
+    meat: Matrix
+    noise: Matrix
+    """What was taken out of the bread."""
+    finite: Float[AnyArray, ""]
+    """The number of data sets that stayed finite."""
+    drawn: Float[AnyArray, ""]
+
+    @property
+    def usable(self) -> Bool[AnyArray, ""]:
+        """Whether few enough data sets overflowed for the rest to stand for the model."""
+        xp = namespace(self.bread)
+        return (self.finite >= 0.8 * self.drawn) & xp.isfinite(self.bread + self.meat).all()
+
+
+class Sandwich(NamedTuple):
+    """The errors of one estimate."""
+
+    cov: Matrix
+    """With an infinite diagonal entry where nothing is known."""
+    inverse_bread: Matrix
+    diagnosis: Diagnosis
+    moments: Moments
+
+    @property
+    def is_sound(self) -> Bool[AnyArray, ""]:
+        """Whether the estimate is a regular maximum, with an error for every coordinate."""
+        xp = namespace(self.cov)
+        return self.moments.usable & self.diagnosis.regular & xp.isfinite(self.cov).all()
 
 
 def simulate_moments(
-    problem: Problem, plan: PseudoPlan, theta: Thetas, useful: Float[np.ndarray, " rows"]
-) -> Any:
-    """The `Moments` of each row at its θ, as NumPy.
-
-    `useful` is the effective share of the paths at each row's hardest observation.
-    """
-    # "malliavin" and "conditional" share their objective, and so its sandwich.
-    method = "conditional" if plan.method == "malliavin" else plan.method
-    plan = replace(plan, method=method, block_size=WIDTH)
-    blocks = np.ceil(USEFUL / WIDTH / np.fmax(useful, USEFUL / WIDTH**2))
-    key = np.asarray(jax.random.key_data(jax.random.fold_in(problem.key, 2**30)))
-    short = plan.linear and problem.series.values.shape[1] <= 2048
-    sets = 512 if short or work(problem, plan) <= LIGHT else 128
-    keys, counts = np.tile(key, (len(problem), 1)), np.full(len(problem), sets)
-    static = _Static(problem.equation, problem.layout, plan)
-    return problem.map(_moments, static, keys, theta, blocks.astype(np.int32), counts)
-
-
-def sandwich(problem: Problem, theta: Float[np.ndarray, " p"], moments: Any) -> Sandwich:
-    """The covariance of one row's θ, and the faults that its moments show."""
-    bread, middle, scatter = (np.asarray(matrix, dtype=np.float64) for matrix in moments[:3])
-    if not (moments.usable >= 0.8 * moments.drawn and np.isfinite(bread + middle).all()):
-        why = advice(
-            "overflow",
-            "Data simulated from the fitted model overflow or leave its domain, so there are no "
-            "standard errors. Check the model, or raise {substeps}.",
-        )
-        return Sandwich(np.diag(np.full(len(theta), np.inf)), np.zeros_like(bread), [why])
-    logarithmic = problem.layout.logarithmic
-    flatness = _flatness(bread, middle, scatter, logarithmic)
-    inverse, faults = assess(problem, theta, bread, flatness=flatness)
-    unknown = np.isinf(np.diag(inverse))
-    inverse = np.where(np.isinf(inverse), 0.0, inverse)
-    cov = inverse @ middle @ inverse
-    # Where the paths' noise swamps the middle, it cannot be taken out.
-    if (np.diag(cov)[~unknown] <= 0).any():
-        cov = inverse @ (middle + scatter) @ inverse
-    unknown |= ~(np.diag(cov) > 0)
-    if unknown.any() and not faults:
-        faults = [
-            advice("few_paths", "The paths are too few to give standard errors. Raise {n_paths}.")
-        ]
-    if has_code(faults, "unidentified"):
-        faults.append(
-            Fault(
-                "try_full",
-                "The joint likelihood, {full}, may identify what marginal laws do not.",
-                full=Option("method", "full"),
-            )
-        )
-    cov[unknown, unknown] = np.inf
-    dependence = float(np.linalg.eigvals(inverse @ middle).real.max())
-    return Sandwich(cov, inverse, faults, int(moments.usable), dependence)
-
-
-def remarks(problem: Problem, row: int, errors: Sandwich) -> list[str]:
-    """What the summary says about one row's standard errors."""
-    if errors.faults:
-        return []
-    notes = [f"The standard errors are a sandwich over {errors.sets} simulated data sets."]
-    terms = np.sum(~problem.observations[row].first)
-    worth = terms / max(errors.dependence, 1.0)
-    if worth < FEWEST_INDEPENDENT:
-        notes.append(
-            Fault(
-                "few_terms",
-                f"The {terms} terms of this objective are worth about {worth:.1f} independent "
-                "ones, so the estimate is rough and its errors are often too small. Prefer {full}.",
-                full=Option("method", "full"),
-            )
-        )
-    return notes
-
-
-def _flatness(bread: Matrix, middle: Matrix, scatter: Matrix, logarithmic: np.ndarray) -> float:
-    """The largest eigenvalue, at unit diagonal, whose direction the objective cannot pin down."""
-    live, flatness = np.diag(bread) > 0, max(1e-9, 1e3 * epsilon())
-    scale = np.diag(bread)[live].astype(np.float64) ** -0.5
-    values, vectors = np.linalg.eigh(scale[:, None] * bread[np.ix_(live, live)] * scale)
-    for value, vector in zip(values, vectors.T * scale, strict=True):
-        noise, spread = (vector @ part[np.ix_(live, live)] @ vector for part in (scatter, middle))
-        width = np.sqrt(max(spread, 0.0)) * abs(vector[logarithmic[live]]).max(initial=0)
-        if value < COLLINEAR and (value < noise / 2 or width > WIDEST * value):
-            flatness = max(flatness, 1.001 * value)
-    return flatness
-
-
-def _moments(
-    static: _Static,
+    bootstrap: Bootstrap,
     series: Series,
     fixed: Params,
-    words: UInt32[Array, " words"],
+    key_data: UInt32[Array, " 2"],
     theta: Float[Array, " p"],
     blocks: Int[Array, ""],
-    count: Int[Array, ""],
+    sets: Int[Array, ""] | int,
 ) -> Moments:
-    equation, plan, key = static.equation, static.plan, wrap_key(words)
-    unpack = partial(static.layout.unpack, fixed=fixed)
-    size = series.values.size * plan.block_size * (1 if plan.linear else plan.window_steps)
-    group = 1 << min(max((2**18 // size).bit_length() - 1, 0), 6)
+    """The moments of the scores over so many data sets, simulated at the times of `series`."""
+    equation, layout, plan = bootstrap
+    key, unpack = wrap_key(key_data), partial(layout.unpack, fixed=fixed)
+    numbers = series.values.size * plan.block_size * (1 if plan.linear else plan.window_steps)
+    # Data sets that are scored together share their simulated histories.
+    together = 1 << min(max((2**18 // numbers).bit_length() - 1, 0), 6)
 
-    def products(found: DensityEstimates, values: Float[Array, "rows m"]) -> Moments:
+    def of_one_set(key: PRNGKeyArray, values: Float[Array, "rows m"]) -> Moments:
+        found = simulate_densities(
+            key, equation, plan, blocks, theta, unpack, series, values=values
+        )
         total = jnp.sum(found.scores, axis=0)
         bread = found.scores.T @ found.scores - found.own_covariance
-        middle = jnp.outer(total, total) - found.covariance
-        good = jnp.isfinite(values).all() & jnp.isfinite(bread + middle).all()
-        good &= jnp.max(found.overflow) <= MOST_OVERFLOW
+        meat = jnp.outer(total, total) - found.covariance
+        finite = jnp.isfinite(values).all() & jnp.isfinite(bread + meat).all()
+        finite &= jnp.max(found.overflow) <= MOST_OVERFLOW
         one = jnp.ones((), theta.dtype)
-        kept = Moments(bread, middle, found.own_covariance, one, one)
-        return jax.tree.map(lambda part: jnp.where(good, part, 0.0), kept)._replace(drawn=one)
+        moments = Moments(bread, meat, found.own_covariance, finite=one, drawn=one)
+        return jax.tree.map(lambda part: jnp.where(finite, part, 0.0), moments)._replace(drawn=one)
 
-    def extend(index: Array, sums: Moments) -> Moments:
-        data_key, path_key = jax.random.split(jax.random.fold_in(key, index))
-        given = equation, plan.scheme, unpack(theta), series, plan.substeps, group
-
-        def one(values: Float[Array, "rows m"]) -> Moments:
-            found = simulate_densities(
-                path_key, equation, plan, blocks, theta, unpack, series, values=values
-            )
-            return products(found, values)
-
-        new = jax.vmap(one, in_axes=2)(draw_paths(data_key, *given))
+    def add_sets(number: Array, sums: Moments) -> Moments:
+        data_key, path_key = jax.random.split(jax.random.fold_in(key, number))
+        data = draw_paths(
+            data_key, equation, plan.scheme, unpack(theta), series, plan.substeps, together
+        )
+        new = jax.vmap(partial(of_one_set, path_key), in_axes=2)(data)
         return jax.tree.map(lambda total, part: total + jnp.sum(part, axis=0), sums, new)
 
     zeros, zero = jnp.zeros((len(theta), len(theta))), jnp.zeros(())
-    sums = jax.lax.fori_loop(0, count // group, extend, Moments(zeros, zeros, zeros, zero, zero))
-    bread, middle, scatter = (part / sums.usable for part in sums[:3])
-    return sums._replace(bread=bread, middle=middle, scatter=scatter)
+    sums = jax.lax.fori_loop(
+        0, sets // together, add_sets, Moments(zeros, zeros, zeros, zero, zero)
+    )
+    return sums._replace(
+        bread=sums.bread / sums.finite, meat=sums.meat / sums.finite, noise=sums.noise / sums.finite
+    )
+
+
+def sandwich(
+    layout: Layout, box: Float[np.ndarray, "2 p"], theta: Float[AnyArray, " p"], moments: Moments
+) -> Sandwich:
+    """The covariance of θ from its moments, in NumPy or under a trace."""
+    xp = namespace(theta, moments)
+    bread, meat, noise = (
+        xp.where(moments.usable, matrix, 0.0).astype(float)
+        for matrix in (moments.bread, moments.meat, moments.noise)
+    )
+    flatness = _flatness(bread, meat, noise, layout.logarithmic)
+    inverse, diagnosis = diagnose(layout, box, theta, bread, flatness=flatness)
+    unknown = xp.isinf(xp.diag(inverse))
+    inverse = xp.where(xp.isinf(inverse), 0.0, inverse)
+    cov = inverse @ meat @ inverse
+    # Where the paths' noise swamps the meat, it cannot be taken out.
+    swamped = ((xp.diag(cov) <= 0) & ~unknown).any()
+    cov = xp.where(swamped, inverse @ (meat + noise) @ inverse, cov)
+    unknown |= ~(xp.diag(cov) > 0)
+    return Sandwich(xp.where(xp.diag(unknown), xp.inf, cov), inverse, diagnosis, moments)
+
+
+def _flatness(
+    bread: Matrix, meat: Matrix, noise: Matrix, logarithmic: Bool[np.ndarray, " p"]
+) -> Float[AnyArray, ""]:
+    """The largest eigenvalue, at unit diagonal, whose direction the objective cannot pin down."""
+    xp = namespace(bread)
+    live = xp.diag(bread) > 0
+    scale = xp.where(live, xp.where(live, xp.diag(bread), 1.0) ** -0.5, 0.0)
+    unit = xp.where(xp.eye(len(bread), dtype=bool), 1.0, xp.outer(scale, scale) * bread)
+    values, vectors = xp.linalg.eigh(unit)
+    axes = scale[:, None] * vectors
+    noise_along, meat_along = (xp.sum(axes * (part @ axes), axis=0) for part in (noise, meat))
+    largest_entry = xp.max(xp.where(logarithmic[:, None], abs(axes), 0.0), axis=0)
+    too_wide = xp.sqrt(xp.maximum(meat_along, 0.0)) * largest_entry > WIDEST * values
+    flat = (values < COLLINEAR) & ((values < noise_along / 2) | too_wide)
+    return xp.maximum(xp.max(xp.where(flat, 1.001 * values, 0.0)), max(1e-9, 1e3 * epsilon()))
+
+
+def sandwich_faults(layout: Layout, theta: Float[np.ndarray, " p"], errors: Sandwich) -> list[str]:
+    """Why an estimate has no sound errors. Empty if it has."""
+    if not errors.moments.usable:
+        template = (
+            "Data simulated from the fitted model overflow or leave its domain, so there are no "
+            "standard errors. Check the model, or raise {substeps}."
+        )
+        return [advice("overflow", template)]
+    faults = sentences(layout, theta, errors.diagnosis)
+    if errors.diagnosis.flat.any():
+        template = "The joint likelihood, {full}, may identify what marginal laws do not."
+        faults.append(Fault("try_full", template, full=Option("method", "full")))
+    if not (faults or errors.is_sound):
+        template = "The paths are too few to give standard errors. Raise {n_paths}."
+        faults.append(advice("few_paths", template))
+    return faults
+
+
+def sandwich_notes(errors: Sandwich, terms: int) -> list[str]:
+    """What the summary says about the standard errors of an objective of so many terms."""
+    if not errors.is_sound:
+        return []
+    sets = int(errors.moments.finite)
+    notes = [f"The standard errors are a sandwich over {sets} simulated data sets."]
+    # The largest factor by which the terms' dependence multiplies a variance.
+    inflation = np.linalg.eigvals(errors.inverse_bread @ errors.moments.meat).real.max()
+    worth = terms / max(inflation, 1.0)
+    if worth < FEWEST_INDEPENDENT:
+        template = (
+            f"The {terms} terms of this objective are worth about {worth:.1f} independent "
+            "ones, so the estimate is rough and its errors are often too small. Prefer {full}."
+        )
+        notes.append(Fault("few_terms", template, full=Option("method", "full")))
+    return notes
+
+
+class Residual(NamedTuple):
+    """What is left of an average of iterates, judged by the bread, which is the true curvature."""
+
+    move: Float[AnyArray, " p"]
+    """The Newton step A⁻¹ ḡ that the mean gradient still asks for."""
+    mc_cov: Matrix
+    is_far: Bool[AnyArray, ""]
+    """Whether that step is neither small beside the standard errors nor explained by noise."""
+
+
+def residual(errors: Sandwich, gradient: Float[AnyArray, " p"], noise: Matrix) -> Residual:
+    """The residual for a mean `gradient` whose Monte Carlo covariance is `noise`."""
+    xp, inverse = namespace(errors.cov), errors.inverse_bread
+    stderr, move = xp.sqrt(xp.diag(errors.cov)), inverse @ gradient
+    mc_cov = xp.where(xp.diag(xp.isinf(stderr)), xp.inf, inverse @ noise @ inverse)
+    allowed = xp.maximum(TOLERATED * stderr, 3 * xp.sqrt(xp.diag(mc_cov)))
+    return Residual(move, mc_cov, (abs(move) > allowed).any())
