@@ -33,14 +33,24 @@ def diagonal(matrix: Float[Array, "*rows m n"]) -> Float[Array, "*rows m"]:
     return jnp.sum(jnp.where(own, matrix, 0.0), axis=-1)
 
 
+def reciprocal(variance: Array) -> Array:
+    """1 / `variance`, with a derivative that holds in very small or very large units.
+
+    JAX's own derivative passes through 1 / variance², which float32 cannot hold for data in units
+    of 1e-10. Here it passes through the variance's relative change.
+    """
+    scale = 1 / jax.lax.stop_gradient(variance)
+    return scale / (variance * scale)
+
+
 def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The inverse of a small positive definite matrix, by elimination without pivoting."""
     size = len(matrix)
     if size == 1:
-        return 1 / matrix
+        return reciprocal(matrix)
     both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     for j in range(size):
-        row = both[j : j + 1] / both[j, j]
+        row = both[j : j + 1] * reciprocal(both[j, j])
         both = jnp.where(jnp.arange(size)[:, None] == j, row, both - both[:, j : j + 1] * row)
     return both[:, size:]
 
@@ -53,7 +63,7 @@ def decorrelate(
     for j in range(len(error)):
         errors.append(error[j])
         variances.append(covariance[j, j])
-        gain = covariance[:, j] / covariance[j, j]
+        gain = covariance[:, j] * reciprocal(covariance[j, j])
         error = error - gain[:, None] * error[j : j + 1]
         covariance = covariance - gain[:, None] * covariance[j : j + 1]
     return jnp.stack(errors), jnp.stack(variances)
