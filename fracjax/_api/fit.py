@@ -11,7 +11,7 @@ from fracjax._core.devices import over_devices
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import joined
 from fracjax._core.progress import progress_bar
-from fracjax._core.runtime import Key, precision
+from fracjax._core.runtime import Key, precision, resolve_dtype
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._fitting.deadline import Deadline
@@ -76,7 +76,7 @@ def fit(
         max_seconds: A time limit, compilation included. When it is up, the fit stops after the
             step that is under way and returns the best values so far, with `converged` False.
         progress: Whether to show a progress bar. By default only in a terminal or notebook.
-        dtype: `"float64"`, or `"float32"`, which is the default on a TPU.
+        dtype: `"float64"`, or `"float32"`, which is the default on a device without float64.
         **options: The numerical options of the reference, such as `substeps`. Those left out
             are chosen from the model and the data, and recorded in `Fit.settings`.
 
@@ -98,6 +98,9 @@ def fit(
         request, _ = make_request(
             equation, how, method, options, fixed, init, key, optimizer, dtype, cov_type
         )
+    with request.on_its_device(), precision(dtype):
+        # The default precision is that of the device on which the fit runs.
+        request = replace(request, dtype=resolve_dtype(dtype))
         observations, faults, remarks = request.screen(record(equation, data, dt, times, how))
         for _, remark in remarks:
             warn(remark)

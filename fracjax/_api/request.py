@@ -98,9 +98,10 @@ def solve(request: Request, problem: Problem) -> Solutions:
     estimates = fit_all(request.estimator, problem)
     if problem.deadline.interrupted:
         # Whatever else was found wrong was judged at a point that is no maximum.
+        out_of_time = problem.deadline.fault()
         for estimate in estimates:
             if not estimate.bad_input:
-                estimate.faults = [problem.deadline.fault()]
+                estimate.faults = [out_of_time]
     if request.cov_type == "robust":
         make_robust(request.estimator, problem, estimates, request.clusters)
     add_cautions(request.estimator, request.measurement, problem, estimates)

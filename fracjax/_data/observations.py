@@ -135,6 +135,11 @@ class Observations:
         starts = np.flatnonzero(self.first).tolist()
         return [slice(*ends) for ends in zip(starts, [*starts[1:], len(self.first)], strict=True)]
 
+    def path_values(self, number: int) -> list[Float[np.ndarray, "rows k"]]:
+        """The values of each path of one of many data sets."""
+        rows = self.length[number]
+        return np.split(self.values[number, :rows], np.flatnonzero(self.first[number, :rows])[1:])
+
     def path(self, number: int) -> Bool[np.ndarray, " rows"]:
         """The rows of one path of one data set, by its position among those that were given."""
         return self.recording.path[0, self.source] == number

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from fracjax._core.arrays import as_slice
 from fracjax._fitting.diagnosis import Diagnosis, sentences
@@ -217,6 +217,12 @@ class Solutions:
         """Those of every data set, in order."""
         each = self.cautions | {number: own.cautions for number, own in self.built.items()}
         return [text for number in sorted(each) for text in each[number]]
+
+    def searched(self) -> Bool[np.ndarray, " sets"]:
+        """Which data sets have a history."""
+        chosen = self.spans[:, 1] > self.spans[:, 0]
+        chosen[list(self.built)] = [own.history is not None for own in self.built.values()]
+        return chosen
 
     def unstarted(self) -> list[int]:
         """The data sets whose likelihood was not finite at their starting values."""

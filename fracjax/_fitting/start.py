@@ -104,6 +104,3 @@ def _first_hurst(equation: Equation, moves: Moves) -> Float[AnyArray, "sets ..."
     correlation = xp.maximum(moves.correlation(prior=10), -0.5)
     hurst = xp.clip(0.5 + 0.5 * xp.log2(1 + correlation), *GUESSED_HURST)
     return xp.broadcast_to(hurst.reshape(sets, *(1,) * declared.ndim), (sets, *declared.shape))
-
-
-step_correlation = Moves.correlation

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from fracjax._core.faults import Fault, Option, Phrase, has_code
-from fracjax._data.hints import TAKE_LOGARITHM, steps_grow_with_level
+from fracjax._data.hints import TAKE_LOGARITHM
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
+from fracjax._data.statistics import statistics
 from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Rival, Solution, Solutions
-from fracjax._fitting.start import step_correlation
 from fracjax._hurst.checks import SUMMED_TWICE, mixup
 from fracjax._likelihoods.estimator import Estimator
 
@@ -43,14 +43,12 @@ def add_cautions(
             dict(_by_hurst(problem, estimates)) | dict(_by_spectrum(problem, estimates))
         ).items()
         if problem.equation.additive:
-            data = problem.observations
-            # Without its first row, no step joins two paths.
-            grows = steps_grow_with_level(np.where(data.first[..., None], np.nan, data.values))
+            grows = statistics(problem.observations).grows
             found += [(row, TAKE_LOGARITHM) for row in np.flatnonzero(grows).tolist()]
         if measurement.start is None:
             found += _in_equilibrium(estimator, problem, theta)
     for row, caution in found:
-        estimates[row].cautions.append(caution)
+        estimates.caution(row, caution)
     for row in np.flatnonzero((theta[:, problem.layout.squared] <= 0).any(axis=1)).tolist():
         estimates[row].notes.append(NO_NOISE)
     if problem.batch > 1 and (measurement.noise or measurement.errors is not None):
@@ -71,7 +69,7 @@ def _immobile(problem: Problem, estimates: Solutions) -> list[int]:
 
 
 def _rivals(problem: Problem, estimates: Solutions) -> Cautions:
-    for row in estimates.having("rivals"):
+    for row in estimates.contested():
         estimate, hursts = estimates[row], problem.layout.hursts
         for rival in estimate.contenders():
             fall = (estimate.loglik or 0.0) - rival.loglik
@@ -119,9 +117,8 @@ def _by_hurst(problem: Problem, estimates: Solutions) -> Cautions:
         return
     hurst = estimates.column("theta")[:, index]
     reach = 2 * np.sqrt(estimates.column("cov")[:, index, index])
-    for row in np.flatnonzero((hurst < np.clip(reach, 0.02, 0.1)) | (hurst > 0.98)).tolist():
-        if estimates[row].history is None:
-            continue
+    at_an_end = (hurst < np.clip(reach, 0.02, 0.1)) | (hurst > 0.98)
+    for row in np.flatnonzero(at_an_end & estimates.searched()).tolist():
         yield (
             row,
             Fault(
@@ -139,21 +136,16 @@ def _by_hurst(problem: Problem, estimates: Solutions) -> Cautions:
 
 def _by_spectrum(problem: Problem, estimates: Solutions) -> Cautions:
     """Increments or sums of a path, unless the fitted drift accounts for the look of the data."""
-    data, moves = problem.observations, problem.observations.moves
+    data, found = problem.observations, statistics(problem.observations)
     # The spectrum is looked at only where it could be long and far enough from a path's.
-    correlation, least = step_correlation(moves), 14 / np.maximum(data.length, 1)
-    with np.errstate(all="ignore"):
-        centred = moves.after - moves.mean(moves.after)
-        jumpy = (moves.mean((moves.after - moves.before) ** 2) / moves.mean(centred**2)).min(
-            axis=(1, 2)
-        )
-    noisy = (correlation < -0.2) & (jumpy > 3 * least) & (not data.recording.stationary)
+    correlation, least = found.correlation, 14 / np.maximum(data.length, 1)
+    noisy = (correlation < -0.2) & (found.jumpiness > 3 * least) & (not data.recording.stationary)
     for row in np.flatnonzero(noisy | (correlation > np.maximum(0.4, least))).tolist():
-        if (text := _mixup(one := data[row])) is None:
+        if (text := mixup(data.path_values(row))) is None:
             continue
         estimate = estimates[row]
         if estimate.faults or not _explained(
-            replace(problem.take([row]), width=1), one, estimate, text
+            replace(problem.take([row]), width=1), data[row], estimate, text
         ):
             yield row, text
 

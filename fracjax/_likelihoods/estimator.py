@@ -107,6 +107,11 @@ class Estimator:
         """Whether `estimate` maximises `loglik` without simulation, and so has a derivative."""
         return self.method == "full"
 
+    @property
+    def is_sequential(self) -> bool:
+        """Whether a single fit is one long chain of tiny steps, which suits a CPU best."""
+        return self.method == "full" and self.equation.linear and self.equation.variation is None
+
     def check(self) -> None:
         """Refuse a model that has no such likelihood, and warn of options that have no effect."""
 

@@ -221,9 +221,7 @@ class BatchFit:
         if isinstance(self._source, Lacking):
             return dict(enumerate(self._facts.get("rivals", [])))
         request, _, estimates = self._source
-        return {
-            row: fields.rivals(request, row, estimates[row]) for row in estimates.having("rivals")
-        }
+        return {row: fields.rivals(request, row, estimates[row]) for row in estimates.contested()}
 
     @property
     def _current(self) -> Facts:

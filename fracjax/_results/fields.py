@@ -66,8 +66,8 @@ def batch_facts(
 def with_faults(facts: Facts, estimates: Solutions) -> Facts:
     """A batch's facts with the faults that its estimates have now, since a profile can add one."""
     converged, messages = facts["converged"].copy(), facts["message"].copy()
-    for row in estimates.having("faults"):
-        converged[row], messages[row] = False, " ".join(estimates[row].faults)
+    for row, reason in estimates.reasons().items():
+        converged[row], messages[row] = False, reason
     return facts | {"converged": converged, "message": messages}
 
 

@@ -1,11 +1,13 @@
 """What was asked of `fit` or `fit_batch`, checked. A result keeps it."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
+from fracjax._core.devices import prefer_cpu
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import wrap_key
@@ -68,6 +70,10 @@ class Request:
             "exposure": self.measurement.exposure,
             "cov_type": self.cov_type,
         }
+
+    def on_its_device(self) -> AbstractContextManager[object]:
+        """A block that runs on the CPU if this is one exact fit, unless the user chose a device."""
+        return prefer_cpu() if self.batch == 1 and self.estimator.is_sequential else nullcontext()
 
     def finished(self) -> "Request":
         """Without what only the search needed, which may not pickle."""
