@@ -14,6 +14,7 @@ from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Rival, Solution, Solutions
 from fracjax._hurst.checks import SUMMED_TWICE, mixup
+from fracjax._inference import heterogeneity
 from fracjax._likelihoods.estimator import Estimator
 
 Cautions = Iterator[tuple[int, str]]
@@ -47,6 +48,8 @@ def add_cautions(
             found += [(row, TAKE_LOGARITHM) for row in np.flatnonzero(grows).tolist()]
         if measurement.start is None:
             found += _in_equilibrium(estimator, problem, theta)
+    if problem.batch == 1 and (differ := heterogeneity.caution(estimator, problem, estimates[0])):
+        found.append((0, differ))
     for row, caution in found:
         estimates.caution(row, caution)
     for row in np.flatnonzero((theta[:, problem.layout.squared] <= 0).any(axis=1)).tolist():

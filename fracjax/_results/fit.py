@@ -10,7 +10,9 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from fracjax._core.runtime import precision
 from fracjax._inference.confidence import Confidence
+from fracjax._inference.heterogeneity import paths_alike
 from fracjax._inference.intervals import profiled
 from fracjax._inference.residual_tests import (
     CLUSTERING,
@@ -19,10 +21,11 @@ from fracjax._inference.residual_tests import (
     sizes_cluster_within_paths,
 )
 from fracjax._model.equation import Equation
-from fracjax._results import diagnostics, fields, segments, storage, summary
+from fracjax._results import diagnostics, fields, regimes, segments, storage, summary
 from fracjax._results.applied import applied, recorded_like
 from fracjax._results.inferring import InferringMethods
 from fracjax._results.predicting import PredictingMethods
+from fracjax._results.regimes import RegimeMethods
 from fracjax._results.remarks import remarks
 from fracjax._results.report import Report, jsonable
 from fracjax._results.rows import squeezed
@@ -35,7 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(InferringMethods, PredictingMethods, SegmentMethods):
+class Fit(InferringMethods, PredictingMethods, RegimeMethods, SegmentMethods):
     """Estimates and their uncertainty. Read `converged` before anything else.
 
     Each attribute is a copy, so editing one changes nothing in the fit.
@@ -183,7 +186,10 @@ class Fit(InferringMethods, PredictingMethods, SegmentMethods):
 
     @cached_property
     def _tests(self) -> list[Test]:
-        return residual_tests(self._whitened, require(self._source, "tests").data.first)
+        request, data, estimate = source = require(self._source, "tests")
+        with precision(request.dtype):
+            alike = paths_alike(request.estimator, source.problem(), estimate)
+        return residual_tests(self._whitened, data.first) + ([alike.test] if alike else [])
 
     def _report(self, full: bool) -> Report:
         """The `full` report needs the intervals and residuals, which take time to compute."""
@@ -225,6 +231,6 @@ class Fit(InferringMethods, PredictingMethods, SegmentMethods):
 
 def _plot_for(equation: Equation) -> "Callable[[Single, str, str | None, Figure | None], Figure]":
     """The function that draws a fit of this model, from its source, title and failure."""
-    if equation.variation is not None and equation.variation.switching:
-        return segments.plot
+    if equation.variation is not None:
+        return segments.plot if equation.variation.switching else regimes.plot
     return diagnostics.plot

@@ -10,6 +10,7 @@ where wₖ is the fraction of regime k and Z holds the path's standard normal ra
 - `paths` arranges the data in groups, and `whitening` turns each path into standard normals.
 - `terms` gives ℓᵢ with its derivatives, and `integral` the expectation over Z.
 - `objective` adds up the regimes for a search, and `likelihood` row by row for predictions.
-- `posterior` is what the data say of each path, from which `continuation` makes forecasts.
+- `posterior` is what the data say of each path, from which `continuation` makes forecasts
+  and `draws` residuals.
 - `fitting` finds starting values and the number of nodes, for `estimator`.
 """

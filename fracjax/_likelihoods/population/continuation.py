@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -95,18 +96,16 @@ def _components(
     law_at: Callable[[Params], Law],
 ) -> Iterator[Component]:
     """Those of paths that share their nodes. `places` has each row's path in the `part`."""
-    spreads, size = np.asarray(effects.spreads(params)), len(effects.nonlinear)
 
     def law_of(regime: int, standardised: Float[np.ndarray, " q"]) -> Law:
-        median = effects.variation.medians(params, regime)
-        unit = effects.moved(median, effects.random, spreads * standardised)
+        unit = effects.unit(params, regime, jnp.asarray(standardised))
         return law_at(jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), unit))
 
     for regime, node in np.argwhere(part.weights.max(axis=0) > IMPOSSIBLE).tolist():
         origin = np.append(part.nodes[0, regime, node], np.zeros(len(effects.linear)))
         law = law_of(regime, origin)
         slopes = np.zeros((len(effects.linear), *law.mean.shape))
-        for number, step in enumerate(np.eye(len(origin))[size:]):
+        for number, step in enumerate(np.eye(len(origin))[len(effects.nonlinear) :]):
             slopes[number] = law_of(regime, origin + step).mean - law.mean
         mean, cov = part.mean[places, regime, node], part.cov[places, regime, node]
         shift = np.sum(slopes * mean.T[..., None], axis=0)

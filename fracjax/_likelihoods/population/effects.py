@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.regimes.units import shifted
@@ -78,6 +78,13 @@ class Effects:
             return jnp.zeros(1)
         possible = params["fraction"] != 0
         return jnp.where(possible, jnp.log(jnp.where(possible, params["fraction"], 1.0)), -jnp.inf)
+
+    def unit(
+        self, params: Params, regime: Int[Array, ""] | int, standardised: Float[Array, " q"]
+    ) -> Params:
+        """The parameters of a path of this regime with these effects."""
+        median = self.variation.medians(params, regime)
+        return self.moved(median, self.random, self.spreads(params) * standardised)
 
     def moved(self, unit: Params, entries: Entries, shifts: Float[Array, " entries"]) -> Params:
         """A path's parameters with these entries moved, random ones on the unconstrained scale."""

@@ -5,10 +5,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault
@@ -17,26 +17,24 @@ from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import real_type
 from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._likelihoods.bridges.estimator import BridgeEstimator
 from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
-from fracjax._likelihoods.draws import Thetas, each_draw
-from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law
+from fracjax._likelihoods.draws import Thetas
+from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law, fitted_to
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
 from fracjax._likelihoods.monte_carlo import UNTRUSTED
-from fracjax._likelihoods.population import continuation, fitting
+from fracjax._likelihoods.population import continuation, draws, fitting
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.integral import Integral, integrate
 from fracjax._likelihoods.population.likelihood import PopulationLikelihood, group_loglik
 from fracjax._likelihoods.population.objective import Population
-from fracjax._likelihoods.population.paths import Group, Grouping, Stack, apart, stacks
+from fracjax._likelihoods.population.paths import Group, Grouping, Stack, apart
 from fracjax._likelihoods.population.posterior import Posterior
 from fracjax._likelihoods.population.resolution import Resolution, refined
 from fracjax._likelihoods.predictive import Predictive
 from fracjax._likelihoods.regimes.quadrature import gauss_hermite
 from fracjax._likelihoods.regimes.shares import ByRegime
-from fracjax._likelihoods.regimes.units import size_of, unit_params
 from fracjax._likelihoods.stacks import by_length, extents, stacked
 from fracjax._model.equation import Params, Variation
 
@@ -229,20 +227,9 @@ class PopulationEstimator(Estimator):
         residuals are therefore independent standard normals, which those at a mean would not be.
         """
         data, solution = problem.observations[0], estimates[0]
-        regimes, normals = self.posterior(problem, solution).draw(_generator(problem.key))
+        drawn = self.posterior(problem, solution).draw(_generator(problem.key))
         params = _as_real(problem.params(0, solution.theta))
-        found = np.full(problem.observations.values.shape, np.nan)
-        starts, lengths = extents(data.first)
-        for stack in stacks(data, np.arange(data.path_count)):
-            index = np.asarray(stack.index)
-            drawn = regimes[index].astype(np.int32), normals[index].astype(real_type())
-            whitened = program(_drawn_residuals, 0, workload=Workload.LIGHT_LOOP)(
-                self.effects, params, stack.series, *drawn
-            )
-            path, row = np.nonzero(np.arange(whitened.shape[1]) < lengths[index, None])
-            path, row = path[index[path] >= 0], row[index[path] >= 0]
-            found[0, starts[index[path]] + row] = np.asarray(whitened)[path, row]
-        return found
+        return fitted_to(problem, draws.residuals(self.effects, params, data, drawn)[None])
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Each path's score, at its last row: only whole paths are independent."""
@@ -291,7 +278,12 @@ class PopulationEstimator(Estimator):
     def draw(
         self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
     ) -> tuple[Float[Array, "rows m count"], Float[Array, "rows k count"] | None]:
-        return program(_draw, 0, 1, workload=Workload.LIGHT)(self, count, key, params, series, y0)
+        base = self.base
+        if self.options.given:
+            # A scheme was asked for, in place of a linear model's exact law.
+            base = BridgeEstimator(self.variation.base.unobserved, self.method, self.options)
+        draw = program(draws.new_paths, 0, 1, 2, workload=Workload.LIGHT)
+        return draw(self.effects, base, count, key, params, series, y0)
 
     def _medians(self, params: dict[str, Any]) -> list[Params]:
         return [self.variation.medians(params, regime) for regime in range(self.variation.regimes)]
@@ -354,50 +346,3 @@ def _stacks_of(series: Series, reversible: bool) -> list[Group]:
 
 def _predictive(likelihood: PopulationLikelihood, params: Params, series: Series) -> Predictive:
     return likelihood.filter(params, series).predictive
-
-
-def _drawn_residuals(
-    effects: Effects,
-    params: Params,
-    series: Series,
-    regimes: Int[Array, " paths"],
-    normals: Float[Array, "paths q"],
-) -> Float[Array, "paths rows k"]:
-    def of_path(path: tuple[Series, Array, Array]) -> Float[Array, "rows k"]:
-        own, regime, standardised = path
-        median = effects.variation.medians(params, regime)
-        unit = effects.moved(median, effects.random, effects.spreads(params) * standardised)
-        return effects.likelihood.filter(unit, own).residuals
-
-    return each_draw(of_path, (series, regimes, normals))
-
-
-def _draw(
-    estimator: PopulationEstimator,
-    count: int,
-    key: PRNGKeyArray,
-    params: Params,
-    series: Series,
-    y0: Array,
-) -> tuple[Float[Array, "rows m count"], Float[Array, "rows k count"] | None]:
-    variation, base = estimator.variation, estimator.base
-    if estimator.options.given:
-        # A scheme was asked for, in place of a linear model's exact law.
-        base = BridgeEstimator(variation.base.unobserved, estimator.method, estimator.options)
-
-    def of_path(key: PRNGKeyArray) -> tuple[Array, Array]:
-        of_regime, of_effects, of_noise = jax.random.split(key, 3)
-        regime = jax.random.categorical(of_regime, estimator.effects.log_fractions(params))
-        normals = jax.random.normal(of_effects, (size_of(variation, variation.random),))
-        unit = unit_params(variation, params, regime, normals)
-        states, signals = base.draw(of_noise, unit, series, y0, 1)
-
-        def seen(t: Array, y: Array, covariates: Params) -> Float[Array, " k"]:
-            return variation.base.observe(t, y, unit | covariates)
-
-        if signals is None:
-            return states[..., 0], jax.vmap(seen)(series.times, states[..., 0], series.covariates)
-        return states[..., 0], signals[..., 0]
-
-    paths = each_draw(of_path, jax.random.split(key, count))
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 2), paths)

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from fracjax._core.arrays import real_type
 from fracjax._core.faults import Fault
 from fracjax._data.observations import resized
 from fracjax._fitting.objective import Evaluation
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import FEWEST_SLOTS, real_type
+from fracjax._fitting.run import FEWEST_SLOTS
 from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.integral import Integral

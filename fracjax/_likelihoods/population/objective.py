@@ -20,7 +20,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from fracjax._core.matrices import diagonal
-from fracjax._fitting.objective import Call, Evaluation, Point, Staged, value_and_jacobian
+from fracjax._fitting.objective import Call, Evaluation, Objective, Point, value_and_jacobian
 from fracjax._likelihoods.population.effects import Effects, Entries, picked
 from fracjax._likelihoods.population.integral import Integral, integrate
 from fracjax._likelihoods.population.paths import Group
@@ -45,7 +45,7 @@ class ByPath(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Population(Staged):
+class Population(Objective):
     """The likelihood of a population, for data in groups."""
 
     effects: Effects

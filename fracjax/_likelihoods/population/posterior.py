@@ -15,6 +15,8 @@ from scipy import special
 from fracjax._likelihoods.population.integral import Integral
 from fracjax._likelihoods.population.paths import Group
 
+BISECTIONS = 30
+
 
 class Components(NamedTuple):
     """The posteriors of one group's paths."""
@@ -26,6 +28,13 @@ class Components(NamedTuple):
     cov: Float[np.ndarray, "paths regimes nodes linear linear"]
 
 
+class Drawn(NamedTuple):
+    """One draw from the posterior of each path."""
+
+    regimes: Int[np.ndarray, " paths"]
+    effects: Float[np.ndarray, "paths q"]
+
+
 class Moments(NamedTuple):
     """Of each effect of each path, given its regime."""
 
@@ -33,14 +42,23 @@ class Moments(NamedTuple):
     std: Float[np.ndarray, "paths regimes q"]
     skewness: Float[np.ndarray, "paths regimes q"]
 
-    def cdf(self, values: Float[np.ndarray, "paths regimes q"]) -> np.ndarray:
-        """Of the shifted gamma law with these moments, which is Pearson's type III."""
-        sign, skewness = np.where(self.skewness < 0, -1, 1), np.maximum(abs(self.skewness), 1e-3)
-        shape = 4 / skewness**2
-        scaled = shape + sign * (values - self.mean) / self.std * np.sqrt(shape)
-        # Wilson and Hilferty: the cube root of a gamma variable is close to normal.
-        normal = (np.cbrt(scaled / shape) - 1 + 1 / (9 * shape)) * np.sqrt(9 * shape)
-        return special.ndtr(sign * normal)
+    def cdf(self, values: Float[np.ndarray, "paths #regimes q"]) -> np.ndarray:
+        """Of the shifted gamma law with these moments, which is Pearson's type III.
+
+        By Wilson and Hilferty's approximation, the cube root of a gamma variable is normal.
+        """
+        g = self._sixth_of_skewness()
+        root = np.cbrt(1 + 3 * g * (values - self.mean) / self.std)
+        return special.ndtr((root - 1) / g + g)
+
+    def quantile(self, probability: float) -> Float[np.ndarray, "paths regimes q"]:
+        """The inverse of `cdf`."""
+        g = self._sixth_of_skewness()
+        root = 1 + g * (special.ndtri(probability) - g)
+        return self.mean + self.std * (root**3 - 1) / (3 * g)
+
+    def _sixth_of_skewness(self) -> np.ndarray:
+        return np.where(abs(self.skewness) < 1e-5, 1e-5, self.skewness) / 6
 
 
 @dataclass(frozen=True)
@@ -69,9 +87,28 @@ class Posterior:
         each = [_moments(part) for part in self.parts]
         return Moments(*map(self._in_order, zip(*each, strict=True)))
 
-    def draw(
-        self, random: np.random.Generator
-    ) -> tuple[Int[np.ndarray, " paths"], Float[np.ndarray, "paths q"]]:
+    def quantiles(
+        self,
+        medians: Float[np.ndarray, "regimes q"],
+        spreads: Float[np.ndarray, " q"],
+        probabilities: Sequence[float],
+    ) -> Float[np.ndarray, "probabilities paths q"]:
+        """Of `medians[regime] + spreads * effects`, from three moments within each regime."""
+        mean, std, skewness = self.moments()
+        law = Moments(medians + spreads * mean, np.maximum(spreads * std, 1e-150), skewness)
+        chances, found = self.probabilities()[..., None], []
+        for probability in probabilities:
+            each = law.quantile(probability)
+            low = np.min(each, axis=1, where=chances > 0, initial=np.inf)
+            high = np.max(each, axis=1, where=chances > 0, initial=-np.inf)
+            for _ in range(BISECTIONS if len(medians) > 1 else 0):
+                middle = (low + high) / 2
+                below = np.sum(chances * law.cdf(middle[:, None]), axis=1) < probability
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
+            found.append(high)
+        return np.stack(found)
+
+    def draw(self, random: np.random.Generator) -> Drawn:
         """One regime and one set of effects for each path."""
         regimes, effects = [], []
         for part in self.parts:
@@ -83,7 +120,7 @@ class Posterior:
             linear = part.mean[at] + (np.linalg.cholesky(part.cov[at]) @ normals)[..., 0]
             regimes.append(at[1])
             effects.append(np.hstack([part.nodes[at], linear]))
-        return self._in_order(regimes), self._in_order(effects)
+        return Drawn(self._in_order(regimes), self._in_order(effects))
 
     def sharing_nodes(self) -> Iterator[Components]:
         """The paths in sets whose nodes are the same: all of a group, or one at a time."""

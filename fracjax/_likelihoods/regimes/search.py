@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._fitting import driver, search
+from fracjax._fitting import search
 from fracjax._fitting.diagnosis import assess
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Rival, Solution
+from fracjax._fitting.status import CONVERGED
 from fracjax._likelihoods.regimes.ordering import sorted_theta
 
 ROUGH_TOLERANCE = 0.01
@@ -48,7 +49,7 @@ def climb(problem: Problem, objective: Objective, start: Float[np.ndarray, " p"]
     if not np.isfinite(value):
         return Peak(start, -np.inf, False, top.history[0])
     history = np.array([[*sorted_theta(problem, row[:-1]), row[-1]] for row in top.history[0]])
-    return Peak(sorted_theta(problem, theta), value, top.status[0] == driver.CONVERGED, history)
+    return Peak(sorted_theta(problem, theta), value, top.status[0] == CONVERGED, history)
 
 
 def climb_all(
