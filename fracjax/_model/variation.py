@@ -7,7 +7,7 @@ segment, belongs to one of K regimes. In regime k its parameters are
     θ[name] = g(g⁻¹(median) + params[name_spread] · z)   for a name that is drawn at random,
 
 where z is standard normal and g maps the real line onto the parameter's range. The median is
-params[name], or params[name][k] if the name is in both lists.
+params[name]. A name in both lists has a median and a spread for each regime.
 """
 
 from collections.abc import Iterable
@@ -76,7 +76,7 @@ def population(
         by_path: The parameters of which each path draws its own value. It is normal on the
             unconstrained scale, which is the logarithm for `positive` and the logit for `between`
             and H. The name itself is the median, and the name with `"_spread"` is the standard
-            deviation on that scale.
+            deviation on that scale, of the same shape.
 
     Returns:
         A model, which `fit`, `loglik` and `simulate` take like any other.
@@ -160,6 +160,8 @@ def _names(option: str, given: Iterable[str], base: Equation) -> tuple[str, ...]
 def _constraints(variation: Variation) -> dict[str, Constraint]:
     """The parameters of the whole, with `"hurst"` last as in every model."""
     count, own = variation.regimes, dict(variation.base.constraints)
+    for name in variation.by_regime:
+        own[name] = replace(own[name], start=np.stack([own[name].start] * count))
     added = {
         variation.spread_of(name): Constraint(
             np.full(own[name].start.shape, STARTING_SPREAD), 0.0, np.inf
@@ -173,8 +175,6 @@ def _constraints(variation: Variation) -> dict[str, Constraint]:
         added["fraction"] = Constraint(np.full(count, 1 / count), 0.0, 1.0, simplex=True)
     if taken := [name for name in added if name in own or name in variation.base.covariates]:
         raise InputError(f"The name {taken[0]!r} is needed for the regimes. Rename the model's.")
-    for name in variation.by_regime:
-        own[name] = replace(own[name], start=np.stack([own[name].start] * count))
     hurst = own.pop("hurst")
     return own | added | {"hurst": hurst}
 

@@ -26,7 +26,7 @@ class Spread(NamedTuple):
     constraint: Constraint
     medians: Float[np.ndarray, " regimes"]
     fractions: Float[np.ndarray, " regimes"]
-    deviation: float = 0.0
+    deviations: Float[np.ndarray, " regimes"] | float = 0.0
     """Within a regime, on the unconstrained scale."""
     draws: Float[np.ndarray, " paths"] | None = None
     """One from each path's posterior, on that scale. None if it differs by regime only."""
@@ -140,8 +140,8 @@ def _draw_spread(ax: Axes, spread: Spread) -> None:
     paths = ax.stairs(shares, constrain(edges, *ends), fill=True, color="0.82")
     points = np.linspace(2 * edges[0] - edges[1], 2 * edges[-1] - edges[-2], 200)
     with np.errstate(divide="ignore"):
-        scaled = (points[:, None] - unconstrain(spread.medians, *ends)) / spread.deviation
-    density = np.exp(-(scaled**2) / 2) @ spread.fractions / (spread.deviation * np.sqrt(2 * np.pi))
+        scaled = (points[:, None] - unconstrain(spread.medians, *ends)) / spread.deviations
+    density = np.exp(-(scaled**2) / 2) @ (spread.fractions / spread.deviations) / np.sqrt(2 * np.pi)
     model = ax.plot(constrain(points, *ends), density * (edges[1] - edges[0]), color="black")[0]
     if ends == (0, np.inf) and np.ptp(edges) > 2:
         ax.set_xscale("log")

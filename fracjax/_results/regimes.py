@@ -17,6 +17,7 @@ from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.estimator import PopulationEstimator
 from fracjax._likelihoods.population.posterior import Drawn
 from fracjax._likelihoods.regimes.shares import ByRegime, HasRegimes
+from fracjax._likelihoods.regimes.units import names_by_regime
 from fracjax._model.constraints import constrain, unconstrain
 from fracjax._model.layout import labels
 from fracjax._results.fit_base import FitBase
@@ -69,12 +70,12 @@ class RegimeMethods(FitBase):
             )
         self._doubt("The table by regime")
         columns = {}
-        for name in variation.by_regime:
+        for name in names_by_regime(variation):
             values, errors = (
                 np.reshape(named[name], (variation.regimes, -1)).T
                 for named in (self.params, self.stderr)
             )
-            entries = labels(name, variation.base.constraints[name].start.shape)
+            entries = labels(name, np.shape(self.params[name])[1:])
             for label, value, error in zip(entries, values, errors, strict=True):
                 columns |= {label: value, f"{label}_stderr": error}
         with precision(source.request.dtype):
@@ -182,18 +183,17 @@ def _packed(source: Single) -> Problem:
 
 def _unconstrained(
     effects: Effects, params: dict[str, np.ndarray]
-) -> tuple[Float[np.ndarray, "regimes q"], Float[np.ndarray, " q"]]:
+) -> tuple[Float[np.ndarray, "regimes q"], Float[np.ndarray, "regimes q"]]:
     """The median and the spread of every random entry, on the scale on which it is normal."""
     variation = effects.variation
-    medians, spreads = np.zeros((variation.regimes, len(effects.random))), []
+    medians = np.zeros((variation.regimes, len(effects.random)))
     for number, (name, place) in enumerate(effects.random):
         constraint = variation.base.constraints[name]
         values = np.reshape(params[name], (-1, constraint.start.size))[:, place]
         with np.errstate(divide="ignore"):
             own = unconstrain(values, constraint.low, constraint.high)
         medians[:, number] = np.nan_to_num(own, posinf=FAR, neginf=-FAR)
-        spreads.append(np.ravel(params[variation.spread_of(name)])[place])
-    return medians, np.array(spreads)
+    return medians, np.asarray(effects.regimes(params).spreads, dtype=np.float64)
 
 
 def _spreads(source: Single, effects: Effects, drawn: Drawn) -> "list[Spread]":
@@ -210,8 +210,10 @@ def _spreads(source: Single, effects: Effects, drawn: Drawn) -> "list[Spread]":
             spread = Spread(label, constraint, np.broadcast_to(values, fractions.shape), fractions)
             if name in variation.random:
                 number = effects.random.index((name, place))
-                own = medians[drawn.regimes, number] + spreads[number] * drawn.effects[:, number]
-                spread = spread._replace(deviation=spreads[number], draws=own[abs(own) < FAR / 2])
+                own = (medians[drawn.regimes] + spreads[drawn.regimes] * drawn.effects)[:, number]
+                spread = spread._replace(
+                    deviations=spreads[:, number], draws=own[abs(own) < FAR / 2]
+                )
             found.append(spread)
     return found
 

@@ -8,6 +8,7 @@ Wherever effects form a vector, the entries of the nonlinear ones come first.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +16,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fracjax._likelihoods.base import Likelihood
-from fracjax._likelihoods.regimes.units import shifted
+from fracjax._likelihoods.regimes.units import shifted, spread_in
 from fracjax._model.equation import NOISE_VARIANCE, Equation, Field, Params, Variation, example
 from fracjax._model.layout import Layout
 from fracjax._model.structure import CONSTANT, NONLINEAR, dependence
 
 Entries = tuple[tuple[str, int], ...]
 """Single numbers among a path's parameters: each one's name, and its place in the flat array."""
+
+
+class Regime(NamedTuple):
+    """The parameters of a regime's median path, and the spread of each random entry."""
+
+    median: Params
+    spreads: Float[Array, " q"]
 
 
 @dataclass(frozen=True)
@@ -63,14 +71,15 @@ class Effects:
                 free += [(entry.name, place % constraint.start.size) for place in entry.free]
         return tuple(dict.fromkeys([*self.random, *free]))
 
-    def medians(self, params: Params) -> Params:
-        """The parameters of each regime's median path, along a new first axis."""
-        each = [self.variation.medians(params, regime) for regime in range(self.variation.regimes)]
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+    def regime(self, params: Params, number: Int[Array, ""] | int) -> Regime:
+        """The law of a path's parameters within one regime."""
+        spreads = {name: spread_in(self.variation, params, name, number) for name, _ in self.random}
+        return Regime(self.variation.medians(params, number), picked(spreads, self.random))
 
-    def spreads(self, params: Params) -> Float[Array, " q"]:
-        """The standard deviation of each random entry."""
-        return picked(params, tuple((self.variation.spread_of(n), at) for n, at in self.random))
+    def regimes(self, params: Params) -> Regime:
+        """All of them, along a new first axis."""
+        each = [self.regime(params, number) for number in range(self.variation.regimes)]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
 
     def log_fractions(self, params: Params) -> Float[Array, " regimes"]:
         """The logarithm of each regime's chance."""
@@ -83,8 +92,8 @@ class Effects:
         self, params: Params, regime: Int[Array, ""] | int, standardised: Float[Array, " q"]
     ) -> Params:
         """The parameters of a path of this regime with these effects."""
-        median = self.variation.medians(params, regime)
-        return self.moved(median, self.random, self.spreads(params) * standardised)
+        median, spreads = self.regime(params, regime)
+        return self.moved(median, self.random, spreads * standardised)
 
     def moved(self, unit: Params, entries: Entries, shifts: Float[Array, " entries"]) -> Params:
         """A path's parameters with these entries moved, random ones on the unconstrained scale."""

@@ -255,8 +255,9 @@ def _starting_spreads(
             scatter = np.sum(score**2 / information) - score.sum() ** 2 / information.sum()
             excess = max(scatter - len(score), len(score) / 4)
             own.flat[place] = np.sqrt(excess / information.sum())
-        if name in variation.by_regime:
-            own.flat[place] /= variation.regimes
         if np.isfinite([constraint.low, constraint.high]).any():
             own.flat[place] = min(own.flat[place], 1.0)
+    for name in set(variation.random) & set(variation.by_regime):
+        share = spreads[variation.spread_of(name)] / variation.regimes
+        spreads[variation.spread_of(name)] = np.stack([share] * variation.regimes)
     return spreads

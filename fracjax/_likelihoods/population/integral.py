@@ -12,6 +12,7 @@ of all spreads.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -24,7 +25,7 @@ from fracjax._core.matrices import apply, diagonal, inner, inverse
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Call
 from fracjax._likelihoods.draws import each_draw
-from fracjax._likelihoods.population.effects import Effects, Entries
+from fracjax._likelihoods.population.effects import Effects, Entries, Regime
 from fracjax._likelihoods.population.paths import Blocks, Chain, Group, Stack
 from fracjax._likelihoods.population.terms import (
     Alone,
@@ -94,28 +95,27 @@ def _tabulate(
     with_matrix: bool,
 ) -> Table:
     effects, directions = static
-    spreads = effects.spreads(params)[: len(effects.nonlinear)]
 
-    def of_regime(median: Params) -> Table:
+    def of_regime(regime: Regime) -> Table:
         def at(node: Float[Array, " nonlinear"]) -> Table:
-            unit = effects.moved(median, effects.nonlinear, spreads * node)
+            unit = effects.moved(
+                regime.median, effects.nonlinear, regime.spreads[: len(node)] * node
+            )
             return whiten_along(effects, directions, unit, series, used, with_matrix)
 
         if not effects.nonlinear:
             return jax.tree.map(lambda leaf: leaf[None], at(rule.nodes[0]))
         return jax.lax.map(lambda row: _only_if(row[1] > -jnp.inf, at, row[0]), tuple(rule))
 
-    return each_draw(of_regime, effects.medians(params))
+    return each_draw(of_regime, effects.regimes(params))
 
 
 def _integrate_table(
     effects: Effects, params: Params, group: Blocks | Chain, rule: Rule, table: Table
 ) -> Integral:
     """The integrals of paths that share their nodes, for all regimes."""
-    spreads = effects.spreads(params)
-    linear = spreads[len(effects.nonlinear) :]
 
-    def terms(whitened: Table) -> Terms:
+    def terms(linear: Float[Array, " linear"], whitened: Table) -> Terms:
         if isinstance(group, Chain):
             paths = EndToEnd(jnp.cumsum(group.series.grid.first) - 1, len(group.index))
             return path_terms(*whitened, linear, paths)
@@ -125,7 +125,12 @@ def _integrate_table(
             each.append(path_terms(at, slopes, linear, SideBySide()))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *each)
 
-    return each_draw(lambda own: _quadrature(terms, own, rule, spreads, adapted=False), table)
+    def of_regime(both: tuple[Float[Array, " q"], Table]) -> Integral:
+        spreads, own = both
+        at = partial(terms, spreads[len(effects.nonlinear) :])
+        return _quadrature(at, own, rule, spreads, adapted=False)
+
+    return each_draw(of_regime, (effects.regimes(params).spreads, table))
 
 
 def _integrate_stack(static: Static, params: Params, stack: Stack, rule: Rule) -> Integral:
@@ -143,9 +148,9 @@ def _integrate_path(
 ) -> Integral:
     """The integrals of the one path of a series, for all regimes, by adaptive quadrature."""
     effects, directions = static
-    spreads = effects.spreads(params)
 
-    def of_regime(median: Params) -> Integral:
+    def of_regime(regime: Regime) -> Integral:
+        median, spreads = regime
         centre, scale = _posterior_mode(
             effects, *jax.lax.stop_gradient((median, spreads, series)), used
         )
@@ -158,7 +163,7 @@ def _integrate_path(
 
         return _quadrature(terms, nodes, own, spreads, adapted=True)
 
-    return jax.lax.map(of_regime, effects.medians(params))
+    return jax.lax.map(of_regime, effects.regimes(params))
 
 
 def _terms_at(

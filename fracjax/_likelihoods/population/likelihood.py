@@ -75,13 +75,12 @@ class PopulationLikelihood(Likelihood):
         The `key` chooses that draw and nothing else.
         """
         effects, first, rule = self.effects, series.grid.first, trapezoid(self.resolution.grid)
-        spreads, medians = effects.spreads(params), effects.medians(params)
         nodes, size = jnp.asarray(rule.nodes, dtype=float), len(effects.nonlinear)
         keys = jax.random.split(jax.random.key(0) if key is None else key)
         normals = _at_end(jax.random.normal(keys[0], (len(first), len(effects.linear))), first)
 
         def of_component(number: Array) -> tuple[Array, Predictive, Array]:
-            median = jax.tree.map(lambda leaf: leaf[number // len(nodes)], medians)
+            median, spreads = effects.regime(params, number // len(nodes))
             shifts = spreads[:size] * nodes[number % len(nodes)]
             unit = effects.moved(median, effects.nonlinear, shifts)
             return _filter_component(effects, unit, spreads[size:], series, normals)

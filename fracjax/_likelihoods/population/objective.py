@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from fracjax._core.matrices import diagonal
 from fracjax._fitting.objective import Call, Evaluation, Objective, Point, value_and_jacobian
-from fracjax._likelihoods.population.effects import Effects, Entries, picked
+from fracjax._likelihoods.population.effects import Effects, Entries, Regime, picked
 from fracjax._likelihoods.population.integral import Integral, integrate
 from fracjax._likelihoods.population.paths import Group
 from fracjax._likelihoods.population.resolution import Resolution
@@ -127,19 +127,19 @@ def _chain_rule(
     def natural(point: Float[Array, " slots"]) -> tuple[Array, Array]:
         params = layout.unpack(point, fixed)
 
-        def of_regime(median: Params) -> Float[Array, " psi"]:
-            return jnp.concatenate([picked(median, directions), effects.spreads(params)])
+        def of_regime(regime: Regime) -> Float[Array, " psi"]:
+            return jnp.concatenate([picked(regime.median, directions), regime.spreads])
 
-        return effects.log_fractions(params), jax.vmap(of_regime)(effects.medians(params))
+        return effects.log_fractions(params), jax.vmap(of_regime)(effects.regimes(params))
 
-    def slopes(median: Params) -> Float[Array, " psi"]:
+    def slopes(regime: Regime) -> Float[Array, " psi"]:
         """The derivative of each entry in its own coordinate."""
-        moved, zeros = partial(effects.moved, median, directions), jnp.zeros(len(directions))
+        moved, zeros = partial(effects.moved, regime.median, directions), jnp.zeros(len(directions))
         changes = jax.jvp(moved, (zeros,), (zeros + 1,))[1]
-        return jnp.concatenate([picked(changes, directions), effects.spreads(params)])
+        return jnp.concatenate([picked(changes, directions), regime.spreads])
 
     params = layout.unpack(theta, fixed)
     (log_fractions, _), (of_fractions, of_entries) = value_and_jacobian(natural, theta)
-    own = jax.vmap(slopes)(effects.medians(params))[:, None, :]
+    own = jax.vmap(slopes)(effects.regimes(params))[:, None, :]
     # An entry that is fixed on its bound has the slope 0, and does not move.
     return log_fractions, of_fractions.T, jnp.where(own > 0, of_entries.swapaxes(0, 1) / own, 0.0)

@@ -90,10 +90,10 @@ class Posterior:
     def quantiles(
         self,
         medians: Float[np.ndarray, "regimes q"],
-        spreads: Float[np.ndarray, " q"],
+        spreads: Float[np.ndarray, "regimes q"],
         probabilities: Sequence[float],
     ) -> Float[np.ndarray, "probabilities paths q"]:
-        """Of `medians[regime] + spreads * effects`, from three moments within each regime."""
+        """Of `medians[regime] + spreads[regime] * effects`, from three moments within each regime."""
         mean, std, skewness = self.moments()
         law = Moments(medians + spreads * mean, np.maximum(spreads * std, 1e-150), skewness)
         chances, found = self.probabilities()[..., None], []

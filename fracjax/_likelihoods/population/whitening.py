@@ -19,7 +19,7 @@ from fracjax._data.series import Series
 from fracjax._fitting.objective import value_and_jacobian
 from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.linear.filtering import each_block, in_one_lane, join_blocks
-from fracjax._likelihoods.linear.likelihood import KalmanLikelihood, filter_rows
+from fracjax._likelihoods.linear.likelihood import KalmanLikelihood, innovations_of
 from fracjax._likelihoods.linear.system import System, blocks_of
 from fracjax._likelihoods.population.effects import Effects, Entries
 from fracjax._likelihoods.population.paths import Block
@@ -115,7 +115,7 @@ def _residuals(
         return residuals, jnp.broadcast_to(scales[:, None] / residuals.shape[1], residuals.shape)
 
     def of_block(system: System, lane: Series) -> tuple[Array, Array]:
-        error, variance, counts = filter_rows(system, lane, likelihood.substeps, used)[0]
+        error, variance, counts = innovations_of(system, lane, likelihood.substeps, used)
         log_scales = jnp.log(jnp.where(counts, 2 * jnp.pi, 1.0) * variance) / 2
         return jnp.where(counts, error[..., 0], 0.0) * jax.lax.rsqrt(variance), log_scales
 

@@ -1,16 +1,19 @@
-"""Regimes and spreads that the data do not support: empty, duplicate, or zero."""
+"""Regimes and spreads that the data do not support: empty, duplicate, immobile or 0."""
 
 from itertools import combinations
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fracjax._core.arrays import epsilon
 from fracjax._core.faults import Fault, Phrase, has_code
 from fracjax._fitting import search
+from fracjax._fitting.diagnosis import invert
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution
-from fracjax._likelihoods.regimes.ordering import fixed_entries, variation_of
+from fracjax._likelihoods.regimes.ordering import Values, fixed_entries, variation_of
+from fracjax._likelihoods.regimes.units import names_by_regime
 
 EMPTY = 0.5
 """The expected number of units below which a regime is empty."""
@@ -19,13 +22,10 @@ DISTINCT = 3.0
 """The log-likelihood that merging two regimes must cost. Chance alone often gains 1 or 2."""
 
 NEGLIGIBLE = 0.01
-"""The log-likelihood that a spread must gain over one of 0."""
+"""The log-likelihood that a spread or a diffusion must gain over one of 0."""
 
 SHRINKING = 7.0
-"""By how much a spread's logarithm is lowered to stand for 0."""
-
-_SYMPTOMS = ("boundary", "unidentified", "stalled", "out_of_iterations")
-"""The general faults of a search, which a degenerate regime explains."""
+"""By how much a logarithm is lowered to stand for 0."""
 
 
 def report_degeneracy(
@@ -34,16 +34,36 @@ def report_degeneracy(
     """Say in a one-row problem's solution which regimes and spreads are degenerate.
 
     `units` is the expected number of paths, or of steps if regimes switch, in each regime. An
-    empty or duplicate regime is a fault. A spread of 0 is not: the other estimates still hold.
+    empty or duplicate regime is a fault. A spread of 0 and an immobile regime are not: the other
+    estimates still hold.
     """
     if solution.loglik is None or problem.deadline.passed():
         return
-    if zero := np.array(problem.layout.labels)[zero_spreads(problem, objective, solution)].tolist():
-        solution.faults = [fault for fault in solution.faults if not _concerns_only(fault, zero)]
-        solution.cautions.append(_zero_spread(problem, zero))
+    labels, idle = np.array(problem.layout.labels), np.zeros(problem.layout.size, bool)
+    for regime in range(variation_of(problem).regimes):
+        if (own := _immobile(problem, objective, solution, regime)).any():
+            template = (
+                "Regime {regime} is immobile: its best diffusion is 0. The estimates of {names} "
+                "then have no standard errors, and an H or a spread among them has no meaning."
+            )
+            names = ", ".join(labels[own])
+            solution.notes.append(Fault("immobile_regime", template, regime=regime, names=names))
+            idle |= own
+    if (zero := zero_spreads(problem, objective, solution) & ~idle).any():
+        solution.cautions.append(_zero_spread(problem, labels[zero].tolist()))
+    if (idle | zero).any():
+        _assess_without(problem, objective, solution, idle | zero)
     if faults := _empty(problem, units) or _duplicates(problem, objective, solution, units):
-        others = [f for f in solution.faults if not any(has_code([f], c) for c in _SYMPTOMS)]
-        solution.faults = faults + [fault for fault in others if "saddle" not in fault]
+        # A degenerate regime explains a flat likelihood, and a search that crawls along it.
+        solution.faults = faults + [
+            fault
+            for fault in solution.faults
+            if not (
+                _is_flatness(fault)
+                or has_code([fault], "stalled")
+                or has_code([fault], "out_of_iterations")
+            )
+        ]
         solution.rivals = []
 
 
@@ -73,11 +93,80 @@ def _fall(
     return (solution.loglik or 0.0) - float(value[0])
 
 
-def _concerns_only(fault: str, labels: list[str]) -> bool:
-    """Whether a fault says no more than that these coordinates are on their boundary."""
-    if not isinstance(fault, Fault) or fault.code != "boundary":
+def _immobile(
+    problem: Problem, objective: Objective, solution: Solution, regime: int
+) -> Bool[np.ndarray, " p"]:
+    """If a regime's diffusion is as good as 0, the coordinates that this leaves without effect."""
+    variation, params = variation_of(problem), problem.params(0, solution.theta)
+    scales = [name for name in variation.by_regime if _stops_motion(problem, params, name, regime)]
+    coordinates = _coordinates(problem, scales, regime)
+    if not scales or (np.diag(solution.cov)[coordinates] < 0.25).any():
+        return np.zeros(len(coordinates), bool)
+    if coordinates.any():
+        theta = solution.theta - SHRINKING * coordinates
+        if not _fall(problem, objective, solution, theta) < NEGLIGIBLE:
+            return np.zeros(len(coordinates), bool)
+    names = [*scales, "hurst"]
+    names += [variation.spread_of(name) for name in names]
+    return _coordinates(problem, [n for n in names if n in names_by_regime(variation)], regime)
+
+
+def _stops_motion(problem: Problem, params: Values, name: str, regime: int) -> bool:
+    """Whether a regime has no diffusion once this positive parameter is 0."""
+    variation, data = variation_of(problem), problem.observations[0]
+    base = variation.base
+    if name == "hurst" or base.constraints[name].low != 0:
         return False
-    return all(part.split(" = ")[0] in labels for part in fault.fields["values"].split(", "))
+    unit = variation.medians(params | {name: 0 * params[name]}, regime)
+    covariates = {own: values[0] for own, values in data.covariates.items()}
+    state = (
+        np.nanmean(data.values, axis=0) if base.observation_kind == "state" else np.ones(base.dim)
+    )
+    return not np.any(base.diffusion(data.times[0], state, unit | covariates))
+
+
+def _coordinates(problem: Problem, names: list[str], regime: int) -> Bool[np.ndarray, " p"]:
+    """Those of θ that are one regime's entries of these parameters."""
+    return np.array(
+        [
+            entry.name in names and np.unravel_index(place, entry.shape)[0] == regime
+            for entry in problem.layout.entries
+            for place in entry.free
+        ]
+    )
+
+
+def _assess_without(
+    problem: Problem, objective: Objective, solution: Solution, idle: Bool[np.ndarray, " p"]
+) -> None:
+    """Take the errors of the other coordinates afresh, and drop the faults that `idle` ones cause."""
+    theta, layout = solution.theta, problem.layout
+    at_wall = (
+        (theta <= problem.box[0] + 1e-6) | (theta >= problem.box[1] - 1e-6)
+    ) & ~layout.squared
+    if (~idle & (at_wall | np.isinf(np.diag(solution.cov)))).any():
+        return
+    at = search.evaluate(problem, objective, theta[None])
+    matrix = np.asarray(at.information[0], dtype=np.float64)
+    # With a measurement noise of 0 the likelihood need not be level, and the information serves.
+    if not (theta[layout.squared] <= 0).any():
+        observed = np.zeros_like(matrix)
+        for index in np.flatnonzero(~idle):
+            step = max(1e-3, 100 * epsilon() ** 0.5) / np.sqrt(matrix[index, index])
+            moved = search.evaluate(
+                problem, objective, (theta + step * np.eye(len(theta))[index])[None]
+            )
+            observed[index] = (at.gradient[0] - moved.gradient[0]) / step
+        matrix = (observed + observed.T) / 2
+    cov, flat = invert(matrix[None], ~idle[None], 0.0)
+    if not flat.any():
+        solution.cov = np.asarray(cov[0])
+        solution.faults = [fault for fault in solution.faults if not _is_flatness(fault)]
+
+
+def _is_flatness(fault: str) -> bool:
+    """Whether a fault of the search says only that the information is singular."""
+    return has_code([fault], "boundary") or has_code([fault], "unidentified") or "saddle" in fault
 
 
 def _zero_spread(problem: Problem, labels: list[str]) -> Fault:
@@ -117,10 +206,10 @@ def _duplicates(
 ) -> list[str]:
     """The first two regimes that can be given the same parameters at little cost."""
     variation, fixed = variation_of(problem), fixed_entries(problem)
-    params = problem.params(0, solution.theta)
+    params, names = problem.params(0, solution.theta), names_by_regime(variation)
     for first, second in combinations(range(variation.regimes), 2):
         pair, merged = [first, second], dict(params)
-        for name in variation.by_regime:
+        for name in names:
             common = np.average(params[name][pair], axis=0, weights=units[pair])
             for held in fixed[name][pair]:
                 common = np.where(np.isnan(held), common, held)
@@ -129,7 +218,7 @@ def _duplicates(
         with np.errstate(divide="ignore"):
             theta = problem.layout.pack(merged)
         reached = problem.params(0, theta)
-        if not all(np.allclose(*reached[name][pair], atol=0) for name in variation.by_regime):
+        if not all(np.allclose(*reached[name][pair], atol=0) for name in names):
             continue  # Fixed values keep these two apart.
         if (fall := _fall(problem, objective, solution, theta)) < DISTINCT:
             template = (

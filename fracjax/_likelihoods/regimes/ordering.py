@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fracjax._fitting.problem import Problem
+from fracjax._likelihoods.regimes.units import names_by_regime
 from fracjax._model.equation import Variation
 
 Values = dict[str, np.ndarray]
@@ -35,7 +36,7 @@ def sorted_theta(problem: Problem, theta: Float[np.ndarray, " p"]) -> Float[np.n
 
 def relabelled(variation: Variation, params: Values, order: Int[np.ndarray, " regimes"]) -> Values:
     """The parameters with the regime `order[k]` in place k."""
-    moved = {name: params[name][order] for name in variation.by_regime}
+    moved = {name: params[name][order] for name in names_by_regime(variation)}
     if variation.switching:
         moved["switch_rate"] = params["switch_rate"][np.ix_(order, order)]
     elif variation.regimes > 1:

@@ -15,6 +15,20 @@ def size_of(variation: Variation, names: Sequence[str]) -> int:
     return sum(variation.base.constraints[name].start.size for name in names)
 
 
+def names_by_regime(variation: Variation) -> tuple[str, ...]:
+    """The parameters whose first axis runs over the regimes: `by_regime`, and their spreads."""
+    both = [name for name in variation.by_regime if name in variation.random]
+    return (*variation.by_regime, *map(variation.spread_of, both))
+
+
+def spread_in(
+    variation: Variation, params: Params, name: str, regime: Int[Array, ""] | int
+) -> Float[Array, "..."]:
+    """The spread of a random parameter within one regime."""
+    spread = jnp.asarray(params[variation.spread_of(name)])
+    return spread[regime] if name in variation.by_regime else spread
+
+
 def unit_params(
     variation: Variation,
     params: Params,
@@ -31,7 +45,9 @@ def unit_params(
     for name in variation.random if names is None else names:
         constraint = variation.base.constraints[name]
         own = normals[start : start + constraint.start.size].reshape(constraint.start.shape)
-        unit[name] = shifted(unit[name], params[variation.spread_of(name)] * own, constraint)
+        unit[name] = shifted(
+            unit[name], spread_in(variation, params, name, regime) * own, constraint
+        )
         start += constraint.start.size
     return unit
 

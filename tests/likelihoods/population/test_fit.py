@@ -100,6 +100,15 @@ def test_a_fixed_value_keeps_its_regime_in_place():
     assert found.params["fraction"][1] == pytest.approx(1 / 3, abs=0.02)
 
 
+def test_a_regime_whose_best_sigma_is_zero_is_immobile():
+    paths = tracks(2, LENGTHS, np.where(SLOW, 0.0, 1.0), noise=0.1)
+    # Ending where they began, the slow paths move even less than their noise suggests.
+    paths = [np.vstack([y[:-1], y[:1]]) if slow else y for y, slow in zip(paths, SLOW, strict=True)]
+    found = fj.fit(MIXTURE, paths, **HOW)
+    assert found.converged and "Regime 0 is immobile" in repr(found)
+    assert found.stderr["fraction"][0] == pytest.approx(np.sqrt(2 / 9 / 60), rel=0.1)
+
+
 def test_the_time_limit_holds(paths):
     with pytest.warns(fj.ConvergenceWarning, match="time ran out"):
         fj.fit(MIXTURE, paths, max_seconds=1e-9, **HOW)

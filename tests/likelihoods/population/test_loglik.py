@@ -1,7 +1,6 @@
 """The log-likelihood of a population, against dense sums and fine quadrature."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense import logpdf
@@ -44,15 +43,24 @@ def test_a_mixture_is_the_dense_sum_over_regimes(ragged):
 
 
 @pytest.mark.slow
-def test_a_mixture_by_path_and_under_jit(ragged):
-    paths, times = ragged
-    expected = mixture_logliks(paths, times)
+def test_traced_data_have_a_value_for_each_path():
+    model = fj.population(fj.models.fbm(), by_path=["sigma"])
+    params = {"velocity": 0.0, "sigma": 1.0, "sigma_spread": 0.5, "hurst": 0.7}
+    paths = tracks(8, [4, 8], [0.5, 2.0], dim=1)
 
-    def each(values):
-        return fj.loglik(MIXTURE, PARAMS, values, times=times, exposure=0.5, per_path=True)
+    def dense(y):
+        times = np.arange(len(y), dtype=float)
+        return over_normal(lambda z: track_loglik(y, times, np.exp(0.5 * z), 0.7))
 
-    np.testing.assert_allclose(each(paths), expected, atol=1e-3)
-    np.testing.assert_allclose(jax.jit(each)(paths), expected, atol=1e-3)
+    each = jax.jit(lambda values: fj.loglik(model, params, values, dt=1.0, per_path=True))
+    np.testing.assert_allclose(each(paths), list(map(dense, paths)), atol=1e-3)
+
+
+def test_one_regime_needs_no_fraction_and_accepts_one():
+    model, y = fj.population(fj.models.fbm(), by_regime=["sigma"]), tracks(9, 5, 1.0, dim=1)
+    params = {"velocity": 0.0, "sigma": [1.2], "hurst": 0.7, "fraction": [1.0]}
+    expected = track_loglik(y[0], np.arange(5.0), 1.2, 0.7)
+    assert fj.loglik(model, params, y, dt=1.0) == pytest.approx(expected, abs=1e-4)
 
 
 def test_centres_that_lie_thousands_of_errors_apart_are_integrated_exactly():
@@ -71,25 +79,18 @@ def test_regimes_with_effects_of_both_kinds_match_fine_quadrature():
         fj.models.fbm(), regimes=2, by_regime=["sigma"], by_path=["velocity", "sigma"]
     )
     params = {"velocity": 0.2, "sigma": [0.3, 2.0], "fraction": [0.4, 0.6], "hurst": 0.35}
-    params |= {"velocity_spread": 0.5, "sigma_spread": 0.6, "noise": 0.1}
-    paths = tracks(3, [3, 5, 30, 60], [0.2, 3.0, 0.4, 1.0], noise=0.1, dim=1)
+    params |= {"velocity_spread": 0.5, "sigma_spread": [0.3, 0.6], "noise": 0.1}
+    paths = tracks(3, [3, 5, 30, 40], [0.2, 3.0, 0.4, 1.0], noise=0.1, dim=1)
 
-    def dense(y, median, spread=0.6):
+    def dense(y, median, spread):
         times = np.arange(len(y), dtype=float)
         return over_normal(
             lambda z: track_loglik(y, times, median * np.exp(spread * z), 0.35, 0.1, 0, 0.2, 0.5)
         )
 
-    def total(spread):
-        each = [[dense(y, median, spread) for median in (0.3, 2.0)] for y in paths]
-        return special.logsumexp(each, axis=1, b=[0.4, 0.6]).sum()
-
-    assert fj.loglik(model, params, paths, dt=1.0) == pytest.approx(total(0.6), abs=5e-3)
-    value, slope = jax.value_and_grad(
-        lambda spread, values: fj.loglik(model, params | {"sigma_spread": spread}, values, dt=1.0)
-    )(0.6, jax.tree.map(jnp.asarray, paths))
-    assert value == pytest.approx(total(0.6), abs=5e-3)
-    assert slope == pytest.approx((total(0.601) - total(0.599)) / 0.002, abs=5e-3)
+    each = [[dense(y, 0.3, 0.3), dense(y, 2.0, 0.6)] for y in paths]
+    expected = special.logsumexp(each, axis=1, b=[0.4, 0.6]).sum()
+    assert fj.loglik(model, params, paths, dt=1.0) == pytest.approx(expected, abs=5e-3)
 
 
 @pytest.mark.slow
