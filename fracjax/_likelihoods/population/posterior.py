@@ -93,7 +93,7 @@ class Posterior:
         spreads: Float[np.ndarray, "regimes q"],
         probabilities: Sequence[float],
     ) -> Float[np.ndarray, "probabilities paths q"]:
-        """Of `medians[regime] + spreads[regime] * effects`, from three moments within each regime."""
+        """Of `medians + spreads * effects`, from three moments within each regime."""
         mean, std, skewness = self.moments()
         law = Moments(medians + spreads * mean, np.maximum(spreads * std, 1e-150), skewness)
         chances, found = self.probabilities()[..., None], []

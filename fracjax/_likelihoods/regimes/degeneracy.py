@@ -139,7 +139,7 @@ def _coordinates(problem: Problem, names: list[str], regime: int) -> Bool[np.nda
 def _assess_without(
     problem: Problem, objective: Objective, solution: Solution, idle: Bool[np.ndarray, " p"]
 ) -> None:
-    """Take the errors of the other coordinates afresh, and drop the faults that `idle` ones cause."""
+    """Take the other coordinates' errors afresh, and drop the faults that `idle` ones cause."""
     theta, layout = solution.theta, problem.layout
     at_wall = (
         (theta <= problem.box[0] + 1e-6) | (theta >= problem.box[1] - 1e-6)
