@@ -16,7 +16,7 @@ from scipy import stats
 
 import fracjax as fj
 from fracjax._data.series import Series, make_grid
-from fracjax._likelihoods.bridges.recovery import recovered
+from fracjax._likelihoods.bridges.forecast import recovered
 from fracjax._model.model import equation_of
 
 STUDIES = ["exact", "double_well", "cir", "rough", "residuals", "units"]

@@ -8,8 +8,8 @@ If the bias falls by a factor r from one grid to the next, and the estimate move
 them, then d / (r − 1) is left on the finer one (Richardson extrapolation).
 """
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -36,6 +36,9 @@ MOST_ROUNDS = 6
 
 SUBSTEPS = Phrase("substeps", "substeps (in Python)")
 N_PATHS = Phrase("n_paths", "n_paths (in Python)")
+
+Settings = Mapping[str, str | int | float]
+"""What a solution records of its method and its resolution."""
 
 Resolution = TypeVar("Resolution", bound=Hashable)
 
@@ -76,8 +79,9 @@ def refine(
 ) -> list[Solution]:
     """Fit each data set until its check passes, or until another fit would not help.
 
-    That is so when the time is up, when a finer grid left more bias than the one before, when even
-    the finest would leave too much, and after so many `rounds`. The solution then says why.
+    A finer grid does not help if the fit has other faults, if the last one left no less bias than
+    the one before, or if even the finest would leave too much. The loop also ends when the time is
+    up, and after so many `rounds`. In each case the solution says why.
     """
     pending = dict(enumerate(attempts))
     biases: list[dict[int, float]] = [{} for _ in attempts]
@@ -99,6 +103,16 @@ def refine(
             if checked.bias is not None:
                 _report_bias(solution, checked.bias, futile)
     return [solutions[number] for number in range(len(attempts))]
+
+
+def thetas_of(solutions: Sequence[Solution]) -> Float[np.ndarray, "sets p"]:
+    """The θ of each solution."""
+    return np.stack([solution.theta for solution in solutions])
+
+
+def with_default_search(problem: Problem) -> Problem:
+    """The problem without the user's optimizer and `iterations`, which apply to one search only."""
+    return replace(problem, optimizer=None, options=replace(problem.options, iterations=None))
 
 
 def largest_shift(shift: Float[np.ndarray, " p"], cov: Float[np.ndarray, "p p"]) -> float:
@@ -151,8 +165,10 @@ def _why_futile(checked: Checked[Resolution], biases: dict[int, float]) -> str |
     if checked.bias is None:
         return None
     (_, latest), *coarser = sorted(biases.items(), reverse=True)
+    if checked.solution.faults:
+        return "the fit has failed for another reason"
     if coarser and latest >= max(coarser[0][1], UNTRUSTED):
-        return f"{coarser[0][0]} substeps left no more"
+        return f"the bias was no larger with {coarser[0][0]} substeps"
     if checked.least_bias > 2 * UNTRUSTED:
         # The prediction is rough, so it ends the loop only where it misses by a wide margin.
         return f"even {MOST_SUBSTEPS} substeps would leave about {checked.least_bias:.2g}"
@@ -167,8 +183,8 @@ def _report_bias(solution: Solution, bias: float, futile: str | None) -> None:
     advice = Fault("raise", "Raise {option}.", option=SUBSTEPS)
     if futile:
         template = (
-            "Refining does not help: {reason}. The model may not suit the data, so check the "
-            "residuals and look for outliers."
+            "It was not refined further, since {reason}. The model may not suit the data: check "
+            "the residuals, and look for outliers."
         )
         advice = Fault("futile", template, reason=futile)
     fault = Fault(

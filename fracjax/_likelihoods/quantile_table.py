@@ -107,10 +107,14 @@ def quasi_normals(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
     """
     from scipy.stats import qmc
 
-    half = scipy.special.ndtri(qmc.Sobol(dim, seed=0).random(count // 2))
+    centred = qmc.Sobol(dim, seed=0).random(count // 2) - 0.5
+    # Each coordinate is moved to the midpoints of `count` equally likely cells.
+    ranks = np.argsort(np.argsort(abs(centred), axis=0), axis=0)
+    half = np.sign(centred) * scipy.special.ndtri(0.5 + (ranks + 0.5) / count)
     if 2 * dim <= len(half):
-        # With exactly unit covariance, a linear function gets its exact variance.
-        half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+        # With exactly uncorrelated coordinates, a linear function gets the right variance.
+        correlation = half.T @ half / np.sum(half[:, 0] ** 2)
+        half = np.linalg.solve(np.linalg.cholesky(correlation), half.T).T
     return np.concatenate([half, -half])
 
 

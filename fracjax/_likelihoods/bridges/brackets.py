@@ -1,6 +1,16 @@
-"""Lie brackets of the drift and the noise fields: what a piecewise linear noise leaves out.
+"""Lie brackets of the drift and the diffusion: what a piecewise linear noise leaves out.
 
-They are written in the basis of the noise fields, so the units of the state drop out.
+Write f for the drift and σₐ for the columns of the diffusion. If all their brackets vanish, the
+state depends on the noise only through its total, and one substep is exact. Otherwise:
+
+- [σₐ, f] times the interval's length, and [σₐ, σ_b] times the size of the noise, say how much the
+  path of the noise within the interval matters. `coarseness` reports them.
+- On a substep of length h, linear noise has on average v = h^2H / 6 less variance than the noise
+  itself. The missing fluctuations would add (v / 2) Σₐ [σₐ, [σₐ, f]] to the drift. That falls only
+  like h^2H, which for rough noise is hardly at all. So it is put back, as a mean of the noise's
+  increments: `noise_mean`.
+
+Every bracket is multiplied by σ⁻¹, so that the units of the state drop out.
 """
 
 from functools import partial
@@ -13,176 +23,204 @@ from jaxtyping import Array, Float
 from fracjax._core.matrices import divide, solve
 from fracjax._data.series import Series
 from fracjax._fitting.objective import value_and_jacobian
-from fracjax._likelihoods.bridges.intervals import Interval, along_chord, intervals_of
+from fracjax._likelihoods.bridges.intervals import Interval, intervals_of
+from fracjax._likelihoods.bridges.shooting import chord_increment
 from fracjax._model.equation import Equation, Params
-from fracjax._model.layout import Layout
 from fracjax._sde.integrate import stiffness
 
-_NODES = 0.5 - 12**-0.5, 0.5, 0.5 + 12**-0.5
-"""Gauss's two points and the middle, on the chord between two observations."""
+GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+"""The fractions of an interval at which the two-point Gauss rule evaluates a function."""
 
 
-class Coupling(NamedTuple):
-    """Pure numbers that say how coarse each interval is. Rows that start a path have zeros."""
+class DoubleBracket(NamedTuple):
+    """σ⁻¹ Σₐ [σₐ, [σₐ, f]], averaged over the straight line between two observations."""
 
-    drift: Float[Array, " rows"]
-    """The brackets of the drift with the noise fields, times the step: rate × dt if linear."""
-    noise: Float[Array, " rows"]
-    """The brackets of the noise fields with each other, times the noise's size."""
-    curvature: Float[Array, " rows"]
-    """The `push` of the one-step form, over the noise's size."""
-    remainder: Float[Array, " rows"]
-    """The next term of that push, which the bridges leave out."""
+    value: Float[Array, "*rows m"]
+    jacobian: Float[Array, "*rows m m"]
+    """Its derivative in the later observation."""
+
+
+class NoiseMean(NamedTuple):
+    """The mean of the noise's increments that stands in for their missing fluctuations."""
+
+    increments: Float[Array, "*rows k m"]
+    jacobian: Float[Array, "*rows m m"]
+    """The derivative of their sum in the later observation."""
+
+
+class BracketSizes(NamedTuple):
+    """Root mean squares over the coordinates, at one time and state."""
+
+    drift: Float[Array, "*points"]
+    """Of σ⁻¹ [σₐ, ∂/∂t + f]. For a linear equation it is the rate of mean reversion."""
+    noise: Float[Array, "*points"]
+    """Of σ⁻¹ [σₐ, σ_b]."""
+    diffusion_slope: Float[Array, "*points"]
+    """Of σ⁻¹ (σₐ · ∇) σ_b."""
+
+
+class Coarseness(NamedTuple):
+    """Pure numbers that say how coarse each interval is. They are 0 where a path starts."""
+
+    drift_bracket: Float[Array, " rows"]
+    """`BracketSizes.drift` times the interval's length."""
+    noise_bracket: Float[Array, " rows"]
+    """`BracketSizes.noise` times the noise's standard deviation."""
+    noise_mean: Float[Array, " rows"]
+    """The `NoiseMean` of one substep, over the noise's standard deviation."""
+    noise_mean_remainder: Float[Array, " rows"]
+    """The next term in the expansion of that mean, which the bridges leave out too."""
     stiffness: Float[Array, " rows"]
-    """The drift's fastest rate times the step."""
-    stretch: Float[Array, " rows"]
-    """The relative change of the noise fields over the interval."""
+    """The drift's fastest rate times the interval's length."""
+    diffusion_change: Float[Array, " rows"]
+    """The relative change of the diffusion over the interval."""
     grading: Float[Array, " rows"]
-    """That of the interval's pieces."""
+    """That of the interval's substeps."""
 
 
-class Bend(NamedTuple):
-    """The mean of Σ [σₐ, [σₐ, f]] along the chord, and its derivative in the last observation."""
+def double_bracket(equation: Equation, params: Params, interval: Interval) -> DoubleBracket:
+    """That of one interval. It is all that `noise_mean` needs of the model."""
 
-    mean: Float[Array, "*rows m"]
-    slope: Float[Array, "*rows m m"]
+    def average(after: Float[Array, " m"]) -> Float[Array, " m"]:
+        moved, values = interval._replace(after=after), params | interval.covariates
+        return _double_brackets_at(equation, values, moved, jnp.asarray(GAUSS_POINTS)).mean(axis=0)
 
-
-def bend(equation: Equation, params: Params, interval: Interval) -> Bend:
-    """All that the `push` needs of the model."""
-
-    def mean(after: Array) -> Array:
-        moved, known = interval._replace(after=after), params | interval.covariates
-        return _bends(equation, known, moved, jnp.asarray(_NODES[::2])).mean(axis=0)
-
-    value, slopes = value_and_jacobian(mean, interval.after)
-    return Bend(value, slopes.T)
+    value, slopes = value_and_jacobian(average, interval.after)
+    return DoubleBracket(value, slopes.T)
 
 
-def bends(equation: Equation, params: Params, intervals: Interval) -> Bend:
-    """The `bend` of each interval."""
-    return jax.vmap(partial(bend, equation, params))(intervals)
+def double_brackets(equation: Equation, params: Params, intervals: Interval) -> DoubleBracket:
+    """The `double_bracket` of each interval."""
+    return jax.vmap(partial(double_bracket, equation, params))(intervals)
 
 
-def pushed_bends(
-    static: tuple[Equation, Layout], fixed: Params, theta: Float[Array, " p"], intervals: Interval
-) -> tuple[Bend, Bend]:
-    """The `bends` and their derivatives in θ, from one program for every grid."""
-    equation, layout = static
-    return value_and_jacobian(
-        lambda at: bends(equation, layout.unpack(at, fixed), intervals), theta
+def noise_mean(
+    substeps: int, hurst: Float[Array, ""], bracket: DoubleBracket, interval: Interval
+) -> NoiseMean:
+    """The mean of the noise on the substeps of one interval."""
+    mean_of = partial(_mean_increments, hurst=hurst, interval=interval, substeps=substeps)
+    # Each coordinate's mean depends on its own entry of the bracket alone.
+    increments, slopes = jax.jvp(mean_of, (bracket.value,), (jnp.ones_like(bracket.value),))
+    return NoiseMean(increments, jnp.nan_to_num(slopes.sum(axis=0)[:, None] * bracket.jacobian))
+
+
+def noise_means(
+    substeps: int, hurst: Float[Array, ""], brackets: DoubleBracket, intervals: Interval
+) -> NoiseMean:
+    """The `noise_mean` of each interval."""
+    return jax.vmap(partial(noise_mean, substeps, hurst))(brackets, intervals)
+
+
+def log_jacobian_correction(
+    flow_jacobian: Float[Array, "*rows m m"], mean_jacobian: Float[Array, "*rows m m"]
+) -> Float[Array, "*rows"]:
+    """What the noise's mean μ adds to log |det J|, since μ depends on the observation y too.
+
+    The centred noise z − μ has the derivative J⁻¹ − ∂μ/∂y in y, so to first order the addition is
+    tr(J ∂μ/∂y). The tanh bounds it where the expansion fails.
+    """
+    return jnp.tanh(jnp.sum(flow_jacobian * mean_jacobian.swapaxes(-1, -2), axis=(-1, -2)))
+
+
+def bracket_sizes(
+    equation: Equation, params: Params, t: Float[Array, ""], y: Float[Array, " m"]
+) -> BracketSizes:
+    """How far the fields are from commuting at one point."""
+    diffusion, change = jax.linearize(lambda at: equation.diffusion(t, at, params), y)
+    slopes = jax.vmap(lambda column: divide(diffusion, change(column)), 1, 2)(diffusion)
+
+    def size(array: Array) -> Float[Array, ""]:
+        return jnp.sqrt(jnp.sum(array**2) / equation.dim)
+
+    return BracketSizes(
+        drift=size(divide(diffusion, _drift_brackets(equation, params, t, y))),
+        noise=size((slopes - slopes.swapaxes(1, 2)) / 2**0.5),
+        diffusion_slope=size(slopes),
     )
 
 
-class Push(NamedTuple):
-    """A mean of the noise, and the derivative of its total in the interval's last observation."""
-
-    mean: Float[Array, "*rows k m"]
-    slope: Float[Array, "*rows m m"]
-
-
-def push(pieces: int, hurst: Float[Array, ""], bend: Bend, interval: Interval) -> Push:
-    """The mean effect of the noise's wiggles within each piece, as an increment of the noise.
-
-    Along a piece of length h, linear noise has on average v = h^2H / 6 less variance than the
-    noise itself, which adds v/2 Σ [σₐ, [σₐ, f]] to the drift f. This falls only like h^2H, hardly
-    at all for rough noise, so the bridges take it as their mean.
-    """
-    along = partial(_push, hurst=hurst, interval=interval, pieces=pieces)
-    # Each coordinate's push depends on its own bend alone.
-    mean, gain = jax.jvp(along, (bend.mean,), (jnp.ones_like(bend.mean),))
-    return Push(mean, jnp.nan_to_num(gain.sum(axis=0)[:, None] * bend.slope))
-
-
-def pushes(pieces: int, hurst: Float[Array, ""], bends: Bend, intervals: Interval) -> Push:
-    """The `push` in each interval."""
-    return jax.vmap(partial(push, pieces, hurst))(bends, intervals)
-
-
-def added_volume(
-    jacobian: Float[Array, "*rows m m"], slope: Float[Array, "*rows m m"]
-) -> Float[Array, "*rows"]:
-    """What a push of this `slope` adds to log |det ∂end/∂z|, without which it is no density."""
-    return jnp.tanh(jnp.sum(jacobian * slope.swapaxes(-1, -2), axis=(-1, -2)))
-
-
-def coupling(equation: Equation, params: Params, series: Series) -> Coupling:
+def coarseness(equation: Equation, params: Params, series: Series) -> Coarseness:
     """How far the fields are from commuting along the data, and how fast they change."""
-
-    def measure(interval: Interval) -> Coupling:
-        known, size = params | interval.covariates, interval.length ** params["hurst"]
-        times, states = interval.chord(jnp.asarray(_NODES[::2]))
-        drift, noise, stretch = jax.vmap(partial(_sizes, equation, known))(times, states)
-        ends = jnp.stack([interval.before, interval.after])
-        # A drift with a jump has no bracket on either side of it.
-        speeds = jax.vmap(partial(_speed, equation, known, times[0]))(ends)
-        moved = jnp.linalg.norm(along_chord(equation, params, interval)) + size
-        jump = jnp.linalg.norm(speeds[1] - speeds[0]) / moved
-        rates = stiffness(equation, known, jnp.tile(times, 2), jnp.concatenate([states, ends]))
-        early, middle, late = _bends(equation, known, interval, jnp.asarray(_NODES))
-        # The chord has about a tenth of an increment's variance less than the wiggles about it.
-        bends = jnp.stack([(early + late) / 2, 0.6 * (early + late - 2 * middle)])
-        terms = jax.vmap(lambda bend: _push(bend, params["hurst"], interval, 1)[0])(bends)
-        return Coupling(
-            jnp.maximum(drift.mean(), jump) * interval.length,
-            noise.mean() * size,
-            jnp.linalg.norm(terms[0]) / size,
-            jnp.linalg.norm(terms[1]) / size,
-            rates.max() * interval.length,
-            stretch.mean() * moved,
-            0 * size if interval.grading is None else interval.grading,
-        )
-
-    every = jax.vmap(measure)(intervals_of(series))
+    every = jax.vmap(partial(_coarseness, equation, params))(intervals_of(series))
     return jax.tree.map(lambda leaf: jnp.where(series.grid.first, 0.0, leaf), every)
 
 
-def _bends(
-    equation: Equation, params: Params, interval: Interval, shares: Float[Array, " n"]
-) -> Float[Array, "n m"]:
-    """Σ [σₐ, [σₐ, f]] at these shares of the chord."""
+def _coarseness(equation: Equation, params: Params, interval: Interval) -> Coarseness:
+    values, hurst = params | interval.covariates, params["hurst"]
+    noise_std = interval.length**hurst
+    times, states = interval.chord(jnp.asarray(GAUSS_POINTS))
+    ends = jnp.stack([interval.before, interval.after])
+    sizes = jax.vmap(partial(bracket_sizes, equation, values))(times, states)
+    rates = stiffness(equation, values, jnp.tile(times, 2), jnp.concatenate([states, ends]))
+    noise_moved = jnp.linalg.norm(chord_increment(equation, params, interval)) + noise_std
 
-    def twice(t: Array, y: Float[Array, " m"]) -> Float[Array, " m"]:
-        fields = equation.diffusion(t, y, params)
-        once = partial(_with_drift, equation, params, t)
+    def scaled_drift(y: Float[Array, " m"]) -> Float[Array, " m"]:
+        return solve(equation.diffusion(times[0], y, values), equation.drift(times[0], y, values))
 
-        def along(index: Array) -> Float[Array, " m"]:
-            first, change = jax.jvp(once, (y,), (fields[:, index],))
-            back = jax.jvp(lambda at: equation.diffusion(t, at, params), (y,), (first[:, index],))
-            return (change - back[1])[:, index]
+    # A drift with a jump has no bracket on either side of it, so a difference stands in.
+    drifts = jax.vmap(scaled_drift)(ends)
+    jump = jnp.linalg.norm(drifts[1] - drifts[0]) / noise_moved
 
-        return solve(fields, jax.vmap(along)(jnp.arange(equation.dim)).sum(axis=0))
+    def relative_mean(bracket: Float[Array, " m"]) -> Float[Array, ""]:
+        return jnp.linalg.norm(_mean_increments(bracket, hurst, interval, 1)[0]) / noise_std
 
-    return jax.vmap(twice)(*interval.chord(shares))
-
-
-def _push(
-    bend: Float[Array, " m"], hurst: Float[Array, ""], interval: Interval, pieces: int
-) -> Float[Array, "k m"]:
-    shares, size = interval.shares(pieces)[:, None], interval.length**hurst
-    # As H nears 1 the noise becomes linear, and terms of order h² cancel the push.
-    variance = (1 - jnp.maximum(2 * hurst - 1, 0.0) ** 2) ** 3 / 6
-    push = bend[None] * variance * (shares * interval.length) ** (2 * hurst) * interval.length / 2
-    # The expansion fails where the drift is singular. The limit keeps it harmless there.
-    return shares * size * jnp.tanh(jnp.nan_to_num(push / size))
-
-
-def _speed(equation: Equation, params: Params, t: Array, y: Array) -> Float[Array, " m"]:
-    return solve(equation.diffusion(t, y, params), equation.drift(t, y, params))
+    fractions = jnp.asarray([GAUSS_POINTS[0], 0.5, GAUSS_POINTS[1]])
+    early, middle, late = _double_brackets_at(equation, values, interval, fractions)
+    # The second difference is weighted for the variance that the straight line lacks against the
+    # fluctuations about it, which is about a tenth of an increment's.
+    terms = jnp.stack([(early + late) / 2, 0.6 * (early + late - 2 * middle)])
+    mean, remainder = jax.vmap(relative_mean)(terms)
+    return Coarseness(
+        drift_bracket=jnp.maximum(sizes.drift.mean(), jump) * interval.length,
+        noise_bracket=sizes.noise.mean() * noise_std,
+        noise_mean=mean,
+        noise_mean_remainder=remainder,
+        stiffness=rates.max() * interval.length,
+        diffusion_change=sizes.diffusion_slope.mean() * noise_moved,
+        grading=0 * noise_std if interval.grading is None else interval.grading,
+    )
 
 
-def _with_drift(equation: Equation, params: Params, t: Array, y: Array) -> Float[Array, "m m"]:
+def _drift_brackets(
+    equation: Equation, params: Params, t: Float[Array, ""], y: Float[Array, " m"]
+) -> Float[Array, "m m"]:
     """The columns [σₐ, ∂/∂t + f]."""
-    drift, linear = jax.linearize(lambda at: equation.drift(t, at, params), y)
-    fields, change = jax.jvp(
+    drift, drift_change = jax.linearize(lambda at: equation.drift(t, at, params), y)
+    diffusion, diffusion_change = jax.jvp(
         lambda time, at: equation.diffusion(time, at, params), (t, y), (jnp.ones_like(t), drift)
     )
-    return jax.vmap(linear, 1, 1)(fields) - change
+    return jax.vmap(drift_change, 1, 1)(diffusion) - diffusion_change
 
 
-def _sizes(equation: Equation, params: Params, t: Array, y: Array) -> tuple[Array, Array, Array]:
-    fields, linear = jax.linearize(lambda at: equation.diffusion(t, at, params), y)
-    slopes = jax.vmap(lambda field: divide(fields, linear(field)), 1, 2)(fields)
-    drift = divide(fields, _with_drift(equation, params, t, y))
-    norms = drift, (slopes - slopes.swapaxes(1, 2)) / 2**0.5, slopes
-    return tuple(jnp.sqrt(jnp.sum(each**2) / equation.dim) for each in norms)  # type: ignore[return-value]
+def _double_brackets_at(
+    equation: Equation, params: Params, interval: Interval, fractions: Float[Array, " n"]
+) -> Float[Array, "n m"]:
+    """σ⁻¹ Σₐ [σₐ, [σₐ, f]] at these fractions of the straight line between two observations."""
+
+    def at_point(t: Float[Array, ""], y: Float[Array, " m"]) -> Float[Array, " m"]:
+        diffusion = equation.diffusion(t, y, params)
+        inner = partial(_drift_brackets, equation, params, t)
+
+        def term(a: Array) -> Float[Array, " m"]:
+            brackets, along_diffusion = jax.jvp(inner, (y,), (diffusion[:, a],))
+            _, along_bracket = jax.jvp(
+                lambda at: equation.diffusion(t, at, params), (y,), (brackets[:, a],)
+            )
+            return (along_diffusion - along_bracket)[:, a]
+
+        return solve(diffusion, jax.vmap(term)(jnp.arange(equation.dim)).sum(axis=0))
+
+    return jax.vmap(at_point)(*interval.chord(fractions))
+
+
+def _mean_increments(
+    bracket: Float[Array, " m"], hurst: Float[Array, ""], interval: Interval, substeps: int
+) -> Float[Array, "k m"]:
+    """(v / 2) h times the double bracket, on each substep."""
+    fractions, noise_std = interval.fractions(substeps)[:, None], interval.length**hurst
+    # As H nears 1 the noise itself becomes linear, and terms of order h² cancel the mean.
+    smoothness = (1 - jnp.maximum(2 * hurst - 1, 0.0) ** 2) ** 3
+    missing_variance = smoothness / 6 * (fractions * interval.length) ** (2 * hurst)
+    over_interval = bracket[None] * missing_variance * interval.length / 2
+    # The expansion fails where the drift is singular. The tanh keeps it within the noise's size.
+    return fractions * noise_std * jnp.tanh(jnp.nan_to_num(over_interval / noise_std))

@@ -1,10 +1,9 @@
-"""The full likelihood of a nonlinear model, as the rest of the package calls it."""
+"""The estimator of a nonlinear model whose state is seen exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -14,43 +13,51 @@ from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import Fault, Option
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import is_concrete
+from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.inspection import inspect, outside_domain
 from fracjax._fitting.maximum import maximum_likelihood
-from fracjax._fitting.objective import value_and_jacobian
+from fracjax._fitting.outcome import Outcome
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.search import compile_ahead
 from fracjax._fitting.solutions import Solution, Solutions, by_group
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.bridges.bridges import FEWER, Sampler, bridge_loglik, make_sampler, sample
-from fracjax._likelihoods.bridges.continuation import continue_nonlinear
-from fracjax._likelihoods.bridges.fitting import resolutions
-from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
-from fracjax._likelihoods.bridges.maxima import from_one_step
-from fracjax._likelihoods.bridges.one_step import (
-    STEPS,
-    OneStep,
-    one_step_innovations,
-    one_step_loglik,
+from fracjax._fitting.task import Task
+from fracjax._likelihoods.bridges import fitting, forecast, robbins_monro
+from fracjax._likelihoods.bridges.likelihood import (
+    NEEDS_KEY_AND_SUBSTEPS,
+    BridgeLikelihood,
+    OneStepLikelihood,
 )
-from fracjax._likelihoods.bridges.recovery import recovered
-from fracjax._likelihoods.bridges.resolution import resolution_at
-from fracjax._likelihoods.bridges.score import bridge_score, one_step_score
+from fracjax._likelihoods.bridges.resolution import Needs, needs_of
+from fracjax._likelihoods.bridges.shooting import INTEGRATION_STEPS
+from fracjax._likelihoods.bridges.stages import (
+    FEWER_SUBSTEPS,
+    OneStepObjective,
+    Sampler,
+    estimate_by_block,
+)
+from fracjax._likelihoods.bridges.windows import degeneracy
 from fracjax._likelihoods.draws import Bound
 from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
-from fracjax._model.equation import Equation, Params
-from fracjax._model.layout import Layout
+from fracjax._likelihoods.monte_carlo import UNTRUSTED, Settings
+from fracjax._likelihoods.outer_product import row_scores
+from fracjax._likelihoods.quantile_table import QuantileTable
+from fracjax._model.equation import Params
 from fracjax._sde.paths import Drawing, default_substeps, even_paths, resolved_paths
 from fracjax._sde.schemes import check_hurst, check_scheme, lowest_hurst
 
-BRIDGES = 64
-"""Draws in `loglik` when `n_paths` is left out."""
+LOGLIK_PATHS, SCORE_PATHS = 64, 256
+"""The default bridges of `loglik` and of `score`, which average over no iterations."""
+
+FEWEST_BLOCKS = 8
+"""A score's error is the scatter of its blocks. If it has fewer, more are drawn for that alone."""
 
 
 @dataclass(frozen=True)
 class BridgeEstimator(Estimator):
-    """The one-step likelihood, or bridges where that is too coarse. The state is seen exactly."""
+    """The one-step likelihood, or bridges where the sampling is too coarse for it."""
 
     supports = ("covariates",)
 
@@ -60,158 +67,210 @@ class BridgeEstimator(Estimator):
         return check_scheme(self.options.scheme)
 
     @property
-    def likelihood(self) -> OneStepLikelihood:
-        return OneStepLikelihood(self.equation, STEPS, self.scheme)
+    def one_step(self) -> OneStepLikelihood:
+        """The one-step likelihood, whatever the options."""
+        return OneStepLikelihood(self.equation, INTEGRATION_STEPS, self.scheme)
+
+    @property
+    def likelihood(self) -> OneStepLikelihood | BridgeLikelihood:
+        """Bridges if the user asks for more than one substep."""
+        substeps, n_paths = self.options.substeps or 1, self.options.n_paths or LOGLIK_PATHS
+        if substeps == 1:
+            return self.one_step
+        return BridgeLikelihood(self.equation, substeps, n_paths, scheme=self.scheme)
+
+    @property
+    def is_deterministic(self) -> bool:
+        return (self.options.substeps or 1) == 1
 
     def check(self) -> None:
-        equation = self.equation
-        if equation.noise_dim != equation.dim:
-            template = (
-                "The likelihood of a nonlinear model needs an invertible diffusion, but this one "
-                "has shape {shape} and is singular or not square."
-                + " Fix hurst and use {method}."
-                * (equation.noise_dim > equation.dim)
-            )
-            shape, method = (equation.dim, equation.noise_dim), Option("method", "conditional")
-            raise InputError(Fault("not_square", template, shape=shape, method=method))
-
-    def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
-        held = {name: values[0] for name, values in observations.covariates.items()}
-        where = (
-            self.equation,
-            self.scheme,
-            params | held,
-            float(observations.times[0]),
-            observations.values[:8],
+        dim, noise_dim = self.equation.dim, self.equation.noise_dim
+        if noise_dim == dim:
+            return
+        template = (
+            "The likelihood of a nonlinear model that is seen exactly needs an invertible "
+            "diffusion, but this one has shape {shape} and is singular or not square. Give the "
+            "size of the measurement errors with {errors}, or estimate it with {noise}: the state "
+            "is then hidden, and may have any diffusion."
         )
-        check_hurst(*where, adaptive=True)
-        return lowest_hurst(*where, adaptive=True)
+        if noise_dim > dim:
+            template += " Or fix hurst and use {method}."
+        fault = Fault(
+            "not_square",
+            template,
+            shape=(dim, noise_dim),
+            errors=Option("errors"),
+            noise=Option("measurement_noise", True),
+            method=Option("method", "conditional"),
+        )
+        raise InputError(fault)
 
-    def objective(self, settings: dict[str, Any]) -> OneStep | None:
+    def lowest_hurst(self, params: Params, observations: Observations) -> float:
+        values = params | {name: own[0] for name, own in observations.covariates.items()}
+        time, states = float(observations.times[0]), observations.values[:8]
+        check_hurst(self.equation, self.scheme, values, time, states, adaptive=True)
+        return lowest_hurst(self.equation, self.scheme, values, time, states, adaptive=True)
+
+    def objective(self, settings: Settings) -> OneStepObjective | None:
         if settings.get("likelihood") not in ("exact", "one-step"):
             return None
-        return OneStep(self.equation, settings["integration_steps"], self.scheme)
+        steps = int(settings["integration_steps"])
+        return OneStepObjective(self.one_step.integrator._replace(steps=steps))
 
-    def guide(self, settings: dict[str, Any]) -> OneStep:
-        return self.objective(settings) or OneStep(self.equation, STEPS, self.scheme)
+    def guide(self, settings: Settings) -> OneStepObjective:
+        return self.objective(settings) or OneStepObjective(self.one_step.integrator)
 
     def maximise(self, problem: Problem) -> Sequence[Solution]:
         starts = self.first_stage(problem)
 
-        def refine(started: bool, rows: list[int]) -> list[Solution]:
-            chosen = [starts[row] for row in rows]
-            return from_one_step(problem.take(rows), chosen) if started else chosen
+        def go_on(started: bool, sets: list[int]) -> list[Solution]:
+            chosen = [starts[number] for number in sets]
+            return fitting.from_one_step(problem.take(sets), chosen) if started else chosen
 
-        return by_group([start.loglik is not None for start in starts], refine)
+        return by_group([start.loglik is not None for start in starts], go_on)
 
     def first_stage(self, problem: Problem) -> list[Solution]:
-        """The maximum of each row's one-step likelihood."""
-        found = inspect(problem, theta := starting_points(problem))
+        """The maximum of each data set's one-step likelihood."""
+        theta, objective = starting_points(problem), fitting.one_step_objective(problem)
+        settings = self._one_step_settings
+        inspection = inspect(problem, theta)
 
-        settings = {"likelihood": "one-step", "substeps": 1, "scheme": self.scheme}
+        def solve(refusal: str | None, sets: list[int]) -> Sequence[Solution] | Solutions:
+            if refusal:
+                return [Solution.failed(theta[number], refusal, bad_input=True) for number in sets]
+            part = problem.take(sets)
+            compile_ahead(part, objective, theta[sets])
+            return maximum_likelihood(part, objective, theta[sets], settings)
 
-        def solve(why: str | None, rows: list[int]) -> Any:
-            if why:
-                return [Solution.failed(theta[row], why, bad_input=True) for row in rows]
-            part, objective = problem.take(rows), OneStep(self.equation, STEPS, self.scheme)
-            compile_ahead(part, objective, theta[rows], then=partial(resolutions, theta=theta[:1]))
-            return maximum_likelihood(part, objective, theta[rows], settings)
+        refusals = [outside_domain(problem, inspection, number) for number in range(len(problem))]
+        return by_group(refusals, solve)
 
-        return by_group([outside_domain(problem, found, row) for row in range(len(problem))], solve)
+    def estimate(self, task: Task) -> Outcome:
+        """By default the one-step estimate, which has not converged where that form is inaccurate.
+
+        With `substeps`, 24 iterations of 16 bridges go on from it. Their estimate has not converged
+        if its Monte Carlo error or the bias of its grid is too large.
+        """
+        substeps = self.options.substeps or 1
+        start = task.maximise(OneStepObjective(self.one_step.integrator), final=substeps == 1)
+        if substeps == 1:
+            return start.unless(~self.one_step.is_accurate(task.params(start.theta), task.series))
+        n_paths = self.options.n_paths or robbins_monro.N_PATHS
+        sampler = Sampler.of(self.one_step.integrator, substeps, n_paths)
+        found = robbins_monro.maximise_traced(task, sampler, start)
+        needs = needs_of(self.equation, task.params(found.theta), task.series)
+        shift = jnp.max(abs(found.theta - start.theta) / jnp.sqrt(jnp.diag(found.cov)))
+        grid_bias = shift / (needs.improvement(1, substeps) - 1)
+        scheme_bias = needs.scheme_bias(substeps, self.scheme, sampler.integrator.steps)
+        return found.unless(~(jnp.maximum(grid_bias, scheme_bias) < UNTRUSTED))
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        pieces, draws = self.options.substeps, self.options.n_paths or BRIDGES
-        if pieces == 1 or (pieces is None and key is None):
-            how = program(one_step_loglik, 0, 3, 4)
-            value = how(self.equation, params, series, STEPS, self.scheme)
-        elif pieces is None or key is None:
-            raise InputError(
-                "Bridges need both key and substeps. Give neither for the one-step form."
-            )
-        else:
-            check_array(series.values.size * pieces * 8, "loglik", FEWER)
-            how = program(bridge_loglik, 0, 4, 5, 6)
-            value = how(self.equation, params, series, key, draws, pieces, self.scheme)
+        substeps = self.options.substeps or 1
+        if self.options.substeps is None and key is not None:
+            raise InputError(NEEDS_KEY_AND_SUBSTEPS)
+        if substeps > 1:
+            check_array(series.values.size * substeps * 8, "loglik", FEWER_SUBSTEPS)
+        value = super().loglik(params, series, key if substeps > 1 else None)
         if is_concrete(value) and np.isfinite(value):
-            self._doubt(params, series, pieces or 1)
+            self._warn_if_coarse(params, series, substeps)
         return value
 
-    def as_fitted(self, settings: dict[str, Any]) -> Bound:
-        if (objective := self.objective(settings)) is not None:
-            return Bound(_one_step, objective)
-        counts = (settings[name] for name in ("substeps", "n_paths", "integration_steps"))
-        return Bound(_bridged, make_sampler(self.equation, self.scheme, *counts))
+    def as_fitted(self, settings: Settings) -> Bound:
+        steps = int(settings["integration_steps"])
+        if self.objective(settings) is not None:
+            return Bound(OneStepLikelihood.loglik, replace(self.one_step, steps=steps))
+        substeps, n_paths = int(settings["substeps"]), int(settings["n_paths"])
+        bridges = BridgeLikelihood(self.equation, substeps, n_paths, steps, self.scheme)
+        return Bound(BridgeLikelihood.loglik, bridges)
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        series, pieces = observations.pack(), self.options.substeps
-        if pieces is not None:
-            self._doubt(params, series, pieces)
-        if pieces == 1:
-            return one_step_score(self.equation, params, series, self.scheme)
-        counts = self.options.n_paths, pieces
-        return bridge_score(self.equation, params, series, key, *counts, self.scheme)
+        """The gradient of `loglik` with the same options. By default it draws bridges."""
+        series, substeps, integrator = (
+            observations.pack(),
+            self.options.substeps,
+            self.one_step.integrator,
+        )
+        if substeps is None:
+            # Nothing checks this grid afterwards, so it is twice as fine as a fit's first.
+            needs = self._needs(params, series)
+            substeps = 2 * needs.substeps()
+            steps = needs.integration_steps(substeps, self.scheme, integrator.steps)
+            integrator = integrator._replace(steps=steps)
+        else:
+            self._warn_if_coarse(params, series, substeps)
+        if substeps > 1:
+            sampler = Sampler.of(integrator, substeps, self.options.n_paths or SCORE_PATHS)
+            return _bridge_score(sampler, params, series, key)
+        return super().score(params, observations, key)._replace(settings=self._one_step_settings)
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        def whitened(params: Params, series: Series) -> Any:
+        def of_one(params: Params, series: Series) -> Float[Array | np.ndarray, "rows k"]:
             if self.equation.noise_dim != self.equation.dim:
                 return np.full(series.values.shape, np.nan)
-            return recovered(self.equation, params, series).residuals
+            return forecast.recovered(self.equation, params, series).residuals
 
-        return row_by_row(problem, estimates, whitened)
+        return row_by_row(problem, estimates, of_one)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
-        static = self.equation, problem.layout, self.scheme
-        return fitted_to(problem, problem.map(_scores, static, estimates.column("theta")))
+        """Those of the one-step form."""
+        static, theta = (self.one_step, problem.layout), estimates.column("theta")
+        return fitted_to(problem, problem.map(row_scores, static, theta))
+
+    def predict(
+        self, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
+    ) -> QuantileTable:
+        return forecast.predict(self.equation, params, observations, steps, key)
 
     def forecast(
-        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: Params, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
-        paths = continue_nonlinear(key, self.equation, params, whole, known, count)
-        return Law(paths.mean(axis=0), None, paths)
+        return forecast.forecast(self.equation, params, whole, known, count, key)
 
     def draw(
         self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
     ) -> tuple[Float[Array, "rows m count"], None]:
         rows = len(series.times)
-        steps = self.options.substeps or default_substeps(rows)
-        check_array(50 * rows * steps, f"A path of {rows * steps:,} steps", FEWER)
-        drawing = Drawing(self.equation, self.scheme, steps, count)
+        substeps = self.options.substeps or default_substeps(rows)
+        check_array(50 * rows * substeps, f"A path of {rows * substeps:,} steps", FEWER_SUBSTEPS)
+        drawing = Drawing(self.equation, self.scheme, substeps, count)
         series = replace(series, values=jnp.broadcast_to(y0, (rows, len(y0))))
         if self.options.substeps is None:
             return resolved_paths(drawing, key, params, series), None
         return even_paths(drawing, key, params, series)[0], None
 
-    def _doubt(self, params: Params, series: Series, pieces: int) -> None:
-        """Warn if so few pieces of noise in an interval give a likelihood that is plainly wrong."""
-        need = resolution_at(self.equation, params, series)
-        if need.loses_noise(pieces):
-            template = (
-                "The model forgets its state within an interval, so the likelihood with {pieces} "
-                "piece(s) of noise in each is biased. Give a key and {option} or more."
-            )
-            enough = next((k for k in (4, 16, 64, 256) if not need.loses_noise(k // 2)), 1024)
-            why = Fault("coarse_pieces", template, pieces=pieces, option=Option("substeps", enough))
-            warn(why, ConvergenceWarning)
+    @property
+    def _one_step_settings(self) -> dict[str, str | int]:
+        steps = {"substeps": 1, "integration_steps": INTEGRATION_STEPS}
+        return {"likelihood": "one-step", **steps, "scheme": self.scheme}
 
+    def _needs(self, params: Mapping[str, Array], series: Series) -> Needs:
+        measure = program(needs_of, 0, workload=Workload.LIGHT)
+        return jax.device_get(measure(self.equation, params, series))
 
-def _one_step(form: OneStep, params: Params, series: Series, key: PRNGKeyArray) -> Array:
-    return one_step_loglik(form.equation, params, series, form.substeps, form.scheme)
-
-
-def _bridged(sampler: Sampler, params: Params, series: Series, key: PRNGKeyArray) -> Array:
-    return sample(sampler, params, series, key).value.mean()
-
-
-def _scores(
-    static: tuple[Equation, Layout, str], series: Series, fixed: Params, theta: Array
-) -> Array:
-    """Each row's gradient under the one-step form."""
-    equation, layout, scheme = static
-
-    def terms(point: Array) -> Float[Array, " rows"]:
-        errors, variances = one_step_innovations(
-            equation, layout.unpack(point, fixed), series, STEPS, scheme
+    def _warn_if_coarse(self, params: Params, series: Series, substeps: int) -> None:
+        """Warn if so few substeps give a likelihood that is plainly wrong."""
+        needs = self._needs(params, series)
+        if not needs.is_plainly_coarse(substeps):
+            return
+        enough = next((k for k in (4, 16, 64, 256) if not needs.is_plainly_coarse(k // 2)), 1024)
+        template = (
+            "The model forgets its state within an interval, so the likelihood with {substeps} "
+            "substep(s) in each is biased. Give a key and {option} or more."
         )
-        return -jnp.sum(errors**2 / variances + jnp.log(variances), axis=1) / 2
+        option = Option("substeps", enough)
+        warn(Fault("coarse_pieces", template, substeps=substeps, option=option), ConvergenceWarning)
 
-    return value_and_jacobian(terms, theta)[1].T
+
+def _bridge_score(sampler: Sampler, params: Params, series: Series, key: PRNGKeyArray) -> Gradient:
+    sampler.check_size(len(series.times))
+    enough = sampler._replace(blocks=max(sampler.blocks, FEWEST_BLOCKS))
+    blocks = jax.device_get(program(estimate_by_block, 0)(enough, params, series, key))
+    why, is_fault = degeneracy(float(np.mean(blocks.degenerate)), int(series.observed.sum()))
+    if why and is_fault:
+        warn(why, ConvergenceWarning)
+    gradients, count = blocks.gradient, sampler.blocks
+    return Gradient(
+        value={name: each[:count].mean(axis=0) for name, each in gradients.items()},
+        stderr={name: each.std(axis=0, ddof=1) / count**0.5 for name, each in gradients.items()},
+        settings=sampler.settings,
+    )

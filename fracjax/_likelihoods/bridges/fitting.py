@@ -1,34 +1,51 @@
-"""From the one-step estimate of a nonlinear model to the maximum of its full likelihood."""
+"""From the one-step estimate of a nonlinear model to the highest maximum of its full likelihood.
+
+Where the one-step form is predicted to be accurate, its maximum is the result. Elsewhere bridges
+take over, on a grid that `monte_carlo.refine` makes finer until the estimate stops moving. A second
+maximum of the one-step form that is nearly as high is taken through the same steps, and the two
+are then compared.
+"""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from fracjax._core.faults import Fault, Option, Phrase
+from fracjax._core.arrays import real_type
+from fracjax._core.faults import Fault, Option
 from fracjax._data.series import Series
 from fracjax._fitting import search
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import Thetas, real_type
-from fracjax._fitting.solutions import Solution, by_group
+from fracjax._fitting.rivals import contest
+from fracjax._fitting.run import Thetas
+from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution, by_group
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.bridges.brackets import Coupling, coupling
-from fracjax._likelihoods.bridges.climb import climb
-from fracjax._likelihoods.bridges.one_step import OneStep
-from fracjax._likelihoods.bridges.resolution import (
-    MOST_PIECES,
+from fracjax._likelihoods.bridges import robbins_monro
+from fracjax._likelihoods.bridges.resolution import FEWEST_SUBSTEPS, Needs, needs_of
+from fracjax._likelihoods.bridges.shooting import INTEGRATION_STEPS, Integrator
+from fracjax._likelihoods.bridges.stages import OneStepObjective, Sampler
+from fracjax._likelihoods.monte_carlo import (
+    MOST_SUBSTEPS,
     NEGLIGIBLE,
+    SUBSTEPS,
     TOLERATED,
     UNTRUSTED,
-    Resolution,
+    Attempt,
+    Checked,
+    largest_shift,
+    refine,
+    thetas_of,
+    with_default_search,
 )
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.schemes import check_scheme
 
-SUBSTEPS = Phrase("substeps", "substeps (in Python)")
+LEEWAY = 8.0
+"""How much of its lag in log-likelihood a second maximum may owe to the one-step form. Each one
+within this of being a rival costs a second fit by bridges."""
 
 ONE_STEP_TOO_COARSE = Fault(
     "coarse_one_step",
@@ -39,169 +56,231 @@ ONE_STEP_TOO_COARSE = Fault(
 )
 
 
-class _Choice(NamedTuple):
-    """The resolution of a fit. One piece stands for the one-step form."""
+class Resolution(NamedTuple):
+    """How finely each interval is divided. One substep stands for the one-step form."""
 
-    pieces: int
-    steps: int
+    substeps: int
+    integration_steps: int
 
 
-def fit_bridges(
-    problem: Problem, estimates: list[Solution], needs: list[Resolution]
+def from_one_step(problem: Problem, starts: list[Solution]) -> list[Solution]:
+    """Each data set's highest maximum, with any other as its rival."""
+    needs = needs_at(problem, thetas_of(starts))
+    cautions = _leave_forgetful_maxima(problem, starts, needs)
+    solutions = _finish(problem, starts, needs)
+    for number, start in enumerate(starts):
+        if solutions[number].loglik is None:
+            continue
+        solutions[number].cautions += cautions.get(number, [])
+        for rival in start.contenders(RIVAL_FALL + LEEWAY):
+            if problem.deadline.passed():
+                break
+            solutions[number] = _challenge(problem.take([number]), start, solutions[number], rival)
+    return solutions
+
+
+def needs_at(problem: Problem, theta: Thetas) -> list[Needs]:
+    """What each data set needs at its θ."""
+    found = problem.map(_needs, (problem.equation, problem.layout), theta, slight=True)
+    return [take(found, number) for number in range(len(problem))]
+
+
+def one_step_objective(problem: Problem, steps: int = INTEGRATION_STEPS) -> OneStepObjective:
+    """The one-step likelihood of a problem, with so many integration steps."""
+    return OneStepObjective(_integrator(problem, steps))
+
+
+def _finish(problem: Problem, starts: list[Solution], needs: list[Needs]) -> list[Solution]:
+    """Take each data set on from its one-step estimate, on as fine a grid as it needs."""
+    resolutions = [
+        _first_resolution(problem, start, need) for start, need in zip(starts, needs, strict=True)
+    ]
+
+    def solve(steps: int | None, sets: list[int]) -> list[Solution]:
+        part, own = problem.take(sets), [starts[number] for number in sets]
+        if steps is not None:
+            return _finish_one_step(part, steps, own, [needs[number] for number in sets])
+        if problem.deadline.passed():
+            return own
+        pairs = zip(sets, _with_full_mean(part, own), strict=True)
+        attempts = [Attempt(resolutions[number], start) for number, start in pairs]
+        return refine(part, attempts, _fit_and_check)
+
+    return by_group([steps if substeps == 1 else None for substeps, steps in resolutions], solve)
+
+
+def _first_resolution(problem: Problem, start: Solution, needs: Needs) -> Resolution:
+    if problem.options.substeps:
+        substeps = problem.options.substeps
+    elif needs.commutes or needs.one_step_bias < NEGLIGIBLE:
+        substeps = 1
+    else:
+        # A start with faults will most likely fail again, and the coarsest grid shows it soonest.
+        substeps = FEWEST_SUBSTEPS if start.faults else needs.substeps()
+    fewest = INTEGRATION_STEPS if substeps == 1 else 1
+    return Resolution(substeps, needs.integration_steps(substeps, _scheme(problem), fewest))
+
+
+def _finish_one_step(
+    problem: Problem, steps: int, starts: list[Solution], needs: list[Needs]
 ) -> list[Solution]:
-    """Take each row on from its one-step estimate, on as fine a grid as it `needs`."""
-
-    def choose(need: Resolution, start: Any) -> _Choice:
-        pieces = pieces_for(problem, need)
-        fewest = start.objective.substeps if pieces == 1 else 1
-        return _Choice(pieces, need.steps(pieces, _scheme(problem), fewest))
-
-    def solve(choice: _Choice, rows: list[int]) -> list[Solution]:
-        part, starts = problem.take(rows), [estimates[row] for row in rows]
-        if choice.pieces > 1:
-            return _refine(part, choice, _pushed(part, starts), starts[0].objective)
-        return _one_step(part, choice.steps, starts, [needs[row] for row in rows])
-
-    # Rows of one group share their one-step likelihood too, whose information scales the steps.
-    pairs = zip(needs, estimates, strict=True)
-    keys: list[tuple[_Choice, Any]] = [(choose(need, e), e.objective) for need, e in pairs]
-    return by_group(keys, lambda key, rows: solve(key[0], rows))
-
-
-def pieces_for(problem: Problem, need: Resolution) -> int:
-    """The pieces with which a fit begins. One stands for the one-step form."""
-    skip = need.commutes or need.one_step_error < NEGLIGIBLE
-    return problem.options.substeps or (1 if skip else need.pieces())
-
-
-def _one_step(
-    problem: Problem, steps: int, starts: list[Solution], needs: list[Resolution]
-) -> list[Solution]:
-    """The one-step estimates, integrated finely enough, with a word on how far they hold."""
-    objective = OneStep(problem.equation, steps, _scheme(problem))
-    settings, alone = starts[0].settings, not any(start.rivals for start in starts)
+    """The one-step estimates with so many integration steps, and how far they can be trusted."""
+    objective, settings = one_step_objective(problem, steps), starts[0].settings
+    alone = not any(start.rivals for start in starts)
     if problem.optimizer is not None or problem.options.iterations:
         # This is the last stage, so the user's choices apply to it, from the start.
         theta = starting_points(problem)
         starts = list(
             maximum_likelihood(problem, objective, theta, settings, final=True, alone=alone)
         )
-    elif objective != starts[0].objective:
-        starts = list(maximum_likelihood(problem, objective, thetas(starts), settings, alone=alone))
-    for estimate, need in zip(starts, needs, strict=True):
-        estimate.settings["integration_steps"] = steps
-        estimate.faults += _scheme_fault(need, _Choice(1, steps), objective.scheme)
+    elif steps != INTEGRATION_STEPS:
+        theta = thetas_of(starts)
+        starts = list(maximum_likelihood(problem, objective, theta, settings, alone=alone))
+    for solution, need in zip(starts, needs, strict=True):
+        solution.settings["integration_steps"] = steps
+        solution.faults += _scheme_faults(need, Resolution(1, steps), _scheme(problem))
         if need.commutes:
-            estimate.exact, estimate.settings["likelihood"] = True, "exact"
-        elif need.one_step_error < UNTRUSTED:
-            estimate.notes.append("The sampling is fine enough for the one-step likelihood.")
+            solution.exact, solution.settings["likelihood"] = True, "exact"
+        elif need.one_step_bias < UNTRUSTED:
+            solution.notes.append("The sampling is fine enough for the one-step likelihood.")
         else:
-            estimate.faults.append(ONE_STEP_TOO_COARSE)
+            solution.faults.append(ONE_STEP_TOO_COARSE)
     return starts
 
 
-def _pushed(problem: Problem, starts: list[Solution]) -> list[Solution]:
-    """The one-step estimates as the noise's mean push moves them, which every grid takes in."""
-    theta, guide = thetas(starts), starts[0].objective
-    assert guide is not None
-    ones = np.ones(len(theta), real_type())
-    gradients = search.evaluate(problem, guide, theta, ones).gradient
+def _with_full_mean(problem: Problem, starts: list[Solution]) -> list[Solution]:
+    """The one-step estimates, moved by a Newton step to where the whole noise mean puts them.
 
-    def moved(start: Solution, gradient: np.ndarray) -> Solution:
+    Bridges take that mean in on every grid, so this move must not count as the bias of one.
+    """
+    full_mean = np.ones(len(starts), real_type())
+    at = search.evaluate(problem, one_step_objective(problem), thetas_of(starts), full_mean)
+
+    def moved(start: Solution, gradient: Float[np.ndarray, " p"]) -> Solution:
+        if start.faults:
+            return start
         move = np.nan_to_num(np.where(np.isfinite(start.cov), start.cov, 0.0) @ gradient)
         move /= max(1.0, 4 * np.max(abs(move) / problem.layout.reach()))
-        return (
-            start
-            if start.faults
-            else replace(start, theta=np.clip(start.theta + move, *problem.box))
-        )
+        return replace(start, theta=np.clip(start.theta + move, *problem.box))
 
-    return [moved(*each) for each in zip(starts, gradients, strict=True)]
+    return [moved(start, gradient) for start, gradient in zip(starts, at.gradient, strict=True)]
 
 
-def _refine(
-    problem: Problem, choice: _Choice, coarser: list[Solution], guide: Any
-) -> list[Solution]:
-    """Fit on one grid, measure its error against the `coarser` fits, and go on if it is large."""
-    estimates = climb(problem, *choice, thetas(coarser), guide)
-    needs, scheme = resolutions(problem, thetas(estimates)), _scheme(problem)
-    free = problem.options.substeps is None and choice.pieces < MOST_PIECES
-
-    def judge(estimate: Solution, before: Solution, need: Resolution) -> _Choice | None:
-        if estimate.loglik is None:
-            return None
-        steps = need.steps(choice.pieces, scheme, choice.steps)
-        if (
-            steps > choice.steps
-            and need.scheme_error(choice.pieces, scheme, choice.steps) > TOLERATED
-        ):
-            return _Choice(choice.pieces, steps)
-        error = _grid_error(estimate, before, need)
-        estimate.settings["substeps_error"] = error
-        if error > TOLERATED and free and not estimate.faults:
-            enough = error < TOLERATED * need.improvement(choice.pieces, 2 * choice.pieces)
-            factor = 2 if enough else 4
-            pieces = min(factor * choice.pieces, MOST_PIECES)
-            return _Choice(pieces, need.steps(pieces, scheme))
-        estimate.faults += _scheme_fault(need, choice, scheme)
-        if error > TOLERATED:
-            why = Fault(
-                "coarse_grid",
-                "The grid of {pieces} substeps is too coarse: it may bias the estimate by "
-                "{error:.2g} standard errors. Raise {option}.",
-                pieces=choice.pieces,
-                error=error,
-                option=SUBSTEPS,
-            )
-            (estimate.faults if error > UNTRUSTED else estimate.notes).append(why)
-        return None
-
-    def again(finer: _Choice | None, rows: list[int]) -> list[Solution]:
-        if finer is None:
-            return [estimates[row] for row in rows]
-        base = estimates if finer.pieces > choice.pieces else coarser
-        return _refine(problem.take(rows), finer, [base[row] for row in rows], guide)
-
-    return by_group([judge(*each) for each in zip(estimates, coarser, needs, strict=True)], again)
-
-
-def _grid_error(estimate: Solution, coarser: Solution, need: Resolution) -> float:
-    """The bias left in `estimate`, in standard errors, from how far a finer grid moved it."""
-    noise = sum(np.diag(e.mc_cov) for e in (estimate, coarser) if e.mc_cov is not None)
-    known = np.isfinite(np.diag(estimate.cov))
-    squares = ((estimate.theta - coarser.theta) ** 2 - noise)[known] / np.diag(estimate.cov)[known]
-    factor = need.improvement(coarser.settings["substeps"], estimate.settings["substeps"])
-    return float(np.sqrt(np.max(squares, initial=0.0)) / (factor - 1))
-
-
-def _scheme_fault(need: Resolution, choice: _Choice, scheme: str) -> list[str]:
-    if need.scheme_error(choice.pieces, scheme, choice.steps) < UNTRUSTED:
-        return []
-    better = Fault("use", "Use {option}.", option=Option("scheme", "rk4"))
-    remedy = "Split the series at its longest gaps." if scheme == "rk4" else better
-    template = "{steps} steps of {scheme!r} are too coarse to cross an interval. {remedy}"
-    return [Fault("coarse_scheme", template, steps=choice.steps, scheme=scheme, remedy=remedy)]
-
-
-def resolutions(problem: Problem, theta: Thetas) -> list[Resolution]:
-    """What each row needs at its `theta`."""
-    found = problem.map(_coupling, (problem.equation, problem.layout), theta, slight=True)
+def _fit_and_check(
+    problem: Problem, resolution: Resolution, coarser: list[Solution]
+) -> list[Checked[Resolution]]:
+    """Fit by bridges on one grid, from the estimates on a coarser one."""
+    integrator = _integrator(problem, resolution.integration_steps)
+    n_paths = problem.options.n_paths or robbins_monro.N_PATHS
+    sampler = Sampler.of(integrator, resolution.substeps, n_paths)
+    theta, one_step = thetas_of(coarser), one_step_objective(problem)
+    solutions = robbins_monro.maximise(problem, sampler, theta, one_step)
+    needs = needs_at(problem, thetas_of(solutions))
     return [
-        Resolution.of(take(found, row), first, float(problem.params(row, theta[row])["hurst"]))
-        for row, first in enumerate(problem.series.grid.first)
+        _check(problem, resolution, solution, start, need)
+        for solution, start, need in zip(solutions, coarser, needs, strict=True)
     ]
 
 
-def _coupling(
+def _check(
+    problem: Problem, resolution: Resolution, solution: Solution, coarser: Solution, needs: Needs
+) -> Checked[Resolution]:
+    """Whether the estimate calls for more integration steps, or else for more substeps."""
+    if solution.loglik is None:
+        return Checked(solution)
+    scheme, (substeps, steps) = _scheme(problem), resolution
+    enough = needs.integration_steps(substeps, scheme, steps)
+    if enough > steps and needs.scheme_bias(substeps, scheme, steps) > TOLERATED:
+        return Checked(solution, retry=Attempt(Resolution(substeps, enough), coarser))
+    solution.faults += _scheme_faults(needs, resolution, scheme)
+    bias = _grid_bias(solution, coarser, needs)
+    if bias <= TOLERATED or problem.options.substeps or substeps >= MOST_SUBSTEPS:
+        return Checked(solution, bias=bias)
+    doubling_suffices = bias < TOLERATED * needs.improvement(substeps, 2 * substeps)
+    finer = min((2 if doubling_suffices else 4) * substeps, MOST_SUBSTEPS)
+    retry = Attempt(Resolution(finer, needs.integration_steps(finer, scheme)), solution)
+    least_bias = float(bias / needs.improvement(substeps, MOST_SUBSTEPS))
+    return Checked(solution, retry, bias, least_bias)
+
+
+def _grid_bias(solution: Solution, coarser: Solution, needs: Needs) -> float:
+    """The bias left in a solution, from that part of its move which the draws cannot explain."""
+    scatter = sum(np.diag(each.mc_cov) for each in (solution, coarser) if each.mc_cov is not None)
+    shift = np.sqrt(np.maximum((solution.theta - coarser.theta) ** 2 - scatter, 0.0))
+    factor = needs.improvement(coarser.settings["substeps"], solution.settings["substeps"])
+    return float(largest_shift(shift, solution.cov) / (factor - 1))
+
+
+def _scheme_faults(needs: Needs, resolution: Resolution, scheme: str) -> list[Fault]:
+    substeps, steps = resolution
+    if needs.scheme_bias(substeps, scheme, steps) < UNTRUSTED:
+        return []
+    use_rk4 = Fault("use", "Use {option}.", option=Option("scheme", "rk4"))
+    remedy = "Split the series at its longest gaps." if scheme == "rk4" else use_rk4
+    template = "{steps} steps of {scheme!r} are too coarse to cross an interval. {remedy}"
+    return [Fault("coarse_scheme", template, steps=steps, scheme=scheme, remedy=remedy)]
+
+
+def _leave_forgetful_maxima(
+    problem: Problem, starts: list[Solution], needs: list[Needs]
+) -> dict[int, list[str]]:
+    """Replace the starts at which the model forgets its state between observations, and say so.
+
+    There the drift's rate and the noise's size cannot be told apart, and neither the one-step form
+    nor the bridges hold. A misspecified model drifts there, for the marginal law that it gains.
+    """
+    cautions = {}
+    for number in [number for number, need in enumerate(needs) if need.forgets]:
+        one = problem.take([number])
+        other = _nearest_maximum(one, starts[number], starting_points(one))
+        [need] = needs_at(one, other.theta[None])
+        if other.faults or need.forgets:
+            continue
+        hurst = float(one.params(0, starts[number].theta)["hurst"])
+        gain = (starts[number].loglik or 0.0) - (other.loglik or 0.0)
+        cautions[number] = [
+            f"The one-step likelihood is higher by {gain:.3g} at hurst = {hurst:.2f}, where the "
+            "model forgets its state between observations and its rates cannot be estimated. This "
+            "is the maximum at which it does not. The model may not suit the data: check the "
+            "residuals, or fit their logarithms."
+        ]
+        starts[number], needs[number] = other, need
+    return cautions
+
+
+def _challenge(problem: Problem, start: Solution, top: Solution, rival: Rival) -> Solution:
+    """The better of one data set's `top` estimate and a `rival` of its one-step `start`."""
+    assert top.loglik is not None
+    plain = with_default_search(problem)
+    other = _nearest_maximum(plain, start, rival.theta[None])
+    [needs] = needs_at(plain, other.theta[None])
+    if top.settings["substeps"] == _first_resolution(plain, other, needs).substeps == 1:
+        return top
+    if other.loglik is not None and not needs.forgets:
+        [other] = _finish(plain, [other], [needs])
+    if other.loglik is None or needs.forgets:
+        # Without a likelihood of its own, the rival keeps the lag that it had.
+        top.rivals = [rival._replace(loglik=rival.loglik + top.loglik - (start.loglik or 0.0))]
+        return top
+    return contest(problem, top, other)
+
+
+def _nearest_maximum(problem: Problem, start: Solution, theta: Thetas) -> Solution:
+    """The one-step maximum of one data set that a search from `theta` reaches."""
+    objective = one_step_objective(problem)
+    return maximum_likelihood(problem, objective, theta, start.settings, alone=True)[0]
+
+
+def _needs(
     static: tuple[Equation, Layout], series: Series, fixed: Params, theta: Float[Array, " p"]
-) -> Coupling:
-    return coupling(static[0], static[1].unpack(theta, fixed), series)
+) -> Needs:
+    equation, layout = static
+    return needs_of(equation, layout.unpack(theta, fixed), series)
+
+
+def _integrator(problem: Problem, steps: int) -> Integrator:
+    return Integrator(problem.equation, _scheme(problem), steps)
 
 
 def _scheme(problem: Problem) -> str:
     return check_scheme(problem.options.scheme)
-
-
-def thetas(estimates: list[Solution]) -> Thetas:
-    """Each estimate's θ."""
-    return np.stack([estimate.theta for estimate in estimates])

@@ -1,185 +1,153 @@
-"""The one-step likelihood: the noise is taken as linear in time between two observations.
+"""The one-step likelihood, in which the noise is linear in time between two observations.
 
-Each interval is solved for the increment z that carries one observation to the next. The
-likelihood is the Gaussian density of these increments over the Jacobians ∂y/∂z. It is exact when
-the drift and the noise fields commute, and otherwise biased at coarse sampling.
+Shooting finds the increment zᵢ of the noise that carries yᵢ₋₁ to yᵢ. The zᵢ are fractional Gaussian
+noise, so by a change of variables
 
-For very rough noise no sampling is fine enough to make `brackets.push` negligible, so the
-increments take it as their mean.
+    log p(y) = log N(z; μ, C) − Σᵢ log |det Jᵢ|,        Jᵢ = ∂yᵢ/∂zᵢ,
+
+where C is the covariance of the noise over the intervals. This is exact if the drift and the
+diffusion commute, and otherwise biased where the sampling is coarse.
+
+The mean μ is 0, except for very rough noise. There no sampling is fine enough to make the
+`brackets.noise_mean` negligible, and μ is that mean.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fracjax._core.matrices import apply, orthogonalise
 from fracjax._data.series import Series
-from fracjax._fitting.objective import (
-    Call,
-    Evaluation,
-    Point,
-    Staged,
-    gaussian_evaluation,
-    unpacked,
-    value_and_jacobian,
+from fracjax._fitting.objective import Evaluation, gaussian_evaluation
+from fracjax._likelihoods.bridges.brackets import (
+    DoubleBracket,
+    log_jacobian_correction,
+    noise_means,
 )
-from fracjax._likelihoods.bridges.brackets import Bend, added_volume, bends, pushed_bends, pushes
 from fracjax._likelihoods.bridges.intervals import Interval
-from fracjax._likelihoods.bridges.proposal import factor_for
 from fracjax._likelihoods.bridges.shooting import (
-    Course,
+    AffineNoise,
     Integrator,
-    at_root,
-    course_of,
-    search,
-    straight,
+    ShootingProblems,
+    flow,
+    implicit_root,
+    shoot,
 )
-from fracjax._model.equation import Equation, Params
-from fracjax._model.layout import Layout
-from fracjax._noise.factor import NoiseFactor, SlopedFactor, noise_factor
+from fracjax._likelihoods.quantile_table import SCORES, QuantileTable, quasi_normals
+from fracjax._model.equation import Params
+from fracjax._noise.factor import NoiseFactor, SlopedFactor
 from fracjax._noise.steps import Innovations
 
-STEPS = 8
-"""The fewest steps of the scheme in an interval."""
+VERY_ROUGH, MODERATELY_ROUGH = 0.2, 0.3
+"""Up to the first H, μ is the whole noise mean, and from the second on it is 0."""
 
-ROUGH = 0.2, 0.3
-"""The H up to which the increments' mean is the whole push, and that from which it is zero."""
+LAW_POINTS = 512
+"""Quasi-random points behind the predictive law of a vector. Each costs one more flow a row."""
+
+Hurst = TypeVar("Hurst", Array, np.ndarray)
 
 
-class Shocks(NamedTuple):
-    """All that the likelihood needs of the model."""
+class Increments(NamedTuple):
+    """The noise behind the data: all that the likelihood needs of the model."""
 
     hurst: Float[Array, ""]
-    increments: Float[Array, "rows m"]
+    z: Float[Array, "rows m"]
+    """NaN where no noise leads to the observation."""
     jacobians: Float[Array, "rows m m"]
-    bends: Bend
+    brackets: DoubleBracket
 
-    def innovations(self, factor: NoiseFactor, intervals: Interval, whole: Any) -> Innovations:
-        """The `innovations` about the mean, which is the `whole` push at any H if that is 1."""
-        hurst, increments, jacobians, bends = self
-        mean, slope = pushes(1, hurst, bends, intervals)
-        share = whole + (1 - whole) * share_of_push(hurst)
-        stretch = jnp.exp(share * added_volume(jacobians, slope) / increments.shape[1])
-        return innovations(
-            factor, increments - share * mean[:, 0], jacobians * stretch[:, None, None]
-        )
+    def centred(
+        self, intervals: Interval, full_mean: Float[ArrayLike, ""] = 0.0
+    ) -> tuple[Float[Array, "rows m"], Float[Array, "rows m m"]]:
+        """z − μ, and the Jacobians of y in that. With `full_mean` 1, μ is whole at any H."""
+        mean = noise_means(1, self.hurst, self.brackets, intervals)
+        weight = full_mean + (1 - full_mean) * mean_weight(self.hurst)
+        correction = weight * log_jacobian_correction(self.jacobians, mean.jacobian)
+        scale = jnp.exp(correction / self.z.shape[1])
+        return self.z - weight * mean.increments[:, 0], self.jacobians * scale[:, None, None]
 
 
-def share_of_push(hurst: Any) -> Any:
-    """How much of the mean push the one-step form takes in. Smooth, and for NumPy or JAX."""
-    ramp = ((ROUGH[1] - hurst) / (ROUGH[1] - ROUGH[0])).clip(0.0, 1.0)
+def mean_weight(hurst: Hurst) -> Hurst:
+    """How much of the noise mean μ takes in: a smooth step from 1 to 0 as H rises."""
+    ramp = ((MODERATELY_ROUGH - hurst) / (MODERATELY_ROUGH - VERY_ROUGH)).clip(0.0, 1.0)
     return ramp**2 * (3 - 2 * ramp)
 
 
-def one_step_innovations(
-    equation: Equation, params: Params, series: Series, substeps: int, scheme: str
-) -> Innovations:
-    """The `innovations` of the increments, with `substeps` or more steps of `scheme` to each."""
-    course = course_of(equation, params, series, substeps)
-    z, jacobians = roots(Integrator(equation, scheme, substeps), params, course)
-    bent = bends(equation, params, course.intervals)
-    shocks = Shocks(jnp.asarray(params["hurst"]), z, jacobians, bent)
-    return shocks.innovations(noise_factor(shocks.hurst, series.grid), course.intervals, 0.0)
+def solve_increments(
+    integrator: Integrator, params: Params, problems: ShootingProblems
+) -> tuple[Float[Array, "rows m"], Float[Array, "rows m m"]]:
+    """Each interval's z, which is NaN if there is none, and its J."""
 
+    def solve_one(interval: Interval, guess: Float[Array, " m"]) -> tuple[Array, Array]:
+        noise = AffineNoise.constant_speed(interval, 1)
+        root = shoot(integrator, params, interval, noise, guess)
+        z, jacobian = implicit_root(integrator, params, interval, noise, root.z, root.jacobian)
+        return z * jnp.where(root.found, 1.0, jnp.nan), jacobian
 
-def one_step_loglik(
-    equation: Equation, params: Params, series: Series, substeps: int, scheme: str
-) -> Float[Array, ""]:
-    """The log-likelihood. It is NaN if some observation cannot be reached from the one before."""
-    return one_step_innovations(equation, params, series, substeps, scheme).loglik(series.observed)
+    return problems.groups.map(solve_one, problems.intervals, problems.guesses)
 
 
 def innovations(
     factor: NoiseFactor, increments: Float[Array, "rows m"], jacobians: Float[Array, "rows m m"]
 ) -> Innovations:
-    """The increments' prediction errors, carried to the units of the state.
+    """The prediction errors of centred increments, carried by J to the units of the state.
 
-    Each coordinate is conditioned on those before it, as for a linear model.
+    Each coordinate is conditioned on those before it, as for a linear model. The variances then
+    hold |det J|², so the errors' Gaussian density is the whole likelihood.
     """
     first = factor.first[:, None]
-    rows, _ = jax.vmap(orthogonalise)(jacobians, jacobians)
-    errors = jax.vmap(apply)(rows, factor.errors(increments))
-    variances = jnp.sum(rows**2, axis=2) * factor.variances[:, None]
+    orthogonal, _ = jax.vmap(orthogonalise)(jacobians, jacobians)
+    errors = jax.vmap(apply)(orthogonal, factor.errors(increments))
+    variances = jnp.sum(orthogonal**2, axis=2) * factor.variances[:, None]
     return Innovations(jnp.where(first, 0.0, errors), jnp.where(first, 1.0, variances))
 
 
-@dataclass(frozen=True)
-class OneStep(Staged):
-    """The one-step likelihood as an `Objective`, with its Fisher information.
-
-    Its latent is 0, or 1 if a caller asks how far the whole push, at any H, moves the estimate.
-    """
-
-    equation: Equation
-    substeps: int
-    scheme: str
-
-    def start(self, zeros: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-        """The form as it is."""
-        return zeros
-
-    def evaluate(
-        self, call: Call, layout: Layout, point: Point, series: Series, latent: Float[Array, ""]
-    ) -> Evaluation:
-        params, _ = call(unpacked, layout, point, slight=True)
-        steps = fewest(params, self.substeps)
-        course = call(course_of, self.equation, params, series, steps, slight=True)
-        integrator = Integrator(self.equation, self.scheme, self.substeps)
-        at = point.fixed, point.theta
-        factor = factor_for(call, 1, params["hurst"], series.grid)
-        found = call(_pushed_roots, (integrator, layout), *at, course)
-        bent = call(pushed_bends, (self.equation, layout), *at, course.intervals)
-        shocks, tangents = (Shocks._make([*found[order], bent[order]]) for order in (0, 1))
-        return call(_evaluation, None, series, course.intervals, factor, shocks, tangents, latent)
-
-
-def fewest(params: Params, steps: int) -> Float[np.ndarray, "*rows"]:
-    """The steps as an input of `course_of`, whose one program then serves every grid."""
-    return np.full(np.shape(params["hurst"]), float(steps))
-
-
-def roots(
-    integrator: Integrator, params: Params, course: Course
-) -> tuple[Float[Array, "rows m"], Float[Array, "rows m m"]]:
-    """Each interval's increment z, NaN if there is none, and ∂end/∂z."""
-
-    def root(interval: Interval, guess: Array) -> tuple[Array, Array]:
-        aim = straight(interval, 1)
-        z, jacobian, found = search(integrator, params, interval, aim, guess)
-        z, jacobian = at_root(integrator, params, interval, aim, z, jacobian)
-        return z * jnp.where(found, 1.0, jnp.nan), jacobian
-
-    return course.queue.map(root, course.intervals, course.chord)
-
-
-def _pushed_roots(
-    static: tuple[Integrator, Layout], fixed: Params, theta: Float[Array, " p"], course: Course
-) -> tuple[tuple, tuple]:
-    integrator, layout = static
-
-    def found(at: Float[Array, " p"]) -> tuple[Array, Array, Array]:
-        params = layout.unpack(at, fixed)
-        return params["hurst"], *roots(integrator, params, course)
-
-    return value_and_jacobian(found, theta)
-
-
-def _evaluation(
-    _: None,
+def score_and_information(
     series: Series,
     intervals: Interval,
-    sloped: SlopedFactor,
-    shocks: Shocks,
-    tangents: Shocks,
-    whole: Float[Array, ""],
+    factor: SlopedFactor,
+    increments: Increments,
+    tangents: Increments,
+    full_mean: Float[Array, ""],
 ) -> Evaluation:
-    def errors(moved: Shocks) -> Innovations:
-        return moved.innovations(sloped.shifted(moved.hurst - shocks.hurst), intervals, whole)
+    """The log-likelihood, its gradient and Fisher's information.
 
-    along = jax.vmap(lambda tangent: jax.jvp(errors, (shocks,), (tangent,)), out_axes=(None, 0))
-    at, slopes = along(tangents)
-    return gaussian_evaluation(at, slopes, series.observed)._replace(latent=whole)
+    `tangents` are the derivatives of the `increments` in each parameter, along a first axis.
+    """
+
+    def innovations_of(moved: Increments) -> Innovations:
+        shifted = factor.shifted(moved.hurst - increments.hurst)
+        return innovations(shifted, *moved.centred(intervals, full_mean))
+
+    def along(tangent: Increments) -> tuple[Innovations, Innovations]:
+        return jax.jvp(innovations_of, (increments,), (tangent,))
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(tangents)
+    return gaussian_evaluation(value, slopes, series.observed)
+
+
+def law_at_end(
+    integrator: Integrator,
+    params: Params,
+    intervals: Interval,
+    means: Float[Array, "rows m"],
+    variances: Float[Array, " rows"],
+) -> QuantileTable:
+    """The law of the state at each interval's end, if z is normal with these moments.
+
+    A scalar state is monotone in z, so its quantiles are the flows of those of z.
+    """
+    dim = integrator.equation.dim
+    points = SCORES[:, None] if dim == 1 else quasi_normals(LAW_POINTS, dim)
+    normals = jnp.asarray(points, means.dtype)
+
+    def ends(row: tuple[Interval, Array, Array]) -> Float[Array, "points m"]:
+        interval, mean, variance = row
+        increments = mean[None] + jnp.sqrt(variance) * normals
+        return jax.vmap(lambda z: flow(integrator, params, interval, z[None]))(increments)
+
+    states = jax.lax.map(ends, (intervals, means, variances)).swapaxes(0, 1)
+    return QuantileTable.of_transform(states) if dim == 1 else QuantileTable.of_draws(states)

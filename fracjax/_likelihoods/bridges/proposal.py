@@ -1,91 +1,130 @@
-"""Fine noise that is nearly a draw from its law given the observations.
+"""The proposal: noise on the substeps that is nearly a draw from its law given the observations.
 
-Noise is first pinned, so that it sums to zero over each interval. The observations instead pin a
-weighted sum, with the weights ∂end/∂increments. A rotation in each interval carries the first
-constraint to the second, which makes the draws exact for a linear model with Brownian noise.
+Let C be the covariance of the increments b on all substeps, and A the matrix that sums them over
+each interval. A draw b is first pinned, which makes it a fractional Brownian bridge:
+
+    r = b − C Aᵀ (A C Aᵀ)⁻¹ A b,        so that A r = 0.
+
+To first order, an observation fixes a weighted sum Q b instead, with the weights Q = ∂Φ/∂b. A
+rotation within each interval carries the first constraint to the second. With S the covariance of
+that interval's own increments, and the rows of A and of Q made orthonormal in S, it is
+
+    r ↦ r − S (A + Q)ᵀ (I + Q S Aᵀ)⁻¹ Q r.
+
+It preserves volume, so it adds nothing to the importance weight. For a linear model with Brownian
+noise, the result is an exact draw.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from fracjax._core.matrices import apply, divide, orthogonalise, product
 from fracjax._data.series import Grid
-from fracjax._fitting.objective import Call
-from fracjax._likelihoods.bridges.intervals import fine_grid
+from fracjax._likelihoods.bridges.intervals import substep_grid
 from fracjax._noise.factor import NoiseFactor, SlopedFactor, sloped_factor
 
-SHORT = 2048
-"""Equal steps up to which a fit spends less time on their factor than optimising its code would."""
-
-Fine = Float[Array, "rows k *columns"]
-"""Increments of the noise over the k pieces of each interval."""
+OnSubsteps = Float[Array, "rows k *columns"]
+"""Increments of the noise on the k substeps of each interval. Each column is independent."""
 
 
 class Covariance(NamedTuple):
-    """The covariance of the noise on the pieces, and on the intervals."""
+    """The Cholesky factors of the noise's covariance, over all of the data."""
 
-    fine: NoiseFactor
-    coarse: NoiseFactor
+    substeps: NoiseFactor
+    """That of C."""
+    intervals: NoiseFactor
+    """That of A C Aᵀ."""
 
-    def colour(self, normals: Fine) -> Fine:
-        """Increments from standard normals."""
-        return self.fine.colour(_columns(normals)).reshape(normals.shape)
+    def colour(self, normals: OnSubsteps) -> OnSubsteps:
+        """Increments with the covariance C, from independent standard normals."""
+        return self.substeps.colour(_as_columns(normals)).reshape(normals.shape)
 
-    def solve(self, increments: Fine) -> Fine:
-        """The inverse of the covariance times `increments`."""
-        return self.fine.solve(_columns(increments)).reshape(increments.shape)
+    def solve(self, increments: OnSubsteps) -> OnSubsteps:
+        """C⁻¹ times the increments."""
+        return self.substeps.solve(_as_columns(increments)).reshape(increments.shape)
 
-    def multiply(self, columns: Fine) -> Fine:
-        """The covariance times `columns`."""
-        return self.fine.multiply(_columns(columns)).reshape(columns.shape)
-
-    def pin(self, increments: Fine) -> Fine:
-        """The increments less their expectation given their sum over each interval."""
+    def pin(self, increments: OnSubsteps) -> OnSubsteps:
+        """r: the increments less their expectation given their sum over each interval."""
         totals = jnp.sum(increments, axis=1, keepdims=True)
-        weights = self.coarse.solve(_columns(totals)).reshape(totals.shape)
-        return increments - self.multiply(jnp.broadcast_to(weights, increments.shape))
+        weights = self.intervals.solve(_as_columns(totals)).reshape(totals.shape)
+        repeated = jnp.broadcast_to(weights, increments.shape)
+        return increments - self.substeps.multiply(_as_columns(repeated)).reshape(increments.shape)
 
 
-class Sloped(NamedTuple):
-    """The noise's `Covariance`, with its derivative in H."""
+class SlopedCovariance(NamedTuple):
+    """A `Covariance` together with its derivative in H."""
 
-    fine: SlopedFactor
-    coarse: SlopedFactor
+    substeps: SlopedFactor
+    intervals: SlopedFactor
 
     @property
-    def noise(self) -> Covariance:
+    def value(self) -> Covariance:
         """The covariance itself."""
-        return Covariance(self.fine.factor, self.coarse.factor)
+        return Covariance(self.substeps.factor, self.intervals.factor)
 
-    def jvp(self, function: Callable[[Covariance], Any], has_aux: bool = False) -> tuple[Any, ...]:
-        """A function of the noise and its derivative in H, as from `jax.jvp`."""
+    def jvp(self, function: Callable[[Covariance], PyTree], has_aux: bool = False) -> PyTree:
+        """A function of the covariance and its derivative in H, as `jax.jvp` returns them."""
 
-        def shifted(change: Array) -> Any:
-            return function(Covariance(self.fine.shifted(change), self.coarse.shifted(change)))
+        def shifted(change: Float[Array, ""]) -> PyTree:
+            return function(
+                Covariance(self.substeps.shifted(change), self.intervals.shifted(change))
+            )
 
         return jax.jvp(shifted, (jnp.zeros(()),), (jnp.ones(()),), has_aux=has_aux)
 
 
-def factor_for(call: Call, pieces: int, hurst: Float[Array, ""], grid: Grid) -> SlopedFactor:
-    """The noise's factor on a grid whose steps are cut into `pieces`."""
-    slight = grid.even and grid.first.shape[-1] * pieces <= SHORT
-    return call(_factor, pieces, hurst, grid, slight=slight)
+def substep_factor(substeps: int, hurst: Float[Array, ""], grid: Grid) -> SlopedFactor:
+    """The factor of the noise's covariance with so many substeps in each interval."""
+    return sloped_factor(hurst, grid if substeps == 1 else substep_grid(grid, substeps))
 
 
-def _factor(pieces: int, hurst: Float[Array, ""], grid: Grid) -> SlopedFactor:
-    return sloped_factor(hurst, grid if pieces == 1 else fine_grid(grid, pieces))
+def local_cholesky(hurst: Float[Array, ""], fractions: Float[Array, " k"]) -> Float[Array, "k k"]:
+    """The Cholesky factor of S, for an interval of length 1 with substeps of these lengths."""
+    # Times are measured from the end, where the short substeps are, so that rounding spares them.
+    knots = jnp.append(jnp.cumsum(fractions[::-1])[::-1], 0.0)
+    powers = abs(knots[:, None] - knots[None, :]) ** (2 * hurst)
+    covariance = -jnp.diff(jnp.diff(powers, axis=0), axis=1) / 2
+    ridge = jnp.diag(4 * len(fractions) ** 0.5 * jnp.finfo(powers.dtype).eps * powers[:-1, -1])
+    return jnp.linalg.cholesky((covariance + ridge) / jnp.sum(covariance + ridge))
 
 
-class Frame(NamedTuple):
-    """One interval's rotation, and the directions in which a draw is then corrected."""
+class Rotation(NamedTuple):
+    """One interval's rotation r ↦ r − `vectors` `covectors` r."""
 
     covectors: Float[Array, "m k m"]
+    """(I + Q S Aᵀ)⁻¹ Q."""
     vectors: Float[Array, "k m m"]
+    """S (A + Q)ᵀ."""
     directions: Float[Array, "k m m"]
+    """S Qᵀ, along which a draw is then moved until it meets the observation exactly."""
+
+    @classmethod
+    def towards(cls, cholesky: Float[Array, "k k"], weights: Float[Array, "m k m"]) -> "Rotation":
+        """The rotation to the constraint with these `weights`, given the factor of S."""
+        dim, substeps, _ = weights.shape
+        covariance = cholesky @ cholesky.T
+        identity = jnp.eye(dim, dtype=cholesky.dtype)
+        sums = (covariance.sum(axis=1)[:, None, None] * identity[None]).reshape(-1, dim)  # S Aᵀ
+
+        def times(rows: Float[Array, "m k*m"], matrix: Float[Array, "k k"]) -> Array:
+            return jnp.einsum("akb,kl->alb", rows.reshape(weights.shape), matrix).reshape(dim, -1)
+
+        # With Q S Aᵀ triangular and positive, the rotation is by less than a right angle.
+        constraint = weights.reshape(dim, -1)
+        constraint = divide(product(constraint, sums), constraint)
+        whitened, constraint = orthogonalise(times(constraint, cholesky), constraint)
+        constraint /= jnp.linalg.norm(whitened, axis=1, keepdims=True)
+        directions = times(constraint, covariance).T
+        covectors = divide(identity + product(constraint, sums), constraint)
+        return cls(
+            covectors=covectors.reshape(weights.shape),
+            vectors=(sums + directions).reshape(substeps, dim, dim),
+            directions=directions.reshape(substeps, dim, dim),
+        )
 
     def rotate(self, pinned: Float[Array, "k m"]) -> Float[Array, "k m"]:
         """From increments that sum to zero, those that leave the end in place to first order."""
@@ -93,42 +132,5 @@ class Frame(NamedTuple):
         return pinned - jnp.sum(self.vectors * amounts[None, None, :], axis=2)
 
 
-def local_root(hurst: Float[Array, ""], shares: Float[Array, " k"]) -> Float[Array, "k k"]:
-    """The Cholesky factor of the covariance of the pieces of an interval of length 1."""
-    # Measured from the end, where the short pieces are, so that rounding spares them.
-    knots = jnp.append(jnp.cumsum(shares[::-1])[::-1], 0.0)
-    powers = abs(knots[:, None] - knots[None, :]) ** (2 * hurst)
-    covariance = -jnp.diff(jnp.diff(powers, axis=0), axis=1) / 2
-    ridge = jnp.diag(4 * len(shares) ** 0.5 * jnp.finfo(powers.dtype).eps * powers[:-1, -1])
-    return jnp.linalg.cholesky((covariance + ridge) / jnp.sum(covariance + ridge))
-
-
-def make_frame(root: Float[Array, "k k"], weights: Float[Array, "m k m"]) -> Frame:
-    """The frame for the constraint with these `weights`.
-
-    With A for the sums and Q for the weights, both orthonormal in the local covariance S, the
-    rotation is r - S (A + Q)ᵀ (I + Q S Aᵀ)⁻¹ Q r. It preserves volume, so it needs no weight.
-    """
-    dim, pieces, _ = weights.shape
-    covariance = root @ root.T
-    identity = jnp.eye(dim, dtype=root.dtype)
-    even = (covariance.sum(axis=1)[:, None, None] * identity[None]).reshape(-1, dim)
-
-    def times(matrix: Float[Array, "k k"], rows: Array) -> Float[Array, "m k*m"]:
-        return jnp.einsum("akb,kl->alb", rows.reshape(weights.shape), matrix).reshape(dim, -1)
-
-    rows = weights.reshape(dim, -1)
-    # With Q S Aᵀ triangular and positive, the rotation is by less than a right angle.
-    rows = divide(product(rows, even), rows)
-    whitened, rows = orthogonalise(times(root, rows), rows)
-    rows /= jnp.linalg.norm(whitened, axis=1, keepdims=True)
-    directions = times(covariance, rows).T
-    return Frame(
-        divide(identity + product(rows, even), rows).reshape(weights.shape),
-        (even + directions).reshape(pieces, dim, dim),
-        directions.reshape(pieces, dim, dim),
-    )
-
-
-def _columns(array: Fine) -> Float[Array, "fine columns"]:
+def _as_columns(array: OnSubsteps) -> Float[Array, "substeps columns"]:
     return array.reshape(array.shape[0] * array.shape[1], -1)

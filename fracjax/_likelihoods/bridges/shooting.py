@@ -1,35 +1,47 @@
-"""The noise that carries one observation to the next. Most functions treat one interval."""
+"""The shooting method: finding the noise that carries one observation to the next.
+
+The flow Φ(b) is the state at the end of an interval, if the noise moves by the increments b on its
+k substeps, each at a constant speed. The constraint Φ(b) = y is m equations in k m unknowns, so b
+is restricted to m directions, b = b₀ + D z, and
+
+    Φ(b₀ + D z) = y
+
+is solved for z by Newton's method with backtracking. The root has derivatives by the implicit
+function theorem: dz = −J⁻¹ dΦ, where J = ∂Φ/∂z and dΦ is the change of Φ − y at a fixed z.
+
+Most functions here treat one interval, and are mapped over the rows by their callers.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from fracjax._core.matrices import solve
 from fracjax._core.rules import Perturbed, with_rule
 from fracjax._data.series import Series
-from fracjax._likelihoods.bridges.intervals import (
-    Interval,
-    Queue,
-    along_chord,
-    intervals_of,
-    queue_for,
-)
+from fracjax._likelihoods.bridges.intervals import Groups, Interval, intervals_of
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.flow import MOST_STEPS, NOISE_REACH, REACH, Pace, Piece, cross, rates, tempo
 from fracjax._sde.loops import linearised
 
-MAX_TRIALS = 48
-"""Evaluations of the flow in one root search."""
+INTEGRATION_STEPS = 8
+"""The fewest steps of the scheme in an interval, unless a fit finds that it needs more."""
+
+MOST_TRIALS = 48
+"""Evaluations of the flow in one search. Fewer would give up on an outlier that can be reached."""
 
 PACE = Pace(2 * REACH, 12)
-"""The observations foretell the need. A noise that needs far more is a wrong one, and fails."""
+"""The steps are planned from the observations, so few spare ones are allowed. A trial noise that
+needs far more is a wrong one, and fails early."""
+
+VectorAndJacobian = tuple[Float[Array, " m"], Float[Array, "m m"]]
 
 
 class Integrator(NamedTuple):
-    """How an interval is crossed. Static under `jit`."""
+    """How the ordinary equation is solved. Static under `jit`."""
 
     equation: Equation
     scheme: str
@@ -37,54 +49,60 @@ class Integrator(NamedTuple):
     """The fewest steps of the scheme in any interval. Each takes more if it needs them."""
 
 
-class Family(NamedTuple):
-    """The noise increments `base + directions @ z`, among which a root z is sought."""
+class AffineNoise(NamedTuple):
+    """The increments b₀ + D z of one interval, as a function of z."""
 
     base: Float[Array, "k m"]
     directions: Float[Array, "k m m"]
+
+    @classmethod
+    def constant_speed(cls, interval: Interval, substeps: int) -> "AffineNoise":
+        """The noise that moves by z over the whole interval, at a constant speed."""
+        identity = jnp.eye(len(interval.before), dtype=interval.before.dtype)
+        directions = interval.fractions(substeps)[:, None, None] * identity[None]
+        return cls(jnp.zeros_like(directions[..., 0]), directions)
 
     def at(self, z: Float[Array, " m"]) -> Float[Array, "k m"]:
         """The increments at `z`."""
         return self.base + jnp.sum(self.directions * z[None, None, :], axis=2)
 
 
-def straight(interval: Interval, pieces: int) -> Family:
-    """The noise that moves by z at a constant speed."""
-    identity = jnp.eye(len(interval.before), dtype=interval.before.dtype)
-    directions = interval.shares(pieces)[:, None, None] * identity[None]
-    return Family(jnp.zeros_like(directions[..., 0]), directions)
-
-
-class Course(NamedTuple):
-    """All intervals, each with the steps that it needs."""
+class ShootingProblems(NamedTuple):
+    """All intervals of a series, prepared for shooting at given parameters."""
 
     intervals: Interval
-    chord: Float[Array, "rows m"]
-    """A first guess of the noise's increment."""
-    queue: Queue
+    """Each with the integration steps that it needs."""
+    guesses: Float[Array, "rows m"]
+    """First guesses of the noise's total increment."""
+    groups: Groups
 
 
-def course_of(
-    equation: Equation, params: Params, series: Series, fewest: Float[ArrayLike, ""]
-) -> Course:
-    """The course of a series, with the `fewest` steps or more in each interval."""
-    intervals, chord = jax.vmap(partial(_resolved, equation, params, fewest))(intervals_of(series))
-    return Course(intervals, chord, queue_for(intervals.steps))
+class Root(NamedTuple):
+    """Where a search ended."""
+
+    z: Float[Array, "*rows m"]
+    jacobian: Float[Array, "*rows m m"]
+    """J = ∂Φ/∂z."""
+    found: Bool[Array, "*rows"]
 
 
-def _resolved(
-    equation: Equation, params: Params, fewest: Float[ArrayLike, ""], interval: Interval
-) -> tuple[Interval, Float[Array, " m"]]:
-    known, seen = jax.lax.stop_gradient((params, interval))
-    guess, known = along_chord(equation, known, seen), known | seen.covariates
-    times, states = seen.chord(jnp.array([0.0, 0.4, 1.0]))
-    drift, noise = jax.vmap(lambda t, y: rates(equation, known, Piece(t, seen.length, guess), y))(
-        times, states
-    )
-    # A long interval's guess is mostly drift, and far too large.
-    needed = drift.mean() / REACH + noise.mean() / (1 + drift.mean()) / NOISE_REACH
-    steps = tempo(equation, known, seen.start, seen.length, states[1], fewest)
-    return interval._replace(steps=jnp.maximum(steps, jnp.minimum(needed, MOST_STEPS / 4))), guess
+def shooting_problems(
+    equation: Equation, params: Params, series: Series, steps: Float[ArrayLike, ""]
+) -> ShootingProblems:
+    """The intervals of a series, each with at least so many integration `steps`."""
+    intervals, guesses = jax.vmap(partial(_prepared, equation, params, steps))(intervals_of(series))
+    return ShootingProblems(intervals, guesses, Groups.by_cost(intervals.integration_steps))  # type: ignore[arg-type]
+
+
+def chord_increment(equation: Equation, params: Params, interval: Interval) -> Float[Array, " m"]:
+    """The noise's total increment if the state moved in a straight line, by Simpson's rule."""
+    times, states = interval.chord(jnp.array([0.0, 0.5, 1.0]))
+    weights, values = jnp.array([1.0, 4.0, 1.0]) / 6, params | interval.covariates
+    drifts = jax.vmap(equation.drift, (0, 0, None))(times, states, values)
+    diffusions = jax.vmap(equation.diffusion, (0, 0, None))(times, states, values)
+    drifted = interval.length * jnp.sum(weights[:, None] * drifts, axis=0)
+    diffusion = jnp.sum(weights[:, None, None] * diffusions, axis=0)
+    return solve(diffusion, interval.after - interval.before - drifted)
 
 
 def flow(
@@ -94,131 +112,152 @@ def flow(
     increments: Float[Array, "k m"],
     reversible: bool = False,
 ) -> Float[Array, " m"]:
-    """The state at the interval's end, with the noise linear on each of its k pieces."""
+    """Φ(b), the state at the interval's end. Only a `reversible` one has reverse derivatives."""
     equation, scheme, _ = integrator
-    known, shares = params | interval.covariates, interval.shares(len(increments))
+    values, fractions = params | interval.covariates, interval.fractions(len(increments))
+    bound = MOST_STEPS if reversible else 0
 
-    def advance(y: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        done, share, increment = row
-        piece = Piece(interval.start + done * interval.length, share * interval.length, increment)
-        fewest = jnp.maximum(share * interval.steps, 1.0)
-        return cross(equation, scheme, known, piece, y, fewest, PACE, reversible * MOST_STEPS), None
+    def advance(y: Array, substep: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        elapsed, fraction, increment = substep
+        start, length = interval.start + elapsed * interval.length, fraction * interval.length
+        steps = jnp.maximum(fraction * interval.integration_steps, 1.0)
+        piece = Piece(start, length, increment)
+        return cross(equation, scheme, values, piece, y, steps, PACE, bound), None
 
+    # Adding 0 gives the state the batch axes of the increments, as the loop's carry needs.
     y = interval.before + 0 * increments[0]
     if len(increments) == 1:
-        return advance(y, (0 * shares[0], shares[0], increments[0]))[0]
-    before = jnp.sum(jnp.tri(len(shares), k=-1, dtype=shares.dtype) * shares[None], axis=1)
-    return jax.lax.scan(advance, y, (before, shares, increments))[0]
+        return advance(y, (0 * fractions[0], fractions[0], increments[0]))[0]
+    earlier = jnp.tri(len(fractions), k=-1, dtype=fractions.dtype)
+    elapsed = jnp.sum(earlier * fractions[None], axis=1)
+    return jax.lax.scan(advance, y, (elapsed, fractions, increments))[0]
 
 
-class Root(NamedTuple):
-    """Where a search ended."""
-
-    z: Float[Array, "*rows m"]
-    jacobian: Float[Array, "*rows m m"]
-    """∂end/∂z."""
-    found: Bool[Array, "*rows"]
-
-
-def at_root(
+def mismatch(
     integrator: Integrator,
     params: Params,
     interval: Interval,
-    aim: Family,
+    noise: AffineNoise,
     z: Float[Array, " m"],
-    jacobian: Float[Array, "m m"],
-) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """What `search` found, with derivatives of any order by the implicit function theorem."""
-
-    def rule(at: Perturbed) -> tuple[Any, Any]:
-        def missed(reversible: bool, moved: tuple[Any, Array], rest: Any) -> tuple[Array, Array]:
-            params, interval, aim, *_ = at.join(moved[0], rest)
-            return miss(integrator, reversible, params, interval, aim, moved[1])
-
-        z, jacobian = at_root(integrator, *at.join(at.moved, at.rest))
-        (_, slope), linear = linearised(missed, (at.moved, z), at.rest)
-        shift = -solve(slope, linear((at.tangents, jnp.zeros_like(z)))[0])
-        return (z, jacobian), (shift, linear((at.tangents, shift))[1])
-
-    return with_rule(lambda *given: given[3:], rule, params, interval, aim, z, jacobian)
-
-
-class _Search(NamedTuple):
-    root: Root
-    newton: Float[Array, " m"]
-    fraction: Float[Array, ""]
-    distance: Float[Array, ""]
-    trials: Array
-    """Those that are left."""
-
-
-def search(
-    integrator: Integrator,
-    params: Params,
-    interval: Interval,
-    aim: Family,
-    guess: Float[Array, " m"],
-    trials: int = MAX_TRIALS,
-) -> Root:
-    """The z at which the flow ends on the observation.
-
-    Newton's method, with each step shortened until it brings the end nearer.
-    """
-    params, interval, aim, guess = jax.lax.stop_gradient((params, interval, aim, guess))
-    eps = float(jnp.finfo(guess.dtype).eps)
-    known = params | interval.covariates
-    fields = integrator.equation.diffusion(interval.start, interval.before, known)
-    units = jnp.sum(abs(fields), axis=1)
-    rounding = 4 * eps * interval.steps**0.5 * (abs(interval.before) + abs(interval.after))
-    change = abs(interval.after - interval.before)
-
-    def attempt(state: _Search) -> _Search:
-        last, z = state.root, state.root.z + state.fraction * state.newton
-        gap, jacobian = miss(integrator, False, params, interval, aim, z)
-        newton, distance = -solve(jacobian, gap), jnp.sum(abs(gap) / units)
-        sound = jnp.isfinite(newton).all()
-        if len(z) == 1:
-            # A scalar flow is monotone in its noise: a fold is the scheme's instability.
-            sound &= jnp.sign(jacobian[0, 0]) == jnp.sign(fields[0, 0])
-        size = change + jnp.sum(abs(jacobian * z[None, :]), axis=1)
-        found = last.found | sound & jnp.all(abs(gap) <= eps**0.4 * size + rounding)
-        better = found | (sound & (distance < state.distance))
-        # Where the flow saturates, Newton's step is too long for halving to rescue.
-        reach = jnp.sum(abs(last.z) + abs(guess)) / jnp.sum(abs(state.newton))
-        shorter = jnp.minimum(state.fraction / 2, jnp.where(reach > 0, reach, 1.0))
-        longer = jnp.where(found, 1.0, jnp.minimum(1.0, 4 * state.fraction))
-        newton = jnp.where(better, newton, state.newton)
-        return _Search(
-            Root(jnp.where(better, z, last.z), jacobian, found),
-            newton,
-            jnp.where(better, longer, shorter),
-            jnp.where(better, distance, state.distance),
-            # One more Newton step follows a find, which squares the error.
-            jnp.where(found & ~last.found, 1, state.trials - 1)
-            * (~last.found & (newton != 0).any()),
-        )
-
-    one = jnp.ones((), guess.dtype)
-    nothing = Root(jnp.zeros_like(guess), jnp.zeros_like(fields), jnp.array(False))
-    start = _Search(nothing, guess, one, jnp.inf * one, jnp.array(trials, jnp.int32))
-    return jax.lax.while_loop(lambda state: state.trials > 0, attempt, start).root
-
-
-def miss(
-    integrator: Integrator,
-    reversible: bool,
-    params: Params,
-    interval: Interval,
-    aim: Family,
-    z: Float[Array, " m"],
-) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """How far the flow ends from the observation, and the derivative of that in z."""
+    reversible: bool = False,
+) -> VectorAndJacobian:
+    """Φ(b₀ + D z) − y, and its Jacobian J in z."""
 
     def end(point: Float[Array, " m"]) -> Float[Array, " m"]:
-        return flow(integrator, params, interval, aim.at(point), reversible)
+        return flow(integrator, params, interval, noise.at(point), reversible)
 
     if len(z) == 1:
         state, slope = jax.jvp(end, (z,), (jnp.ones_like(z),))
         return state - interval.after, slope[:, None]
     jacobian, state = jax.jacfwd(lambda point: (end(point),) * 2, has_aux=True)(z)
     return state - interval.after, jacobian
+
+
+class _Search(NamedTuple):
+    """Newton's method between two trials."""
+
+    best: Root
+    newton: Float[Array, " m"]
+    """The full Newton step from the best point."""
+    damping: Float[Array, ""]
+    """The fraction of that step which is tried next."""
+    distance: Float[Array, ""]
+    """The size of the mismatch at the best point, in units of the diffusion."""
+    trials_left: Int[Array, ""]
+
+
+def shoot(
+    integrator: Integrator,
+    params: Params,
+    interval: Interval,
+    noise: AffineNoise,
+    guess: Float[Array, " m"],
+    trials: int = MOST_TRIALS,
+) -> Root:
+    """The z at which the flow ends on the observation. `implicit_root` gives it derivatives."""
+    params, interval, noise, guess = jax.lax.stop_gradient((params, interval, noise, guess))
+    eps = float(jnp.finfo(guess.dtype).eps)
+    values = params | interval.covariates
+    diffusion = integrator.equation.diffusion(interval.start, interval.before, values)
+    units = jnp.sum(abs(diffusion), axis=1)
+    level = abs(interval.before) + abs(interval.after)
+    rounding = 4 * eps * interval.integration_steps**0.5 * level
+    change = abs(interval.after - interval.before)
+
+    def attempt(search: _Search) -> _Search:
+        best = search.best
+        z = best.z + search.damping * search.newton
+        miss, jacobian = mismatch(integrator, params, interval, noise, z)
+        newton, distance = -solve(jacobian, miss), jnp.sum(abs(miss) / units)
+        valid = jnp.isfinite(newton).all()
+        if len(z) == 1:
+            # A scalar flow is monotone in its noise, so a fold is an instability of the scheme.
+            valid &= jnp.sign(jacobian[0, 0]) == jnp.sign(diffusion[0, 0])
+        scale = change + jnp.sum(abs(jacobian * z[None, :]), axis=1)
+        found = best.found | valid & jnp.all(abs(miss) <= eps**0.4 * scale + rounding)
+        better = found | (valid & (distance < search.distance))
+        # Where the flow saturates, Newton's step is too long for halving alone to rescue.
+        limit = jnp.sum(abs(best.z) + abs(guess)) / jnp.sum(abs(search.newton))
+        shorter = jnp.minimum(search.damping / 2, jnp.where(limit > 0, limit, 1.0))
+        longer = jnp.where(found, 1.0, jnp.minimum(1.0, 4 * search.damping))
+        newton = jnp.where(better, newton, search.newton)
+        # One more Newton step follows the first success, which squares the error.
+        trials_left = jnp.where(found & ~best.found, 1, search.trials_left - 1)
+        return _Search(
+            best=Root(jnp.where(better, z, best.z), jacobian, found),
+            newton=newton,
+            damping=jnp.where(better, longer, shorter),
+            distance=jnp.where(better, distance, search.distance),
+            trials_left=trials_left * (~best.found & (newton != 0).any()),
+        )
+
+    one = jnp.ones((), guess.dtype)
+    start = _Search(
+        best=Root(jnp.zeros_like(guess), jnp.zeros_like(diffusion), jnp.array(False)),
+        newton=guess,
+        damping=one,
+        distance=jnp.inf * one,
+        trials_left=jnp.array(trials, jnp.int32),
+    )
+    return jax.lax.while_loop(lambda search: search.trials_left > 0, attempt, start).best
+
+
+def implicit_root(
+    integrator: Integrator,
+    params: Params,
+    interval: Interval,
+    noise: AffineNoise,
+    z: Float[Array, " m"],
+    jacobian: Float[Array, "m m"],
+) -> VectorAndJacobian:
+    """The `z` and `jacobian` that `shoot` found, now with derivatives of any order."""
+
+    def rule(at: Perturbed) -> tuple[VectorAndJacobian, VectorAndJacobian]:
+        def missed(reversible: bool, moved: tuple[PyTree, Array], rest: PyTree) -> PyTree:
+            inputs, z = moved
+            params, interval, noise, _, _ = at.join(inputs, rest)
+            return mismatch(integrator, params, interval, noise, z, reversible)
+
+        z, jacobian = implicit_root(integrator, *at.join(at.moved, at.rest))
+        (_, slope), linear = linearised(missed, (at.moved, z), at.rest)
+        dz = -solve(slope, linear((at.tangents, jnp.zeros_like(z)))[0])
+        return (z, jacobian), (dz, linear((at.tangents, dz))[1])
+
+    return with_rule(lambda *given: given[3:], rule, params, interval, noise, z, jacobian)
+
+
+def _prepared(
+    equation: Equation, params: Params, fewest: Float[ArrayLike, ""], interval: Interval
+) -> tuple[Interval, Float[Array, " m"]]:
+    """An interval with the integration steps that it needs, and a guess of its noise."""
+    params, held = jax.lax.stop_gradient((params, interval))
+    guess, values = chord_increment(equation, params, held), params | held.covariates
+    times, states = held.chord(jnp.array([0.0, 0.4, 1.0]))
+    drift, noise = jax.vmap(lambda t, y: rates(equation, values, Piece(t, held.length, guess), y))(
+        times, states
+    )
+    # The guess for a long interval is mostly drift, and overstates the noise by that factor.
+    for_state = drift.mean() / REACH + noise.mean() / (1 + drift.mean()) / NOISE_REACH
+    for_time = tempo(equation, values, held.start, held.length, states[1], fewest)
+    steps = jnp.maximum(for_time, jnp.minimum(for_state, MOST_STEPS / 4))
+    return interval._replace(integration_steps=steps), guess

@@ -7,9 +7,10 @@ import pytest
 from likelihoods.bridges import references as ref
 
 import fracjax as fj
-from fracjax._likelihoods.bridges.brackets import bend, push
+from fracjax._likelihoods.bridges.brackets import double_bracket, noise_mean
 from fracjax._likelihoods.bridges.intervals import Interval
-from fracjax._likelihoods.bridges.weights import degeneracy, log_mean_weight
+from fracjax._likelihoods.bridges.likelihood import BridgeLikelihood
+from fracjax._likelihoods.bridges.windows import degeneracy, log_mean_weight
 
 PARAMS = {"rate": 1.0, "sigma": 0.5, "hurst": 0.7}
 TIMES = 0.6 * np.arange(24)
@@ -54,12 +55,30 @@ def test_score_in_two_dimensions_and_its_error():
         assert values.std(ddof=1) / error == pytest.approx(1, abs=3 / 22**0.5)
 
 
+@pytest.mark.slow
+def test_the_terms_of_bridges_add_up_by_path():
+    paths = [ref.gompertz_path(seed, PARAMS, TIMES[:rows]) for seed, rows in enumerate((10, 7, 15))]
+    equation, series = ref.packed(ref.GOMPERTZ, paths, dt=0.6)
+    likelihood = BridgeLikelihood(equation, substeps=4, n_paths=64)
+    terms = jax.jit(lambda at: likelihood.filter(at, series, jax.random.key(0)).log_density)
+    expected = [ref.gompertz_loglik(PARAMS, TIMES[: len(y)], y, 4) for y in paths]
+    np.testing.assert_allclose(np.add.reduceat(terms(PARAMS), [0, 10, 17]), expected, atol=SCHEME)
+    with pytest.raises(fj.InputError, match="only as a sum"):
+        jax.jacfwd(terms)(PARAMS)
+
+
+def test_a_singular_diffusion_is_refused_with_the_way_out():
+    model = fj.Model(lambda t, y, p: -(y**3), lambda t, y, p: jnp.array([[0.0], [1.0]]), {}, dim=2)
+    with pytest.raises(fj.InputError, match=r"invertible diffusion.*errors="):
+        fj.fit(model, np.column_stack([np.sin(TIMES), np.cos(TIMES)]), dt=0.6)
+
+
 def test_bridges_need_both_key_and_substeps():
     with pytest.raises(fj.InputError, match="both key and substeps"):
         fj.loglik(ref.GOMPERTZ, PARAMS, np.exp(np.sin(TIMES)), dt=0.6, substeps=4)
 
 
-def test_the_mean_push_makes_up_the_variance_that_linear_noise_lacks():
+def test_the_noise_mean_makes_up_the_variance_that_linear_noise_lacks():
     # With drift -y³, a further variance v of the state adds -3 y v to the mean drift.
     model = fj.Model(lambda t, y, p: -(y**3), lambda t, y, p: 0.5, {})
     equation, _ = ref.packed(model, np.sin(TIMES), dt=0.6)
@@ -68,7 +87,9 @@ def test_the_mean_push_makes_up_the_variance_that_linear_noise_lacks():
     linear = covariance[0, 0] + 2 * shares * covariance[0, 1] + shares**2 * covariance[1, 1]
     variance = 0.5**2 * np.mean((1 + shares * 0.1 / 4) ** 0.4 - linear)
     interval = Interval(0.0, 0.1, jnp.array([1.0]), jnp.array([1.4]), {})
-    mean, _ = jax.jit(lambda at: push(4, 0.2, bend(equation, {"hurst": 0.2}, at), at))(interval)
+    mean, _ = jax.jit(
+        lambda at: noise_mean(4, 0.2, double_bracket(equation, {"hurst": 0.2}, at), at)
+    )(interval)
     assert mean.sum() == pytest.approx(-3 * 1.2 * variance * 0.1 / 0.5, rel=0.02)
 
 

@@ -5,13 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from likelihoods.bridges import references as ref
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import fracjax as fj
-from fracjax._likelihoods.bridges.one_step import one_step_innovations, one_step_loglik, roots
-from fracjax._likelihoods.bridges.shooting import Integrator, course_of
-
-loglik = jax.jit(one_step_loglik, static_argnums=(0, 3, 4))
+from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
 
 PARAMS = {"rate": 1.0, "sigma": 0.8, "hurst": 0.7}
 EVEN = 0.4 * np.arange(31)
@@ -31,7 +28,7 @@ def test_value_and_gradient_on_uneven_paths_with_a_gap():
         )
 
     value, gradient = jax.jit(
-        jax.value_and_grad(lambda p: one_step_loglik(equation, p, series, 32, "rk4"))
+        jax.value_and_grad(lambda p: OneStepLikelihood(equation, 32).loglik(p, series))
     )(PARAMS)
     assert value == pytest.approx(dense(PARAMS), abs=1e-3)
     assert gradient == pytest.approx(ref.slopes(dense, PARAMS), abs=5e-3)
@@ -41,7 +38,7 @@ def test_two_dimensions():
     params = {**PARAMS, "hurst": 0.3}
     y = ref.bent_path(3, params, EVEN)
     equation, series = ref.packed(ref.BENT, y, dt=0.4)
-    value = loglik(equation, params, series, 16, "rk4")
+    value = jax.jit(OneStepLikelihood(equation, 16).loglik)(params, series)
     assert value == pytest.approx(ref.bent_loglik(params, EVEN, y, 1), abs=1e-3)
 
 
@@ -56,7 +53,7 @@ def test_second_derivative(outer, inner):
     equation, series = ref.packed(ref.GOMPERTZ, y, dt=0.4)
 
     def ours(rate):
-        return one_step_loglik(equation, {**PARAMS, "rate": rate}, series, 16, "rk4")
+        return OneStepLikelihood(equation, 16).loglik({**PARAMS, "rate": rate}, series)
 
     dense = [ref.gompertz_loglik({**PARAMS, "rate": r}, times, y, 1) for r in (0.99, 1.0, 1.01)]
     expected = np.diff(dense, 2)[0] / 0.01**2
@@ -79,7 +76,7 @@ def test_time_dependent_growth_is_exact_in_any_units(x64, tolerance):
         expected = multivariate_normal(cov=covariance).logpdf(noise) - np.log(0.6 * y[1:]).sum()
         equation, series = ref.packed(model, y, times=times)
         with jax.enable_x64(x64):
-            value = loglik(equation, params, series, 16, "rk4")
+            value = jax.jit(OneStepLikelihood(equation, 16).loglik)(params, series)
             assert value.dtype == (np.float64 if x64 else np.float32)
         assert float(value) == pytest.approx(expected, abs=tolerance)
 
@@ -89,9 +86,9 @@ def test_far_roots_are_found_and_unreachable_ones_give_nan():
     model = fj.Model(lambda t, y, p: 0.0, lambda t, y, p: 1 - y**2, {})
     x = np.array([0.0, 4.0, -3.0, 3.5, 3.0])
     equation, series = ref.packed(model, np.append(np.tanh(x), 1.5), dt=1.0)
-    integrator = Integrator(equation, "rk4", 128)
-    course = jax.jit(course_of, static_argnums=0)(equation, {"hurst": 0.5}, series, 128)
-    z = jax.jit(roots, static_argnums=0)(integrator, {"hurst": 0.5}, course)[0][:, 0]
+    likelihood = OneStepLikelihood(equation, 128)
+    # With unit steps of Brownian noise, the residuals are the noise's increments.
+    z = jax.jit(lambda at: likelihood.filter(at, series).residuals)({"hurst": 0.5})[:, 0]
     np.testing.assert_allclose(z[1:5], np.diff(x), atol=1e-4)
     assert np.isnan(z[5])
 
@@ -101,10 +98,30 @@ def test_innovations_have_the_variance_of_the_state():
     model = fj.Model(lambda t, y, p: 0 * y, lambda t, y, p: mixing, {}, dim=2)
     y = np.random.default_rng(6).standard_normal((8, 2))
     equation, series = ref.packed(model, y, dt=1.0)
-    errors, variances = jax.jit(one_step_innovations, static_argnums=(0, 3, 4))(
-        equation, {"hurst": 0.5}, series, 1, "euler"
+    found = jax.jit(OneStepLikelihood(equation, 1, "euler").filter)({"hurst": 0.5}, series)
+    changes, covariance = np.diff(y, axis=0), mixing @ mixing.T
+    np.testing.assert_allclose(
+        found.log_density[1:], multivariate_normal(cov=covariance).logpdf(changes)
     )
-    root = np.linalg.cholesky(mixing @ mixing.T)
-    np.testing.assert_allclose(variances[1], np.diag(root) ** 2)
-    expected = np.linalg.solve(root, np.diff(y, axis=0).T).T
-    np.testing.assert_allclose((errors / np.sqrt(variances))[1:], expected)
+    expected = np.linalg.solve(np.linalg.cholesky(covariance), changes.T).T
+    np.testing.assert_allclose(found.residuals[1:], expected)
+    np.testing.assert_allclose(found.predictive.mean[1:], y[:-1], atol=1e-6)
+    np.testing.assert_allclose(found.predictive.std[1], np.diag(covariance) ** 0.5, rtol=0.02)
+
+
+def test_each_rows_law_has_that_rows_density_and_residual():
+    y = ref.gompertz_path(1, PARAMS, EVEN)
+    equation, series = ref.packed(ref.GOMPERTZ, y, dt=0.4)
+
+    @jax.jit
+    def read(params):
+        found = OneStepLikelihood(equation).filter(params, series)
+        law = found.predictive
+        return found, law.logpdf(series.values), law.cdf(series.values), law.cdf(law.quantile(0.01))
+
+    found, logpdf, cdf, level = jax.tree.map(np.asarray, read(PARAMS))
+    first_ten = ref.gompertz_loglik(PARAMS, EVEN[:10], y[:10], 1)
+    assert found.log_density[:10].sum() == pytest.approx(first_ten, abs=1e-3)
+    np.testing.assert_allclose(logpdf[1:31, 0], found.log_density[1:31], atol=3e-3)
+    np.testing.assert_allclose(cdf, norm.cdf(found.residuals), atol=1e-4)
+    np.testing.assert_allclose(level[1:31], 0.01)

@@ -5,7 +5,7 @@ from likelihoods.bridges import references as ref
 from scipy import stats
 
 import fracjax as fj
-from fracjax._likelihoods.bridges.recovery import recovered
+from fracjax._likelihoods.bridges.forecast import recovered
 
 TRUTH = {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": 0.7}
 

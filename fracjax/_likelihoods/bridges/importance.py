@@ -1,0 +1,127 @@
+"""Importance weights of bridges, and from them the log-likelihood and its gradient.
+
+Let C be the covariance of the noise on the substeps and C₁ that over the intervals. Measure the
+noise from its mean μ, and write c for the mode, r for a pinned draw, and b = c + r + d for its
+projection onto the constraints, whose Jacobians are Jᵢ. The likelihood is the mean of w, where
+
+    log w = −½ bᵀC⁻¹b + ½ rᵀC⁻¹r − ½ log det 2πC₁ − Σᵢ log |det Jᵢ|.
+
+The two quadratic forms nearly cancel, since the displacement d is small. Their difference is
+
+    −½ cᵀC⁻¹c − (r + d)ᵀC⁻¹c − dᵀC⁻¹(r + d/2).
+
+Read interval by interval, the last two products are the local terms that `windows` averages.
+
+The gradient is written by hand, so that no pass over the data has to store its states. The
+derivative in H runs forward through the covariance. The others run backward, to the projections
+and to μ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from fracjax._core.devices import spread
+from fracjax._core.runtime import wrap_key
+from fracjax._likelihoods.bridges.projection import Draws, Projected
+from fracjax._likelihoods.bridges.proposal import Covariance, SlopedCovariance
+from fracjax._likelihoods.bridges.windows import log_mean_weight, log_mean_weight_by_row
+
+
+class Pinned(NamedTuple):
+    """Draws of the proposal before their rotation, or their derivative in H."""
+
+    draws: Draws
+    """r, in antithetic pairs."""
+    log_normalisers: Float[Array, " rows"]
+    """Each interval's term of −½ log det 2πC₁."""
+
+
+class Weighed(NamedTuple):
+    """The estimate from one set of draws, with its gradient in each of its inputs."""
+
+    loglik: Float[Array, ""]
+    by_row: Float[Array, " rows"]
+    """Terms that add up to it, and over each path to an estimate for that path."""
+    degenerate: Float[Array, ""]
+    """The number of windows in which few draws carry the weight."""
+    of_hurst: Float[Array, ""]
+    """The derivative in H through the covariance and the draws, at fixed projections."""
+    of_projected: Projected
+    of_mean: Float[Array, "rows k m"]
+
+
+def draw_pinned(
+    pairs: int,
+    covariance: SlopedCovariance,
+    mode: Float[Array, "rows k m"],
+    key_data: UInt32[Array, " 2"],
+    block: Int[Array, ""],
+) -> tuple[Pinned, Pinned]:
+    """So many pairs of draws in the shape of the `mode`, and their derivative in H.
+
+    Each `block` has draws of its own, which do not depend on how many blocks there are.
+    """
+    (rows, substeps, dim), key = mode.shape, jax.random.fold_in(wrap_key(key_data), block)
+    normals = spread(jax.random.normal(key, (rows, substeps, pairs, dim), mode.dtype), 2)
+
+    def draw(covariance: Covariance) -> Pinned:
+        pinned = covariance.pin(covariance.colour(normals))
+        antithetic = jnp.stack([pinned, -pinned], axis=3).reshape(rows, substeps, -1, dim)
+        factor = covariance.intervals
+        logs = jnp.where(factor.first, 0.0, jnp.log(2 * jnp.pi * factor.variances))
+        return Pinned(antithetic, -dim * logs / 2)
+
+    return covariance.jvp(draw)
+
+
+def weigh(
+    covariance: SlopedCovariance,
+    mode: Float[Array, "rows k m"],
+    mean: Float[Array, "rows k m"],
+    pinned: Pinned,
+    pinned_slope: Pinned,
+    projected: Projected,
+    found: Bool[Array, "rows draws"],
+) -> Weighed:
+    """The estimate from draws of which those `found` could be projected."""
+    counted = ~covariance.value.intervals.first[:, None]
+    c = (mode - mean)[:, :, None, :]
+    r = spread(pinned.draws, 2)
+    d = jnp.where(counted[..., None, None], projected.displacements, 0.0)
+
+    def quadratic(covariance: Covariance) -> tuple[tuple[Array, Array], tuple[Array, Draws]]:
+        """The local terms and the mode's own, and then C⁻¹c and C⁻¹(r + d/2)."""
+        solved = covariance.solve(jnp.concatenate([r + d / 2, c], axis=2))
+        solved_draws, solved_mode = solved[:, :, :-1], solved[:, :, -1:]
+        local = -jnp.sum(solved_mode * (r + d) + solved_draws * d, axis=(1, 3))
+        return (local, -jnp.sum(c * solved_mode, axis=(1, 2, 3)) / 2), (solved_mode, solved_draws)
+
+    values, slopes, (solved_mode, solved_draws) = covariance.jvp(quadratic, has_aux=True)
+    (local, at_mode), (local_slope, at_mode_slope) = values, slopes
+    local -= jnp.where(counted, projected.log_jacobians, 0.0)
+    local = jnp.where(found | ~counted, local, -jnp.inf)
+    (log_mean, degenerate), of_local = jax.value_and_grad(log_mean_weight, has_aux=True)(local)
+    common = at_mode + pinned.log_normalisers
+
+    # The transpose of `quadratic`, with one more solve for the terms in which r and d come second.
+    weights = of_local[:, None, :, None]
+    weighted_draws = jnp.sum(weights * (r + d), axis=2, keepdims=True)
+    solved = covariance.value.solve(jnp.concatenate([weights * d, weighted_draws], axis=2))
+    solved_displacements, solved_weighted = solved[:, :, :-1], solved[:, :, -1:]
+    of_d = -weights * (solved_mode + solved_draws) - solved_displacements / 2
+    of_r = -weights * solved_mode - solved_displacements
+    of_hurst = jnp.sum(of_local * local_slope) + jnp.sum(of_r * pinned_slope.draws)
+    return Weighed(
+        loglik=log_mean + jnp.sum(common),
+        by_row=log_mean_weight_by_row(local) + common,
+        degenerate=degenerate,
+        of_hurst=of_hurst + jnp.sum(at_mode_slope + pinned_slope.log_normalisers),
+        of_projected=Projected(
+            displacements=jnp.where(counted[..., None, None], of_d, 0.0),
+            log_jacobians=jnp.where(counted, -of_local, 0.0),
+        ),
+        of_mean=(solved_mode + solved_weighted)[:, :, 0],
+    )
