@@ -14,9 +14,9 @@ volatility cannot explode.
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from fracjax._core.arrays import AnyArray
 from fracjax._model import guesses
 from fracjax._model.equation import Params
 from fracjax._model.feedback import Feedback, History
@@ -70,7 +70,7 @@ class Leverage(Feedback):
 
 def starting_values(
     names: tuple[str, ...], moves: guesses.Moves, hurst: guesses.Hurst
-) -> dict[str, Float[np.ndarray, "sets 1 1"]]:
+) -> dict[str, Float[AnyArray, "sets 1 1"]]:
     """The guesses from the data for those parameters of a model that depend on its units."""
     drift = moves.mean(moves.after)
     centred = moves.of(lambda returns: returns - drift) if "drift" in names else moves

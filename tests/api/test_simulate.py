@@ -108,3 +108,12 @@ def test_mistakes_are_named(change, cause):
     arguments = {"key": 0, "model": fj.models.ou(), "params": OU, "y0": 0.0, "times": TIMES}
     with pytest.raises(fj.InputError, match=cause):
         fj.simulate(**arguments | change)
+
+
+def test_paths_that_overflow_do_not_take_the_others_with_them():
+    explosive = fj.Model(lambda t, y, p: y**2, lambda t, y, p: 1.0, {})
+    with pytest.warns(fj.ConvergenceWarning, match=r"of 50 path\(s\) overflow"):
+        paths = np.asarray(fj.simulate(0, explosive, {"hurst": 0.5}, -1.0, np.arange(4.0), 50))
+    assert np.isnan(paths[:, -1]).any()
+    assert np.isfinite(paths).all(axis=1).any()
+    assert not np.isinf(paths).any()

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.faults import Fault, Option
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.screening import place
 from fracjax._data.series import Series
-from fracjax._fitting.run import real_type
 from fracjax._fitting.solutions import Solution
 from fracjax._model.equation import Equation, Params
 from fracjax._model.support import Distribution, log_prob

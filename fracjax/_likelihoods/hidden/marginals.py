@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from fracjax._core.kernels import once
 from fracjax._likelihoods.hidden.laws import NormalErrors
 from fracjax._model.support import Distribution, log_prob
 
@@ -21,8 +21,8 @@ MOST_TERMS = 500
 """The most probabilities that are summed for a distribution function. Beyond that, a draw is
 faster, at the price of Monte Carlo error."""
 
-STUDENT_NODES = 20
-"""The Gauss-Legendre nodes of Student's distribution function. They give about nine digits."""
+FRACTION_LEVELS = 20
+"""The depth of the continued fraction for Student's law. Each further digit costs four levels."""
 
 
 class Integrand(NamedTuple):
@@ -102,27 +102,41 @@ def cdf(law: Distribution, values: Float[Array, " k"], key: PRNGKeyArray) -> Int
     return Integrand(jnp.where(many, drawn(), summed), many)
 
 
-def student_cdf(t: Float[Array, "*shape"], df: Float[Array, "..."]) -> Float[Array, "*shape"]:
+def student_cdf(t: Float[Array, " k"], df: Float[Array, "..."]) -> Float[Array, " k"]:
     """Student's distribution function, many times faster than by the incomplete beta function.
 
-    With u = log(1 + t²/df) and w = √(df u), the density of w is proportional to
-    exp(−w²/2) √(u / (1 − exp(−u))). That is smooth and falls fast, so Gauss-Legendre quadrature
-    gives its tail from w to where it has fallen by a factor e²⁵.
+    With f the density, n the degrees of freedom and F the hypergeometric function,
+
+        P(0 < T < t) = t f(t) F((n + 1)/2, 1; 3/2; t² / (n + t²)),
+        P(T > t)     = f(t) (n + t²) / (n t) F(1/2, 1; n/2 + 1; −n / t²).
+
+    Each is used where Gauss's continued fraction for its F converges the faster.
     """
-    df = jnp.broadcast_to(jnp.asarray(df, float), t.shape)
-    start = jnp.sqrt(df * jnp.log1p(jnp.minimum(t**2 / df, jnp.finfo(t.dtype).max)))
-    half_width = (jnp.sqrt(start**2 + 50) - start) / 2
-    nodes, weights = np.polynomial.legendre.leggauss(STUDENT_NODES)
-
-    def along_nodes(array: np.ndarray) -> Array:
-        return jnp.asarray(array, float).reshape(-1, *(1,) * t.ndim)
-
-    w = start[None] + half_width[None] * along_nodes(nodes + 1)
-    u = w**2 / df[None]
-    heights = jnp.exp(-(w**2) / 2) * jnp.sqrt(u / -jnp.expm1(-u))
-    constant = jnp.exp(gammaln((df + 1) / 2) - gammaln(df / 2)) / jnp.sqrt(jnp.pi * df)
-    tail = constant * half_width * jnp.sum(along_nodes(weights) * heights, axis=0)
+    df = jnp.asarray(df, float)
+    size = jnp.minimum(abs(t), jnp.finfo(t.dtype).max ** 0.4)
+    square, half = size**2, df / 2
+    log_constant = gammaln(half + 0.5) - gammaln(half) - jnp.log(jnp.pi * df) / 2
+    density = jnp.exp(once(log_constant) - (half + 0.5) * jnp.log1p(square / df))
+    central = square < jnp.minimum(df, 7.0)
+    series = _hypergeometric(
+        a=jnp.where(central, half + 0.5, 0.5),
+        c=jnp.where(central, 0.5, half),
+        z=jnp.where(central, square / (df + square), -df / square),
+    )
+    tail = jnp.where(
+        central, 0.5 - size * density * series, density * series * (df + square) / (df * size)
+    )
     return jnp.where(t < 0, tail, 1 - tail)
+
+
+def _hypergeometric(a: Array, c: Array, z: Array) -> Array:
+    """F(a, 1; c + 1; z) = 1 / (1 − k₁ z / (1 − k₂ z / …)), from the innermost level outward."""
+    value = jnp.ones_like(z)
+    for level in range(FRACTION_LEVELS, 0, -1):
+        n = level // 2
+        numerator = (a + n) * (c + n) if level % 2 else n * (c - a + n)
+        value = 1 - numerator * z / ((c + level - 1) * (c + level) * value)
+    return 1 / value
 
 
 def _entrywise(law: Any) -> Distribution | None:

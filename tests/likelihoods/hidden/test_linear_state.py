@@ -13,7 +13,11 @@ from scipy import linalg, special, stats
 
 import fracjax as fj
 from fracjax._cli import main
+from fracjax._data.measurement import Measurement
+from fracjax._data.recording import record
+from fracjax._data.screening import usable
 from fracjax._likelihoods.hidden.laws import impossible_row
+from fracjax._likelihoods.select import select
 from fracjax._model.model import equation_of
 
 VOLATILITY = fj.models.rough_volatility()
@@ -167,3 +171,55 @@ def test_the_command_line_fits_returns(path, fitted, tmp_path, capsys):
     np.savetxt(file := tmp_path / "returns.csv", path[0], header="return", comments="")
     assert main(["fit", str(file), "--dt", "1", "--model", "rough_volatility", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(fitted.params)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, 5])
+def test_predictions_are_calibrated_and_see_no_later_row(path, fitted, steps):
+    changed = np.where(np.arange(ROWS) < 300, path[0], 30 * path[0][::-1])
+    before, after = fitted.predict(steps), fitted.apply(changed).predict(steps)
+    assert stats.kstest(before.pit, "uniform").pvalue > 0.001
+    np.testing.assert_array_equal(before.std[: 300 + steps], after.std[: 300 + steps])
+    np.testing.assert_array_equal(before.logpdf[:300], after.logpdf[:300])
+    assert before.std[300 + steps] != after.std[300 + steps]
+
+
+@pytest.mark.slow
+def test_a_forecasts_quantiles_do_not_depend_on_the_key(fitted):
+    first, second = (fitted.forecast(steps=40, n_paths=4000, key=key) for key in (0, 1))
+    np.testing.assert_array_equal(first.quantile(0.05), second.quantile(0.05))
+    below = np.mean(first.paths < first.quantile(0.05), axis=0)
+    assert abs(below - 0.05).max() < 4 * np.sqrt(0.05 * 0.95 / 4000)
+
+
+@pytest.mark.slow
+def test_a_normal_law_predicts_as_the_kalman_filter_does():
+    params = {"rate": 0.8, "mean": 0.2, "sigma": 0.7, "hurst": 0.3}
+    paths = list(np.random.default_rng(0).normal(size=(2, 12)))
+    paths[0][4] = np.nan
+
+    def predicted(model, measurement, steps):
+        equation = equation_of(model)
+        data = usable(equation, record(equation, paths, 0.5, None, measurement), partial=True)
+        law = select(equation, "full", measurement, {}).predict(params, data, steps, None)
+        return np.asarray(jax.jit(lambda law: (law.mean, law.std))(law))[:, :23]
+
+    normal = seen_through(lambda t, y, p: dist.Normal(y, 0.25))
+    for steps in (1, 3):
+        expected = predicted(fj.models.ou(), Measurement("first", errors=0.25), steps)
+        assert np.isnan(expected).sum() == 4 * steps
+        found = predicted(normal, Measurement("first"), steps)
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_categories_against_importance_sampling():
+    logits = seen_through(lambda t, y, p: dist.Categorical(logits=y * jnp.arange(3.0)))
+    params = TRUTH | {"mean": 0.0}
+    data = np.array([0, 0, 1, 2, 2, 2, 1, 0, 1, 2, 2, 1])
+
+    def log_density(states):
+        return states * data - special.logsumexp(states[..., None] * np.arange(3), axis=-1)
+
+    expected = sampled(log_density, 0.0, prior(len(data), params))
+    assert float(fj.loglik(logits, params, data, dt=1.0)) == pytest.approx(expected, abs=0.02)

@@ -14,12 +14,16 @@ A constant error moves no estimate. The bias of one is the error's slope, per st
 the direction in which that parameter changes while the others follow it.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fracjax._core.matrices import divide, product
+from fracjax._core.arrays import AnyArray
+from fracjax._core.matrices import diagonal, divide, product
 from fracjax._data.series import Series
 from fracjax._likelihoods.hidden import smoother
 from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
@@ -28,6 +32,7 @@ from fracjax._likelihoods.hidden.smoother import Sites
 from fracjax._likelihoods.hidden.tilting import NODES, gauss_hermite, tilt
 from fracjax._likelihoods.monte_carlo import UNTRUSTED
 from fracjax._model.equation import Params
+from fracjax._model.layout import Layout
 
 LAGS = 24
 """How many rows apart the pairs may be. The work grows with it, and the cubes of the correlations
@@ -42,7 +47,44 @@ ERROR_PER_VALUE = 0.01
 unit is allowed in all. A larger error would mislead a comparison of models."""
 
 
-def loglik_error(
+class Accuracy(NamedTuple):
+    """How good the approximation is at an estimate. The error is NaN if it did not converge."""
+
+    error: Float[AnyArray, "*sets"]
+    """The true log-likelihood less the approximate one."""
+    bias: Float[AnyArray, "*sets"]
+    """The largest bias of a parameter, in its standard errors."""
+
+    def is_trusted(self, count: Int[AnyArray, "*sets"]) -> Bool[AnyArray, "*sets"]:
+        """Whether a fit to so many values may stand."""
+        return (self.bias < UNTRUSTED) & (abs(self.error) < 1 + ERROR_PER_VALUE * count)
+
+
+def accuracy_at(
+    static: tuple[PropagationLikelihood, Layout],
+    series: Series,
+    fixed: Params,
+    theta: Float[Array, " p"],
+    cov: Float[Array, "p p"],
+    box: Float[AnyArray, "2 p"],
+) -> Accuracy:
+    """The accuracy at the estimate `theta`, which has this covariance and lies in this `box`."""
+    likelihood, layout = static
+    points, distances = _probes(theta, cov, box, layout.reach())
+
+    def visit(start: Sites, inputs: tuple[Array, Array]) -> tuple[Sites, Float[Array, ""]]:
+        """The estimate comes first, and its sites are the start at every other point."""
+        index, point = inputs
+        error, sites = _loglik_error(likelihood, layout.unpack(point, fixed), series, start)
+        return jax.tree.map(partial(jnp.where, index == 0), sites, start), error
+
+    inputs = jnp.arange(1 + layout.size), jnp.concatenate([theta[None], points])
+    _, errors = jax.lax.scan(visit, likelihood.flat_sites(series), inputs)
+    slopes = jnp.where(distances > 0, abs(errors[1:] - errors[0]) / distances, 0.0)
+    return Accuracy(errors[0], jnp.max(slopes, initial=0.0))
+
+
+def _loglik_error(
     likelihood: PropagationLikelihood, params: Params, series: Series, start: Sites
 ) -> tuple[Float[Array, ""], Sites]:
     """The true log-likelihood less the approximate one, and the sites, found from `start`."""
@@ -73,16 +115,16 @@ def loglik_error(
     return jnp.where(converged, of_pairs + of_quadrature, jnp.nan), sites
 
 
-def probes(
+def _probes(
     theta: Float[Array, " p"],
     cov: Float[Array, "p p"],
-    box: Float[Array, "2 p"],
+    box: Float[AnyArray, "2 p"],
     reach: Float[np.ndarray, " p"],
 ) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
     """For each parameter, the θ at which the error shows its bias, and how far away that is.
 
-    The distance is in standard errors. It is 0 if the parameter has none, or the step would leave
-    the `box` either way. `reach` is the length over which each coordinate keeps its meaning.
+    The distance is in standard errors. It is 0 if the parameter has none, or if the step would
+    leave the `box` either way. No coordinate moves by more than half of its `reach`.
     """
 
     def probe(column: Float[Array, " p"], variance: Float[Array, ""]) -> tuple[Array, Array]:
@@ -93,12 +135,7 @@ def probes(
         point = jnp.where(fits_up, up, jnp.where(fits_down, down, theta))
         return point, jnp.where(fits_up | fits_down, size, 0.0)
 
-    return jax.vmap(probe)(cov, jnp.diagonal(cov))
-
-
-def is_trusted(error: Array | float, bias: Array | float, count: Array | int) -> Bool[Array, ""]:
-    """Whether a fit to `count` values may stand, with this error and this bias."""
-    return (bias < UNTRUSTED) & (abs(error) < 1 + ERROR_PER_VALUE * count)  # type: ignore[return-value]
+    return jax.vmap(probe)(cov, diagonal(cov))
 
 
 def _cumulants(

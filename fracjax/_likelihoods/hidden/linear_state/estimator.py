@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from fracjax._core.ahead import has_spare_core
+from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
@@ -17,21 +19,22 @@ from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket
 from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.outcome import Outcome
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import real_type, starting_latent
+from fracjax._fitting.search import compile_ahead
 from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
+from fracjax._fitting.task import Task
 from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
 from fracjax._likelihoods.hidden.compound import Compound
 from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
-from fracjax._likelihoods.hidden.linear_state import accuracy
+from fracjax._likelihoods.hidden.linear_state.accuracy import accuracy_at
 from fracjax._likelihoods.hidden.linear_state.forecast import forecast
 from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
 from fracjax._likelihoods.hidden.linear_state.objective import PropagationObjective
 from fracjax._likelihoods.hidden.linear_state.prior import state_system
 from fracjax._likelihoods.hidden.linear_state.propagation import Approximation
 from fracjax._likelihoods.hidden.predictive import quantile_residuals
-from fracjax._likelihoods.hidden.smoother import Sites
 from fracjax._likelihoods.hidden.tilting import NODES
 from fracjax._likelihoods.linear.refusals import refusal
 from fracjax._likelihoods.linear.transitions import SUBSTEPS
@@ -88,6 +91,7 @@ class PropagationEstimator(Estimator):
     def maximise(self, problem: Problem) -> Solutions:
         substeps = None if self.equation.autonomous else self.likelihood.substeps
         settings, theta = {"likelihood": NAME, "substeps": substeps}, starting_points(problem)
+        self._compile_ahead(problem, theta)
         found = maximum_likelihood(
             problem, self.objective({}), theta, settings, exact=True, final=True, spacing=SPACING
         )
@@ -98,6 +102,13 @@ class PropagationEstimator(Estimator):
         if len(rows := np.flatnonzero(started)) and not problem.deadline.passed():
             self._check_accuracy(problem.take(rows), [found[row] for row in rows.tolist()])
         return found
+
+    def estimate(self, task: Task) -> Outcome:
+        """The fit that `maximise` makes, with its check of the approximation and its defaults."""
+        found = task.maximise(self.objective({}), spacing=SPACING)
+        static, series = (self.likelihood, task.layout), task.series
+        accuracy = accuracy_at(static, series, task.fixed, found.theta, found.cov, task.box)
+        return found.unless(~accuracy.is_trusted(series.observed.sum()))
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
         if is_tracing(params, series):
@@ -165,26 +176,26 @@ class PropagationEstimator(Estimator):
             mean[alone], std[alone] = np.nan, np.inf
         return Law(mean, std)
 
+    def _compile_ahead(self, problem: Problem, theta: Float[np.ndarray, "sets p"]) -> None:
+        """Let a spare core compile the search and the check of its accuracy side by side."""
+        compile_ahead(problem, self.objective({}), theta)
+        if has_spare_core():
+            size, static = problem.layout.size, (self.likelihood, problem.layout)
+            sets, live = next(problem.blocks(np.arange(1)))
+            shapes = (size,), (size, size), (2, size)
+            blanks = [np.zeros((len(sets), *shape), real_type()) for shape in shapes]
+            data = take((problem.series, problem.fixed), sets)
+            problem.compile_ahead(live, accuracy_at, static, *data, *blanks)
+
     def _check_accuracy(self, problem: Problem, solutions: list[Solution]) -> None:
         """Record the error of each fit's likelihood, and fail a fit whose error is too large."""
-        static = self.likelihood, problem.layout
         theta = np.array([each.theta for each in solutions], real_type())
         cov = np.array([each.cov for each in solutions], real_type())
-        flat = starting_latent(problem, self.objective({}), None)
-        errors, sites = problem.map(_error, static, theta, flat)
-        probes = program(_probes, workload=Workload.TINY)
-        points, distances = map(np.asarray, probes(theta, cov, problem.box, problem.layout.reach()))
-        biases = np.zeros(len(problem))
-        for index in range(problem.layout.size):
-            if len(rows := np.flatnonzero(distances[:, index])):
-                there, _ = problem.take(rows).map(
-                    _error, static, points[rows, index], take(sites, rows)
-                )
-                slopes = abs(there - errors[rows]) / distances[rows, index]
-                biases[rows] = np.maximum(biases[rows], slopes)
-        counts = problem.observations.count
-        for solution, error, bias, count in zip(solutions, errors, biases, counts, strict=True):
-            _report_accuracy(solution, float(error), float(bias), int(count))
+        box = np.tile(problem.box.astype(real_type()), (len(problem), 1, 1))
+        found = problem.map(accuracy_at, (self.likelihood, problem.layout), theta, cov, box)
+        trusted = found.is_trusted(problem.observations.count)
+        for solution, error, bias, stands in zip(solutions, *found, trusted, strict=True):
+            _report_accuracy(solution, float(error), float(bias), stands)
 
     def _approximate(
         self, params: Values, series: Series
@@ -206,13 +217,13 @@ class PropagationEstimator(Estimator):
         return refusal(equation, system, series) or impossible_row(equation, params, observations)
 
 
-def _report_accuracy(solution: Solution, error: float, bias: float, count: int) -> None:
+def _report_accuracy(solution: Solution, error: float, bias: float, trusted: bool) -> None:
     solution.settings |= {"loglik_error": -error, "approximation_error": bias}
     sizes = (
         f"about {abs(error):.2g} in the log-likelihood, and {bias:.2g} standard errors in the "
         "estimates."
     )
-    if accuracy.is_trusted(error, bias, count):
+    if trusted:
         solution.notes.append(f"The likelihood is approximate. Its error is {sizes}")
         return
     solution.faults.append(
@@ -245,23 +256,3 @@ def _scores(
     objective, layout = static
     unpack = partial(layout.unpack, fixed=fixed)
     return objective.scores(theta, unpack, series, objective.start(series))[1].T
-
-
-def _error(
-    static: tuple[PropagationLikelihood, Layout],
-    series: Series,
-    fixed: Params,
-    theta: Float[Array, " p"],
-    start: Sites,
-) -> tuple[Float[Array, ""], Sites]:
-    likelihood, layout = static
-    return accuracy.loglik_error(likelihood, layout.unpack(theta, fixed), series, start)
-
-
-def _probes(
-    theta: Float[Array, "sets p"],
-    cov: Float[Array, "sets p p"],
-    box: Float[Array, "2 p"],
-    reach: Float[np.ndarray, " p"],
-) -> tuple[Float[Array, "sets p p"], Float[Array, "sets p"]]:
-    return jax.vmap(accuracy.probes, (0, 0, None, None))(theta, cov, box, reach)

@@ -56,13 +56,13 @@ class PropagationLikelihood(Likelihood):
         predictive = self.predict(params, series)
         ties = jax.random.key(0) if key is None else key
         residuals = quantile_residuals(predictive, series, ties)
-        return Filtered(_log_densities(self, params, series), predictive, residuals)
+        return Filtered(self.log_densities(params, series), predictive, residuals)
 
-    def loglik(
+    def log_densities(
         self, params: Params, series: Series, key: PRNGKeyArray | None = None
-    ) -> Float[Array, ""]:
-        """The log-likelihood, or NaN. A second derivative must be taken in forward mode."""
-        return jnp.sum(_log_densities(self, params, series))
+    ) -> Float[Array, " rows"]:
+        """The terms alone, or NaN. A second derivative must be taken in forward mode."""
+        return _log_densities(self, params, series)
 
     def predict(
         self, params: Params, series: Series, steps: Int[Array, ""] | None = None

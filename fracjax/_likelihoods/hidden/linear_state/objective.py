@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._core.matrices import inner
 from fracjax._data.series import Series
-from fracjax._fitting.objective import Evaluation, Unpack, value_and_jacobian
+from fracjax._fitting.objective import Evaluation, SingleProgram, Unpack, value_and_jacobian
 from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
 from fracjax._likelihoods.hidden.linear_state.prior import Prior, state_system
 from fracjax._likelihoods.hidden.linear_state.propagation import propagate
@@ -26,7 +26,7 @@ from fracjax._likelihoods.linear.transitions import Transitions
 
 
 @dataclass(frozen=True)
-class PropagationObjective:
+class PropagationObjective(SingleProgram):
     """What the search climbs. Its latent state is the sites."""
 
     likelihood: PropagationLikelihood
@@ -35,7 +35,7 @@ class PropagationObjective:
         """Sites that say nothing."""
         return self.likelihood.flat_sites(series)
 
-    def evaluate(
+    def evaluate_at(
         self,
         key: PRNGKeyArray,
         theta: Float[Array, " p"],
