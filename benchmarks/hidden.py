@@ -17,14 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 import fracjax as fj
-from fracjax._fitting import search
-from fracjax._fitting.run import Run
-from fracjax._fitting.solutions import RIVAL_FALL, Rival
 
-STUDIES = ["dense", "volatility", "grid", "well", "exact"]
+STUDIES = ["dense", "volatility", "leverage", "grid", "well", "exact"]
 DAY = 1 / 252
 OU, VOLATILITY, WELL = fj.models.ou(), fj.models.rough_volatility(), fj.models.double_well()
 COUNTS = fj.Model(
@@ -50,38 +47,17 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.process_time() - start
 
 
-def covers(fit: fj.Fit, truth: dict[str, float]) -> np.ndarray:
-    """Whether the likelihood-ratio test that `conf_int` inverts accepts each true value.
-
-    That needs one point of a profile, where an interval needs a search for both of its ends.
-    """
-    request, _, estimate = source = fit._source
-    [(_, problem)] = request.estimator.packing.groups(source.problem())
-    objective, wanted = estimate.objective, problem.layout.pack(truth)
-    peaks = [Rival(estimate.theta, estimate.cov, estimate.loglik), *estimate.contenders()]
-    places, top = np.array([peak.theta for peak in peaks]), max(peak.loglik for peak in peaks)
-    covered = (places.min(axis=0) <= wanted) & (wanted <= places.max(axis=0))
-    for peak in peaks:
-        there = search.evaluate(problem, objective, peak.theta[None])
-        least = there.value[0] + top - peak.loglik - RIVAL_FALL
-        covered |= search.evaluate(problem, objective, wanted[None], there.latent).value[0] > least
-        for index in np.flatnonzero(~covered & np.isfinite(np.diag(peak.cov))):
-            slope = peak.cov[index] / peak.cov[index, index]
-            guess, box = peak.theta + slope * (wanted - peak.theta)[index], problem.box.copy()
-            box[:, index] = wanted[index]
-            run = Run(problem, objective, guess[None], there.latent, box=box, tolerance=2e-2)
-            while run.running[0] and run.state.iteration[0] < 20 and not covered[index]:
-                run.advance(run.running, 1)
-                covered[index] = run.state.at.value[0] > least
-    return covered
-
-
 def outcome(fit: fj.Fit, truth: dict[str, float], flags: Any) -> dict[str, Any]:
+    """The estimates, and whether each 95% interval covers the truth.
+
+    The likelihood-ratio test that `conf_int` inverts needs one point of a profile, where an
+    interval needs a search for both of its ends.
+    """
     if flags.intervals or not fit.converged:
         ends = fit.conf_int()
-        covered: Any = [ends[name][0] <= truth[name] <= ends[name][1] for name in fit.free]
+        covered = [ends[name][0] <= truth[name] <= ends[name][1] for name in fit.free]
     else:
-        covered = covers(fit, truth)
+        covered = [fit.p_value({name: truth[name]}) > 0.05 for name in fit.free]
     row: dict[str, Any] = {"converged": fit.converged}
     for name, inside in zip(fit.free, covered, strict=True):
         row |= {name: float(fit.params[name]), f"{name} covered": inside}
@@ -174,6 +150,26 @@ def volatility(flags: Any) -> Checks:
             f"H = {hurst}: at most 30 times the time of ou()": seconds <= 30 * seen,
         }
     return checks
+
+
+def leverage(flags: Any) -> Checks:
+    """Daily returns in percent, with about the parameters that fit the S&P 500."""
+    model = fj.models.rough_volatility(leverage=True, drift=True, tails="t")
+    truth = {"rate": 0.005, "mean": 0.05, "sigma": 0.02, "hurst": 0.6}
+    truth |= {"leverage": -0.09, "leverage_rate": 0.035, "drift": 0.02, "df": 15.0}
+    held, rows = {"leverage": truth["leverage"]}, []
+    for returns, _ in draw(model, truth, "stationary", 1.0, 3000, flags.paths or 200):
+        fit = fj.fit(model, returns, dt=1.0)
+        start = {name: value for name, value in fit.params.items() if name not in held}
+        ratio = 2 * (fit.loglik - fj.fit(model, returns, dt=1.0, fixed=held, init=start).loglik)
+        row = {"converged": fit.converged, "leverage": float(fit.params["leverage"])}
+        row["leverage covered"] = ratio < stats.chi2.ppf(0.95, 1)
+        row["normal"] = abs(row["leverage"] - held["leverage"]) < 1.96 * fit.stderr["leverage"]
+        rows.append(logged(row))
+    table = summary(found := pd.DataFrame(rows), held)
+    _common.table(f"Leverage, n = 3000, {len(found)} paths", table)
+    print(f"Converged: {found.converged.mean():.0%}. ±1.96 errors cover {found.normal.mean():.1%}.")
+    return {"the leverage's coverage is 90 to 98%": 0.9 <= table[0]["coverage"] <= 0.98}
 
 
 def grid(flags: Any) -> Checks:
