@@ -72,7 +72,8 @@ def fou_errors(log_rv: np.ndarray, refits: range) -> Errors:
     errors: dict[int, list[np.ndarray]] = {horizon: [] for horizon in HORIZONS}
     for origin in refits:
         known = log_rv[: origin + 1]
-        fit = fj.fit(fj.models.ou(), known, dt=1.0, measurement_noise=True).apply(log_rv)
+        fit = fj.fit(fj.models.ou(), known, dt=1.0, measurement_noise=True, start="stationary")
+        fit = fit.apply(log_rv)
         for horizon, found in errors.items():
             found.append((log_rv - fit.predict(horizon).mean)[origin + horizon :][:REFIT_DAYS])
     return {horizon: np.concatenate(found) for horizon, found in errors.items()}

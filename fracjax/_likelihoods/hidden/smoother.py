@@ -11,8 +11,7 @@ follows from Z(m) = ∫ N(x; m, P) sᵢ(x) dx:
     gradient  g = ∇ log Z,        curvature  C = −∇² log Z,
     m ← m + P g,                  P ← P − P C P.
 
-The smoother carries the gradient and the curvature of all later sites backward. It inverts no
-covariance, which matters because the memory has none of its own when H < 1/2.
+These two derivatives are also all that the backward pass of `linear.smoother` needs of a row.
 """
 
 from collections.abc import Callable
@@ -23,10 +22,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from fracjax._core.kernels import once
-from fracjax._core.matrices import apply, diagonal, divide, inner, log_determinant, product, times
+from fracjax._core.matrices import apply, diagonal, divide, log_determinant, product
 from fracjax._core.scans import get, lean_scan
 from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.kalman import FilterState
+from fracjax._likelihoods.linear.smoother import ForwardPass, Smoothed, smooth
 from fracjax._noise.steps import Step
 
 Transition = tuple[Step, Float[Array, " m"]]
@@ -91,28 +91,6 @@ class Predicted(NamedTuple):
     update: SiteUpdate
 
 
-class Smoothed(NamedTuple):
-    """Each row's state given all sites."""
-
-    mean: Float[Array, "rows m 1"]
-    variance: Float[Array, "rows m m"]
-    lagged: Float[Array, "rows m lags*m"]
-    """Its covariance with the states of the following rows."""
-
-
-class Adjoint(NamedTuple):
-    """The gradient and the curvature of the later sites' log Z, in the state and in the memory.
-
-    The first column of a gradient is that for the mean. The others give the lagged covariances.
-    """
-
-    state_gradient: Float[Array, "m columns"]
-    memory_gradient: Float[Array, "n columns"]
-    state_curvature: Float[Array, "m m"]
-    cross_curvature: Float[Array, "m n"]
-    memory_curvature: Float[Array, "n n"]
-
-
 def restarted(
     first: Bool[Array, ""],
     transition: Transition,
@@ -168,17 +146,9 @@ def forward(chain: Chain, sites: Sites, reversible: bool = False) -> Predicted:
 
 def backward(chain: Chain, predicted: Predicted, lags: int = 0) -> Smoothed:
     """The smoothed moments, with each state's covariances with so many later ones."""
-    rows, dim, size = predicted.cross.shape
-
-    def step(adjoint: Adjoint, inputs: tuple[Array, Predicted]) -> tuple[Adjoint, Smoothed]:
-        row, own = inputs
-        adjoint, smoothed = _through_site(adjoint, own, lags)
-        return _through_step(adjoint, chain(row)[0]), smoothed
-
-    columns = 1 + lags * dim
-    shapes = (dim, columns), (size, columns), (dim, dim), (dim, size), (size, size)
-    inputs = jnp.arange(rows, dtype=jnp.int32), predicted
-    return jax.lax.scan(step, Adjoint(*map(jnp.zeros, shapes)), inputs, reverse=True)[1]
+    mean, variance, cross, update = predicted
+    filtered = ForwardPass(mean, variance, cross, score=update.pull, information=update.curvature)
+    return smooth(lambda row: chain(row)[0], filtered, lags)
 
 
 def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array, "m m"]:
@@ -196,57 +166,3 @@ def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array
 def aligned(array: Float[Array, "*rows n"]) -> Float[Array, "*rows wider"]:
     """`array` with the memory's axis padded to a multiple of four, a third faster on a CPU."""
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % 4)])
-
-
-def _through_site(later: Adjoint, own: Predicted, lags: int) -> tuple[Adjoint, Smoothed]:
-    """One row's smoothed moments, and the adjoint with that row's site included."""
-    gradient, memory_gradient, state_curvature, cross_curvature, memory_curvature = later
-    mean, variance, cross, (_, site_gradient, site_curvature) = own
-    dim = len(variance)
-    identity = jnp.eye(dim)
-
-    # The row of the joint covariance [variance, cross], times the later sites' adjoint.
-    through_memory = inner(cross, memory_curvature)
-    on_state = product(variance, state_curvature) + inner(cross, cross_curvature)
-    on_memory = product(variance, cross_curvature) + through_memory
-    reduction = product(on_state, variance) + inner(on_memory, cross)
-    correction = product(variance, gradient) + times(cross, memory_gradient)
-
-    kept = identity - product(variance, site_curvature)
-    from_later = product(kept, correction)
-    covariance = product(kept, variance - product(reduction, kept.T))
-    smoothed = Smoothed(
-        mean=mean + (product(variance, site_gradient) + from_later[:, :1]),
-        variance=(covariance + covariance.T) / 2,
-        lagged=from_later[:, 1:],
-    )
-
-    padded = jnp.pad(site_gradient, [(0, 0), (0, lags * dim)])
-    gradient += padded - product(site_curvature, correction)
-    half = product(site_curvature, (identity + product(reduction, site_curvature)) / 2 - on_state)
-    state_curvature = state_curvature + half + half.T
-    cross_curvature -= product(site_curvature, on_memory)
-    if lags:  # This row becomes the nearest lag, and the farthest is dropped.
-        nearest = identity - product(state_curvature, variance) - inner(cross_curvature, cross)
-        gradient = jnp.hstack([gradient[:, :1], nearest, gradient[:, 1:-dim]])
-        nearest = -(product(variance, cross_curvature) + through_memory).T
-        memory_gradient = jnp.hstack([memory_gradient[:, :1], nearest, memory_gradient[:, 1:-dim]])
-    adjoint = Adjoint(gradient, memory_gradient, state_curvature, cross_curvature, memory_curvature)
-    return adjoint, smoothed
-
-
-def _through_step(after: Adjoint, step: Step) -> Adjoint:
-    """The adjoint before a step: Fᵀ g and Fᵀ C F, for the joint transition matrix F."""
-    gradient, memory_gradient, state_curvature, cross_curvature, memory_curvature = after
-    back, early, decay = (jnp.eye(len(step.growth)) + step.growth).T, step.early, step.decay
-    through_state, decayed = product(state_curvature, early), cross_curvature * decay[None, :]
-    half = once(through_state / 2 + decayed)
-    return Adjoint(
-        state_gradient=product(back, gradient),
-        memory_gradient=decay[:, None] * memory_gradient + product(early.T, gradient),
-        state_curvature=product(product(back, state_curvature), back.T),
-        cross_curvature=product(back, through_state + decayed),
-        memory_curvature=decay[:, None] * memory_curvature * decay[None, :]
-        + product(early.T, half)
-        + product(half.T, early),
-    )

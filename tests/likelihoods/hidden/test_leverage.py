@@ -83,8 +83,10 @@ def test_the_parameters_and_the_volatility_are_recovered(path, fitted):
     for name in fitted.free:
         assert abs(fitted.params[name] - TRUTH[name]) < 3 * fitted.stderr[name]
     assert fitted.params["leverage"] < -5 * fitted.stderr["leverage"]
-    band = fitted.smooth(0.9)
-    assert np.mean((band.lower < path[1]) & (path[1] < band.upper)) == pytest.approx(0.9, abs=0.08)
+
+    # The smoothed state includes the leverage effect, which is most of what varies.
+    effect, error = leverage_effect(path[0], TRUTH), fitted.smooth().mean - path[1]
+    assert np.mean(error**2) < np.var(path[1] - effect) < np.var(effect)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fracjax as fj
+from fracjax._api.estimate import estimate
 
 MODEL = fj.models.rough_volatility()
 FIXED = {"rate": 0.05, "hurst": 0.3}
@@ -14,7 +15,7 @@ TRUTH = FIXED | {"mean": -4.5, "sigma": 0.3}
 
 
 def estimated(values):
-    return fj.estimate(MODEL, values, dt=1.0, fixed=FIXED)
+    return estimate(MODEL, values, dt=1.0, fixed=FIXED)
 
 
 @pytest.mark.slow
@@ -28,12 +29,13 @@ def test_the_estimate_is_a_maximum_and_has_the_derivative_of_refits():
     run = jax.jit(jax.grad(sigma, has_aux=True))
     gradient, found = run(values)
     assert found.converged
-    assert found.loglik == pytest.approx(fj.loglik(MODEL, found.params, values, dt=1.0), abs=0.01)
+    there = fj.loglik(MODEL, found.params, values, dt=1.0)
+    np.testing.assert_allclose(found.loglik, there, atol=0.01)
     assert found.loglik > fj.loglik(MODEL, TRUTH, values, dt=1.0)
 
     direction = 0.05 * values * np.sign(gradient * values)
     up, down = (run(values + sign * direction)[1].params["sigma"] for sign in (1, -1))
-    assert gradient @ direction == pytest.approx((up - down) / 2, rel=0.01)
+    np.testing.assert_allclose(gradient @ direction, (up - down) / 2, rtol=0.01)
 
 
 @pytest.mark.slow
