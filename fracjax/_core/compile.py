@@ -14,7 +14,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -115,6 +115,15 @@ class _Executable:
     """Held from the tracing until the first call."""
     compiled: Compiled | None = None
 
+    @cached_property
+    def memory_bytes(self) -> int | None:
+        """Kept, because XLA takes milliseconds to say."""
+        assert self.compiled is not None
+        if (usage := self.compiled.memory_analysis()) is None:
+            return None
+        arrays = usage.argument_size_in_bytes + usage.output_size_in_bytes
+        return arrays + usage.temp_size_in_bytes - usage.alias_size_in_bytes
+
 
 class Program(Generic[Result]):
     """A function that is compiled once for each signature. Under a trace it is a nested `jit`."""
@@ -170,11 +179,9 @@ class Program(Generic[Result]):
 
         Arrays may be given as shapes. It is None if the back end does not say.
         """
-        usage = self.compiled(*args, **kwargs).memory_analysis()
-        if usage is None:
-            return None
-        arrays = usage.argument_size_in_bytes + usage.output_size_in_bytes
-        return arrays + usage.temp_size_in_bytes - usage.alias_size_in_bytes
+        signature, leaves = self._signature(args, kwargs)
+        self._compiled(signature, leaves)
+        return self._executables[signature].memory_bytes
 
     def _signature(self, args: tuple, kwargs: dict) -> tuple[Signature, list[Leaf]]:
         static, dynamic = self._jitted.split(args)

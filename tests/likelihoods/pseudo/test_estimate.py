@@ -8,7 +8,6 @@ import pytest
 from scipy import optimize, stats
 
 import fracjax as fj
-from fracjax._api.estimate import estimate
 
 TIMES = np.arange(41.0)
 FIXED = {"mean": 0.0, "sigma": 1.0, "hurst": 0.6}
@@ -36,7 +35,7 @@ def exact(y, hurst=0.6):
 
 
 def fit(y, fixed=FIXED, **options):
-    return estimate(fj.models.ou(), y, dt=1.0, method="malliavin", fixed=fixed, **options)
+    return fj.estimate(fj.models.ou(), y, dt=1.0, method="malliavin", fixed=fixed, **options)
 
 
 @pytest.mark.slow
@@ -80,7 +79,7 @@ def test_a_free_hurst_comes_from_the_likelihood_with_its_error():
 def test_it_exports_whole_with_no_callback(platform, kind, model, options, monkeypatch):
     def whole(y):
         chosen = {"fixed": {"hurst": 0.6}, "optimizer": optax.adam(0.1), **options}
-        return tuple(estimate(model, y, dt=0.1, method="malliavin", **chosen).params.values())
+        return tuple(fj.estimate(model, y, dt=0.1, method="malliavin", **chosen).params.values())
 
     monkeypatch.setenv("FRACJAX_DEVICE_KIND", kind)
     with jax.enable_x64(False):
