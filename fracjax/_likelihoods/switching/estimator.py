@@ -7,7 +7,6 @@ quadrature finds their spreads, and the spreads choose the quadrature of the fin
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import le
 from typing import Any, TypeVar
 
 import jax
@@ -48,8 +47,8 @@ NAME = "switching"
 WINDOW = 64
 """The default. At H = 0.8 a longer segment loses about 0.0007 in log-likelihood for each step."""
 
-SEARCH_WINDOW = 8
-"""That of a search with random parameters, whose cost is proportional. H's error grows by 4%."""
+SEARCH_WINDOW = 6
+"""That of a search with random parameters, whose cost is proportional. H's error grows by 5%."""
 
 COARSE_WINDOW = 3
 """The window that tells good starts from bad ones, and that gives the search its step sizes."""
@@ -118,7 +117,7 @@ class SwitchingEstimator(Estimator):
         """A concrete call refines the quadrature where the data need more than the default."""
         likelihood = self.likelihood
         if not is_tracing(params, series):
-            needed = self._points(params, series).points
+            needed = self._points(params, series)
             likelihood = self._at(tuple(map(max, needed, likelihood.points)))
             params = _real(params)
         run = program(SwitchingLikelihood.loglik, 0, workload=Workload.LIGHT_LOOP)
@@ -211,9 +210,7 @@ class SwitchingEstimator(Estimator):
             resized(a.astype(np.int32), len(series.times), 0, 0)
             for a in (segments.regime[owner], ages)
         )
-        likelihood = self._at(
-            quadrature.finer(self._points(params, series).points), DECODING_WINDOW
-        )
+        likelihood = self._at(quadrature.finer(self._points(params, series)), DECODING_WINDOW)
         terms = _launched(decoding.node_log_densities, likelihood, params, series, *labels)
         logliks = np.zeros((len(segments.first), terms.shape[1]))
         np.add.at(logliks, owner[counts], np.asarray(terms)[rows[counts]])
@@ -234,14 +231,17 @@ class SwitchingEstimator(Estimator):
 
     def _decoder(self, params: Values, series: Series) -> SwitchingLikelihood:
         window = DECODING_WINDOW if self._random_entries else WINDOW
-        return self._at(self._points(params, series).points, window)
+        return self._at(self._points(params, series), window)
 
-    def _points(self, params: Values, series: Series) -> quadrature.Choice:
+    def _points(self, params: Values, series: Series) -> tuple[int, ...]:
         """The quadrature that these parameters need on these data."""
+        return quadrature.points_for(self._peak_widths(params, series))
+
+    def _peak_widths(self, params: Values, series: Series) -> Float[np.ndarray, " q"]:
         if not self._random_entries:
-            return quadrature.Choice((), sufficient=True)
+            return np.zeros(0)
         information = _launched(decoding.segment_information, self._coarse(1), params, series)
-        return quadrature.choose(np.asarray(information), _real(params)["switch_rate"], series)
+        return quadrature.peak_widths(np.asarray(information), _real(params)["switch_rate"], series)
 
     def _maximise_one(self, problem: Problem) -> Solution:
         cheap, series = self._coarse(1), take(problem.series, 0)
@@ -250,21 +250,19 @@ class SwitchingEstimator(Estimator):
             return self._finish(problem, _contenders(peaks), ())
         rough = SwitchingObjective(self._coarse(3), self._coarse(3))
         starts = _contenders(climb_all(problem, rough, _contenders(peaks)))
-        needed = self._points(problem.params(0, starts[0]), series)
-        for _ in range(ROUNDS):
-            # The rough rule tends to underrate the spreads.
-            points = quadrature.finer(needed.points)
+        points = self._points(problem.params(0, starts[0]), series)
+        for rounds_left in reversed(range(ROUNDS)):
             solution = self._finish(problem, starts, points)
             if solution.loglik is None:
                 return solution
             params, starts = problem.params(0, solution.theta), [solution.theta]
-            needed = self._points(params, series)
-            if all(map(le, needed.points, points)) or problem.deadline.passed():
+            widths = self._peak_widths(params, series)
+            if quadrature.resolves(points, widths) or problem.deadline.passed():
                 break
-        else:
-            needed = needed._replace(sufficient=False)
-        if not needed.sufficient:
-            solution.faults.append(TOO_NARROW)
+            if not rounds_left or quadrature.points_for(widths) == points:
+                solution.faults.append(TOO_NARROW)
+                break
+            points = quadrature.points_for(widths)
         # A comparison with other models needs the log-likelihood under their window.
         value = float(_launched(SwitchingLikelihood.loglik, self._at(points), params, series))
         gain = value - solution.loglik

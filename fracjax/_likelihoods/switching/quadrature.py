@@ -8,7 +8,6 @@ whose sign changes from one segment to the next.
 
 from functools import cache
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -27,17 +26,14 @@ RADIUS = 4.0
 SPACING = 2.8
 """The widest h / d for a long segment. The error is then 16% for it, and 1% for a typical one."""
 
+SLACK = 1.3
+"""By how much a spacing may exceed that before a search is repeated with a finer one."""
+
 MOST_NODES = 700
 """In one regime. A search takes time in proportion."""
 
 MOST_AXES = 5
-
-
-class Choice(NamedTuple):
-    """The points on each axis, and whether `MOST_NODES` left enough of them."""
-
-    points: tuple[int, ...]
-    sufficient: bool
+"""With more, even three points on each axis are too many nodes."""
 
 
 @cache
@@ -61,26 +57,33 @@ def finer(points: tuple[int, ...]) -> tuple[int, ...]:
     return higher if len(rule_of(higher).nodes) <= MOST_NODES else points
 
 
-def choose(
+def peak_widths(
     information: Float[np.ndarray, "regimes q"],
     rates: Float[np.ndarray, "regimes regimes"],
     series: Series,
-) -> Choice:
-    """The points for long segments, given what all steps of each regime say of each draw."""
+) -> Float[np.ndarray, " q"]:
+    """d for long segments, given what all steps of each regime say of each draw."""
     first, steps = np.asarray(series.grid.first), np.asarray(series.grid.steps)
     count = max(np.sum(~first), 1)
     # A long segment lasts twice the mean dwell time, unless its path ends first.
     path = count / max(np.sum(first[:-1] & ~first[1:]), 1)
     long = 1 / (rates.sum(axis=1) * np.sum(steps[~first]) / count / 2 + 1 / (2 * path))
     held = np.maximum(count * np.asarray(chain.stationary_law(rates)), long)
-    widths = 1 / np.sqrt(1 + np.max(np.nan_to_num(information * (long / held)[:, None]), axis=0))
+    return 1 / np.sqrt(1 + np.max(np.nan_to_num(information * (long / held)[:, None]), axis=0))
+
+
+def points_for(widths: Float[np.ndarray, " q"]) -> tuple[int, ...]:
+    """The fewest points that resolve peaks of these widths, as far as `MOST_NODES` allows."""
     wanted = tuple(
         next((count for count in LADDER if _spacing(count) <= SPACING * width), LADDER[-1])
         for width in widths
     )
-    points = _within_limit(wanted, MOST_NODES)
-    spacings = np.array([_spacing(count) for count in points])
-    return Choice(points, sufficient=bool(np.all(spacings <= 1.3 * SPACING * widths)))
+    return _within_limit(wanted, MOST_NODES)
+
+
+def resolves(points: tuple[int, ...], widths: Float[np.ndarray, " q"]) -> bool:
+    """Whether a rule is fine enough for peaks of these widths."""
+    return bool(np.all(np.array([_spacing(count) for count in points]) <= SLACK * SPACING * widths))
 
 
 def _axis(count: int) -> Rule:
