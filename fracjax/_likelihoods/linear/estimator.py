@@ -1,5 +1,6 @@
 """The estimator of a linear model: it packs the data, launches the Kalman filter, and reads it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from fracjax._core.ahead import has_spare_core
 from fracjax._core.arrays import real_type
 from fracjax._core.compile import Program, program
-from fracjax._core.errors import warn
+from fracjax._core.devices import device_kind
+from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option
 from fracjax._core.runtime import is_concrete
 from fracjax._core.workload import Workload
@@ -91,6 +93,10 @@ class KalmanEstimator(Estimator):
         return Exact(self.equation, self.substeps)
 
     def maximise(self, problem: Problem) -> Solutions:
+        if device_kind() == "cpu" and math.isinf(problem.deadline.seconds):
+            rows = int(problem.series.used.max())
+            if fault := refusals.too_large(self.equation, problem.layout.size, rows):
+                raise InputError(fault)
         substeps = None if self.equation.autonomous else self.substeps
         settings = {"likelihood": "exact", "substeps": substeps}
         objective, theta = self.objective(settings), starting_points(problem)

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fracjax._core.matrices import inner, product
@@ -37,12 +38,25 @@ REACH = 0.25
 REACH^TERMS / TERMS!, or 1e-8, and halving REACH costs one more doubling."""
 
 MAX_DOUBLINGS = 24
-"""It allows a rate times the step of 4e6. Reverse mode pays for every doubling that is allowed."""
+"""It allows a rate times the step of 4e6, and above four times that the result is NaN. Reverse
+mode pays for every doubling that is allowed."""
 
-INNER_OCTAVES = 14
-"""The lags, in doublings of a substep, that the exponentials within an interval cover. More cost
-more exponentials; at longer lags the modes that called for so short a substep have died out."""
 
+class Resolution(NamedTuple):
+    """How many exponentials stand for the noise's kernel within an interval."""
+
+    octaves: int
+    """They cover the lags up to 2^octaves substeps. Each octave takes about one."""
+    grids: int
+    """So many grids of rates are interleaved. One has a relative error of 1e-7, two of 1e-12."""
+
+
+ORDINARY = Resolution(octaves=14, grids=1)
+"""At longer lags, the state that called for so short a substep has forgotten the noise."""
+
+FINE = Resolution(octaves=MAX_DOUBLINGS, grids=2)
+"""For the mean of a state over an exposure, at three times the cost. The mean forgets nothing, and
+in rough noise its variance is a small difference of terms that grow with the number of substeps."""
 
 _Pair = tuple[Array, Array]
 
@@ -75,16 +89,21 @@ class Kernel(NamedTuple):
 
 
 def inner_kernel(
-    hurst: Float[Array, " h"], rates: Float[Array, " k"], substep: Float[Array, ""], octaves: int
+    hurst: Float[Array, " h"],
+    rates: Float[Array, " k"],
+    substep: Float[Array, ""],
+    resolution: Resolution,
 ) -> Kernel:
     """The kernel between the substeps of one interval.
 
     It begins with the `rates` that serve between intervals, at no weight, so that their integrals
     are carried along.
     """
-    inside = memory.rates(octaves)
-    weights = memory.weights(hurst, inside) * substep ** (2 * hurst[:, None] - 2)
-    every = jnp.concatenate([rates, jnp.asarray(inside, dtype=float) / substep])
+    shifts = np.exp(memory.SPACING * np.arange(resolution.grids) / resolution.grids)
+    grids = [shift * memory.rates(resolution.octaves) for shift in shifts]
+    weights = jnp.hstack([memory.weights(hurst, grid) for grid in grids]) / len(grids)
+    weights *= substep ** (2 * hurst[:, None] - 2)
+    every = jnp.concatenate([rates, jnp.asarray(np.concatenate(grids), dtype=float) / substep])
     return Kernel(every, jnp.pad(weights, [(0, 0), (len(rates), 0)]))
 
 
@@ -128,6 +147,7 @@ def constant_interval(
     rates: Float[Array, " k"],
     length: Float[Array, ""],
     longest: Float[Array, ""] | None,
+    resolution: Resolution,
 ) -> Interval:
     """An interval of any length, by scaling and squaring.
 
@@ -136,8 +156,10 @@ def constant_interval(
     """
     count = doublings(dynamics.slope, length)
     substep = length / jnp.exp2(count.astype(length.dtype))
-    kernel = inner_kernel(hurst, rates, substep, INNER_OCTAVES)
+    kernel = inner_kernel(hurst, rates, substep, resolution)
     interval = short_interval(dynamics, hurst, kernel.rates, substep)
+    too_stiff = fastest_rate(dynamics.slope * substep) > 4 * REACH
+    interval = interval._replace(variance=interval.variance * jnp.where(too_stiff, jnp.nan, 1.0))
     if longest is None:
         interval = jax.lax.fori_loop(0, count, lambda _, half: join(half, half, kernel), interval)
         return interval.truncated(len(rates))

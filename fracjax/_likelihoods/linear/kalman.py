@@ -31,7 +31,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.kernels import once
-from fracjax._core.matrices import apply, diagonal, inner, product, times
+from fracjax._core.matrices import apply, diagonal, inner, product, reciprocal, times
 from fracjax._noise.steps import Step
 
 CANCELLATION = 0.7
@@ -189,16 +189,6 @@ def is_improper(diffuse: DiffusePrior, matrix: Float[Array, "k m"]) -> Bool[Arra
     """Whether each entry of `matrix` @ x depends on a diffuse direction."""
     loads, bounds = product(matrix, diffuse.directions), product(abs(matrix), diffuse.bound)
     return jnp.any(abs(loads) > jnp.finfo(loads.dtype).eps ** CANCELLATION * bounds, axis=1)
-
-
-def reciprocal(variance: Array) -> Array:
-    """1 / `variance`, with a derivative that holds in very small or very large units.
-
-    JAX's own derivative passes through 1 / variance², which float32 cannot hold for data in units
-    of 1e-10. Here it passes through the variance's relative change.
-    """
-    scale = 1 / jax.lax.stop_gradient(variance)
-    return scale / (variance * scale)
 
 
 def _fix_direction(

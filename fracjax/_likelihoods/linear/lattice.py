@@ -23,18 +23,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.devices import on_one_cpu
+from fracjax._core.matrices import apply, reciprocal
 from fracjax._data.series import Grid
-from fracjax._likelihoods.linear.kalman import reciprocal
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import Transitions
 from fracjax._noise import memory
 
-MERGED = 4
-"""So many of the memory's fastest exponentials are taken to act at lag 1 only, and become one.
+DROPPED = 5
+"""So many of the memory's fastest exponentials are left out, which shortens the recursion.
 
-Each one that is merged shortens the recursion. The slowest of these four keeps 7e-8 of its weight
-at lag 2, and a fifth would keep 1e-4.
+Their weights move to a term that acts at lag 1 only, and to the next three exponentials, so that
+the covariances at the first four lags stay the same. Later ones change by 1e-8 of those weights,
+and would by 2e-5 if a sixth were dropped.
 """
+
+_FASTEST_DECAYS = np.exp(-memory.FASTEST * np.exp(-memory.SPACING * np.arange(DROPPED + 3)))
+_SHARES = np.linalg.solve(
+    np.vander(np.append(0.0, _FASTEST_DECAYS[DROPPED:]), increasing=True).T,
+    np.vander(_FASTEST_DECAYS[:DROPPED], 4, increasing=True).T,
+)
+"""How much of each dropped weight goes to each of the four terms."""
 
 
 class Shocks(NamedTuple):
@@ -101,7 +109,7 @@ def advance(
     first: Bool[Array, ""],
 ) -> LatticeState:
     """The recursion after the innovation `error`. At a path's `first` row it starts afresh."""
-    decays = np.append(0.0, np.exp(-memory.rates(grid.octaves)[MERGED:]))
+    decays = np.append(0.0, np.exp(-memory.rates(grid.octaves)[DROPPED:]))
     decay = jnp.asarray(decays[:, None], dtype=float)
     overlap, precision = _total(state.backward), reciprocal(state.variance)
     reflection, delayed = overlap * precision, decay * state.backward
@@ -124,12 +132,13 @@ def _as_measured(
 ) -> Shocks:
     """Add the measurement errors u. Each enters two neighbouring shocks, as uₜ − φ uₜ₋₁."""
     flow = 1 + growth
-    at_lag_one = jnp.sum(weights[:MERGED]) - flow * system.noise
+    kept = jnp.concatenate([-flow * system.noise, weights[DROPPED:]])
+    moved = apply(jnp.asarray(_SHARES, dtype=float), weights[:DROPPED])
     return Shocks(
         growth=growth,
         offsets=offsets,
         variance=variance + (1 + flow**2) * system.noise,
-        weights=jnp.concatenate([at_lag_one, weights[MERGED:]])[:, None],
+        weights=(kept + jnp.pad(moved, (0, len(kept) - len(moved))))[:, None],
     )
 
 

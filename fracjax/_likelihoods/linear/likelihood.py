@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from fracjax._core.matrices import reciprocal
 from fracjax._data.series import Series
 from fracjax._likelihoods.base import Filtered, Likelihood
 from fracjax._likelihoods.linear.filtering import (
@@ -26,7 +27,7 @@ from fracjax._likelihoods.linear.filtering import (
     in_one_lane,
     join_blocks,
 )
-from fracjax._likelihoods.linear.kalman import FilterState, reciprocal
+from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.linear.loop import Row, carry_after, scan_rows
 from fracjax._likelihoods.linear.system import System, blocks_of
 from fracjax._likelihoods.linear.transitions import SUBSTEPS

@@ -1,4 +1,4 @@
-"""Why a linear system has no likelihood for the way in which its data were measured."""
+"""Why a linear model has no likelihood for its data, or is too large to fit."""
 
 import numpy as np
 
@@ -6,6 +6,16 @@ from fracjax._core.faults import Fault, Option
 from fracjax._data.series import Series
 from fracjax._likelihoods.linear.system import System
 from fracjax._model.equation import Equation
+
+MANY_COORDINATES = 10
+"""A model with fewer coupled coordinates is never refused, however long its data are."""
+
+MOST_WORK = 6e9
+"""The limit on rows × coordinates³ × (p + 1) × (p + 20) for a larger model with p parameters.
+
+A pass of the filter carries p derivatives, and a fit takes about 20 passes and one more for each
+parameter. A CPU core takes about five minutes for this much work, compilation included.
+"""
 
 _FIRST = Option("start", "first")
 
@@ -41,6 +51,28 @@ def refusal(equation: Equation, system: System, series: Series) -> Fault | None:
         "The data cannot determine a hidden part of the state: it has a flat prior, and never "
         "shows in what is observed. Drop it from the model, observe it, or use {stationary}.",
         stationary=Option("start", "stationary"),
+    )
+
+
+def too_large(equation: Equation, parameters: int, rows: int) -> Fault | None:
+    """Why a fit of so many parameters to so many rows would take too long on a CPU."""
+    dim = 1 if equation.decoupled else equation.dim
+    work_per_row = dim**3 * (parameters + 1) * (parameters + 20)
+    if dim < MANY_COORDINATES or rows * work_per_row <= MOST_WORK:
+        return None
+    return Fault(
+        "too_large",
+        "The exact fit of {parameters} parameters in {dim} coupled coordinates is limited to "
+        "{limit} rows, and these data have {rows}: it would take about {minutes} minutes. Fix "
+        "some parameters with {fixed}, fit fewer coordinates at a time, or give {max_seconds} to "
+        "run it anyway.",
+        parameters=parameters,
+        dim=dim,
+        limit=int(MOST_WORK / work_per_row),
+        rows=rows,
+        minutes=round(5 * rows * work_per_row / MOST_WORK),
+        fixed=Option("fixed"),
+        max_seconds=Option("max_seconds"),
     )
 
 

@@ -34,7 +34,7 @@ from fracjax._noise.steps import Step
 
 Entry = TypeVar("Entry")
 
-SUBSTEPS = CELLS = 4
+SUBSTEPS = 4
 """The fewest substeps in a step where a coefficient depends on time, unless `substeps` is given.
 More find narrower features of the coefficients, at a cost in proportion."""
 
@@ -207,7 +207,10 @@ class _Discretisation:
         if system.free:
             return intervals.short_interval(dynamics, system.hurst, rates, length)
         longest = self.lengths.max() if self.used is None else None
-        return intervals.constant_interval(dynamics, system.hurst, rates, length, longest)
+        resolution = intervals.ORDINARY if averaging is None else intervals.FINE
+        return intervals.constant_interval(
+            dynamics, system.hurst, rates, length, longest, resolution
+        )
 
     def _step_to(self, row: Row, noisy: bool) -> Interval:
         """The step to a row with coefficients that vary, with its noise only if `noisy`."""

@@ -25,7 +25,7 @@ from numpy.polynomial import legendre
 
 from fracjax._core.matrices import product
 from fracjax._likelihoods.linear import intervals
-from fracjax._likelihoods.linear.intervals import TERMS, Interval, Kernel
+from fracjax._likelihoods.linear.intervals import TERMS, Interval, Kernel, Resolution
 from fracjax._likelihoods.linear.system import Dynamics
 
 DynamicsBefore = Callable[[Float[Array, ""]], Dynamics]
@@ -93,7 +93,7 @@ def varying_interval(
 
     No substep is wider than `widest`, so that no feature wider than that is missed.
     """
-    kernel = intervals.inner_kernel(hurst, rates, _shortest(length), DEPTH)
+    kernel = intervals.inner_kernel(hurst, rates, _shortest(length), Resolution(DEPTH, grids=1))
 
     def substep(before: Array, width: Array) -> _Substep:
         slopes, constants, diffusions = jax.vmap(dynamics)(before + width * _inner_nodes())

@@ -125,15 +125,20 @@ def answer(name, hurst):
     return case.params | {"hurst": hurst}, values, variances, (*law[:2], flat)
 
 
-def fit_at(case, params, values):
-    """A result that holds these parameters, without a search."""
+def source_at(case, params, values):
+    """A case's request and data, with these parameters as the estimate."""
     equation, noise = case.model._equation, params.get("noise")
     how = Measurement.of(equation, **case.keywords, noise=noise is not None and "each")
     nothing = dict.fromkeys(["fixed", "init", "optimizer", "dtype"])
     request = make_request(equation, how, "full", {}, key=0, cov_type="model", **nothing)[0]
     data = request.screen(record(equation, values, None, case.times, how)).observations[0]
     theta = request.layout.pack(params)
-    return fj.Fit(Single(request, data, Solution(theta, np.eye(len(theta)), loglik=0.0)))
+    return Single(request, data, Solution(theta, np.eye(len(theta)), loglik=0.0))
+
+
+def fit_at(case, params, values):
+    """A result that holds these parameters, without a search."""
+    return fj.Fit(source_at(case, params, values))
 
 
 @pytest.mark.parametrize("hurst", [0.1, 0.5, 0.9])
@@ -268,3 +273,14 @@ def test_a_hidden_part_that_never_shows_is_refused():
     params, values, *_ = answer("hidden velocity", 0.5)
     with pytest.raises(fj.InputError, match="cannot determine a hidden part"):
         fj.loglik(speedometer, params, values, dt=0.2, start="first")
+
+
+def test_padding_does_not_count_when_a_row_has_more_values_than_the_state():
+    loads = np.array([1.0, 2.0])
+    twice = fj.Model(lambda t, y, p: -y, lambda t, y, p: 1.0, {}, observe=lambda t, y, p: loads * y)
+    law = dense.measured_moments(
+        EVEN[:9], lambda t: ([[-1.0]], [0.0], [[1.0]]), lambda t, row: (loads[:, None], [0, 0]), 0.5
+    )
+    values = INPUT[:18].reshape(9, 2)
+    found = fj.loglik(twice, {"hurst": 0.5, "noise": 0.5}, values, dt=0.2, start="first")
+    assert found == pytest.approx(dense.conditioned(values, 0.25, *law)[0], abs=1e-4)

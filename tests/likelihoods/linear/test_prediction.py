@@ -32,7 +32,15 @@ def dense_law(values, variances, law, row, steps):
     return mean, np.sqrt(spread + variances[row])
 
 
-@pytest.mark.parametrize("name", ["noise for each", "hidden velocity", "covariates", "everything"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "noise for each",
+        "hidden velocity",
+        "covariates",
+        pytest.param("everything", marks=pytest.mark.slow),
+    ],
+)
 def test_predictions_are_the_dense_ones(name):
     params, values, variances, law = answer(name, 0.1)
     estimator, rows = estimator_and_rows(CASES[name], params, [values])
@@ -57,7 +65,9 @@ def test_a_prediction_sees_no_other_path():
     np.testing.assert_allclose(found[:, :5, 0], stationary, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["noise for each", "full shutter"])
+@pytest.mark.parametrize(
+    "name", ["noise for each", pytest.param("full shutter", marks=pytest.mark.slow)]
+)
 def test_the_filter_gives_each_rows_density_law_and_residual(name):
     params, values, variances, law = answer(name, 0.1)
     estimator, rows = estimator_and_rows(CASES[name], params, [values])
