@@ -59,9 +59,11 @@ DECODING_WINDOW = 24
 ROUNDS = 3
 """The most searches, each with the quadrature that the last one's spreads ask for."""
 
-TOO_NARROW = (
+TOO_NARROW = Fault(
+    "coarse_quadrature",
     "The integral over each segment's parameters is not accurate: the segments differ by far more "
-    "than each one's own error. Move a name from by_segment to by_regime, or add a regime."
+    "than each one's own error. Take a name out of {random}, or add a regime.",
+    random=Option("by_segment"),
 )
 
 CONTENDING = 10.0
