@@ -4,15 +4,43 @@ Arguments: the CPU devices of this process, then for several processes a port an
 """
 
 import json
+import re
 import sys
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
 from jaxlib import _jax
 
 import fracjax as fj
+from fracjax._core.compile import Program
 from fracjax._core.devices import over_devices, spread
+
+COLLECTIVE = r" (?:all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)[-a-z]*\("
+
+
+def collectives(paths):
+    """How many a batch's programs hold: at their top level, and within loops or calls."""
+    real, texts = Program.__call__, []
+
+    def noted(self, *arguments):
+        texts.append(self.compiled(*arguments).as_text())
+        return real(self, *arguments)
+
+    with mock.patch.object(Program, "__call__", noted):
+        fj.fit_batch(fj.models.fbm(), paths, dt=0.5)
+    inner, outer = zip(*(text.split("\nENTRY") for text in texts), strict=True)
+    return [len(re.findall(COLLECTIVE, "".join(parts))) for parts in (outer, inner)]
+
+
+def estimates(paths):
+    """H by `estimate`, with the paths spread over this process's devices by `shard_map`."""
+    mesh, rows = jax.make_mesh((jax.device_count(),), ("rows",)), jax.P("rows")
+    hursts = jax.vmap(lambda y: fj.estimate(fj.models.fbm(), y, dt=0.5).params["hurst"])
+    with jax.enable_x64(True), jax.set_mesh(mesh):
+        spread_out = jax.shard_map(hursts, in_specs=rows, out_specs=rows)
+        return np.asarray(jax.jit(spread_out)(jax.device_put(paths, rows))).tolist()
 
 
 def results():
@@ -23,7 +51,10 @@ def results():
     with over_devices("paths"):
         shards = len(jax.jit(lambda: spread(jax.numpy.ones(8), 0))().sharding.device_set)
     numbers = [*batch.params["hurst"], *batch.stderr["sigma"], score.value["rate"]]
-    return {"shards": shards, "numbers": numbers}
+    found = {"shards": shards, "numbers": numbers}
+    if jax.local_device_count() == 4:
+        found |= {"collectives": collectives(paths), "estimates": estimates(paths[:4])}
+    return found
 
 
 if __name__ == "__main__":

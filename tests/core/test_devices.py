@@ -34,6 +34,9 @@ def test_four_devices_give_the_results_of_one(alone):
     [found] = run_together([4])
     assert found["shards"] == 4
     assert found["numbers"] == pytest.approx(alone, rel=1e-6)
+    assert found["estimates"] == pytest.approx(alone[:4], rel=1e-5)
+    outside_loops, inside_loops = found["collectives"]
+    assert outside_loops > 0 and inside_loops == 0
 
 
 @pytest.mark.slow
