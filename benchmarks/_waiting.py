@@ -1,7 +1,7 @@
 """What a user waits for, in one process: `python _waiting.py CASE DATA.npy`.
 
 It prints a line of JSON with the seconds and the estimates of each step. It calls only what the
-first release had, so that it runs there too. All of fracjax is imported before the clock starts.
+release had, so that it runs there too. All of fracjax is imported before the clock starts.
 """
 
 import contextlib
@@ -10,7 +10,6 @@ import io
 import json
 import pkgutil
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -45,24 +44,15 @@ def well(values: Values) -> Steps:
     yield "double well, n = 1000", fj.fit(fj.models.double_well(), values, dt=0.4)
 
 
-def fine(values: Values) -> Steps:
-    yield "double well, 32 substeps", fj.fit(fj.models.double_well(), values, dt=0.4, substeps=32)
-
-
-def demo(_: Values) -> Steps:
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        assert not sys.modules["fracjax._cli"].main(["demo"])
-    yield "fracjax demo", None
-
-
 def tracks(values: Values) -> Steps:
-    batch = fj.fit_batch(fj.models.fbm(), values, dt=1.0)
-    batch.to_frame()
-    yield "20,000 fBm tracks of 20", batch
+    for name in ("", "50,000 fBm tracks of 20, compiled"):
+        batch = fj.fit_batch(fj.models.fbm(), values, dt=1.0)
+        batch.to_frame()
+        yield name, batch
 
 
 def series(values: Values) -> Steps:
-    for name in ("", "1000 fOU series of 500, compiled"):
+    for name in ("", "2048 fOU series of 500, compiled"):
         batch = fj.fit_batch(fj.models.ou(), values, dt=0.1)
         batch.to_frame()
         yield name, batch

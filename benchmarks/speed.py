@@ -1,7 +1,7 @@
 """Cold and warm times and peak memory, as ratios to peers in the same run.
 
 Every case runs in a fresh process with no compilation cache. A peer that is not installed is left
-out. With --release, first and second processes are also timed beside the first release. A quick
+out. With --release, first and second processes are also timed beside the release. A quick
 run checks only the results, since its times would be too short to judge.
 """
 
@@ -127,7 +127,7 @@ def main() -> None:
     flags, waits = _common.parser(__doc__), _against_release.CASES
     flags.add_argument("--only", choices=[*RACES, *waits], action="append", help="only these")
     flags.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
-    flags.add_argument("--release", help="a Python that has commit 77339c8 installed")
+    flags.add_argument("--release", type=Path, help="a checkout of commit 51b350a")
     flags.add_argument("--repeats", type=int, default=3, help="runs beside the release")
     args = flags.parse_args()
     names = args.only or (QUICK if args.quick else [*RACES, *(waits if args.release else ())])

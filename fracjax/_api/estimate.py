@@ -89,12 +89,11 @@ def estimate(
         An `Estimate`.
 
     Example:
-        >>> import jax
         >>> import fracjax as fj
-        >>> paths = fj.fgn(0, 200, hurst=0.7, n_paths=8).cumsum(axis=1)
-        >>> fits = jax.vmap(lambda y: fj.estimate(fj.models.fbm(), y, dt=1.0))(paths)
-        >>> fits.params["hurst"].shape
-        (8,)
+        >>> path = fj.fgn(0, 200, hurst=0.7).cumsum()
+        >>> found = fj.estimate(fj.models.fbm(), path, dt=1.0)
+        >>> bool(found.converged and abs(found.params["hurst"] - 0.7) < 3 * found.stderr["hurst"])
+        True
     """
     equation = equation_of(model)
 

@@ -17,13 +17,6 @@ class Estimate(NamedTuple):
         loglik: The log-likelihood at the estimate. NaN for a pseudo-likelihood.
         converged: Whether the estimate can be trusted. If not, `fit` on the same data says why.
         iterations: How often the search that found it evaluated the objective.
-
-    Example:
-        >>> import numpy as np
-        >>> import fracjax as fj
-        >>> path = np.cumsum(fj.fgn(0, 200, hurst=0.7))
-        >>> bool(fj.estimate(fj.models.fbm(), path, dt=1.0).converged)
-        True
     """
 
     params: dict[str, Float[Array, "..."]]

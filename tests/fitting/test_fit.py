@@ -109,7 +109,15 @@ def test_a_far_start_reaches_the_same_maximum():
     assert distance(fj.fit(fj.models.ou(), Y, dt=DT, init=init), fitted()) < 0.02
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adam(0.05),
+        optax.lbfgs(),
+        pytest.param(optax.noisy_sgd(0.5, eta=1e-6, key=0), marks=pytest.mark.slow),
+    ],
+    ids=["adam", "lbfgs", "noisy_sgd"],
+)
 def test_any_optax_optimizer_reaches_the_same_maximum(optimizer):
     result = fj.fit(fj.models.ou(), Y, dt=DT, optimizer=optimizer)
     assert distance(result, fitted()) < 0.02
