@@ -186,7 +186,7 @@ def _fit_chunk(
     deadline: Deadline,
 ) -> _Outcome:
     observations, faults, remarks = request.screen(recording)
-    faults = unusable(observations, request.layout.size, request.dtype) | faults
+    faults = unusable(observations, request.layout, request.dtype) | faults
     if request.layout.hurst is None and not request.equation.additive:
         for place in set(range(len(rows))) - faults.keys():
             try:

@@ -104,7 +104,7 @@ def fit(
         observations, faults, remarks = request.screen(record(equation, data, dt, times, how))
         for _, remark in remarks:
             warn(remark)
-        if faults := unusable(observations, request.layout.size, request.dtype) | faults:
+        if faults := unusable(observations, request.layout, request.dtype) | faults:
             raise InputError(faults[0])
         request.lowest_hurst(0, observations[0])
         if clusters is not None:

@@ -91,7 +91,7 @@ class Task:
         """Whether `fit` would accept the data."""
         count = self.series.observed.sum()[None]
         paths = Paths(self.series.values[None], self.series.grid.first[None], self.moves)
-        found = defects(summarise(None, paths), count, self.layout.size, real_type().name)
+        found = defects(summarise(None, paths), count, self.layout, real_type().name)
         return self.data.sound & ~found.any[0]
 
     def start(self, hurst: float | None = None) -> Theta:

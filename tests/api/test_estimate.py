@@ -71,6 +71,12 @@ def test_it_reaches_the_maximum_of_fit_batch_on_noisy_tracks_with_gaps():
 
 
 @pytest.mark.slow
+def test_it_reaches_the_maximum_of_fit_batch_on_a_nonlinear_model():
+    paths = fj.simulate(1, fj.models.cir(), TRUTH, 1.0, 0.05 * np.arange(200), 3)
+    assert_same_as_batch(fj.models.cir(), np.asarray(paths), dt=0.05)
+
+
+@pytest.mark.slow
 def test_its_derivatives_are_those_of_refits():
     """In the values, the errors, a covariate and a fixed parameter, each along one direction."""
     model = fj.Model(

@@ -130,6 +130,15 @@ def test_float32_agrees_with_float64():
     assert result.stderr == pytest.approx(fitted().stderr, rel=0.05)
 
 
+def test_float32_takes_data_in_tiny_units():
+    plain, tiny = (fj.fit(fj.models.ou(), Y * unit, dt=DT, dtype="float32") for unit in (1, 1e-9))
+    for name, unit in {"rate": 1, "mean": 1e-9, "sigma": 1e-9, "hurst": 1}.items():
+        assert abs(tiny.params[name] / unit - fitted().params[name]) < 0.05 * plain.stderr[name]
+        assert tiny.stderr[name] / unit == pytest.approx(plain.stderr[name], rel=0.01)
+    with pytest.raises(fj.InputError, match=r"measurement noise in float32\. Rescale"):
+        fj.fit(fj.models.ou(), Y * 1e-9, dt=DT, dtype="float32", measurement_noise=True)
+
+
 def test_dates_count_in_years():
     series = pd.Series(Y, pd.date_range("2020-01-01", periods=len(Y), freq="6h"))
     rate = fj.fit(fj.models.ou(), series).params["rate"]
