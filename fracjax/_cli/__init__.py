@@ -1,7 +1,12 @@
 """The `fracjax` command.
 
-`parser` and `values` read the arguments, `data`, `measurement` and `models` what they name. `fit`,
-`hurst`, `simulate` and `demo` are the commands. `messages` and `output` serve them all.
+The modules `fit`, `hurst`, `simulate` and `demo` each run one command. The others serve them:
+
+- `parser` defines the flags, and `values` converts their text to numbers and arrays.
+- `data` reads the file, `timing` settles its unit of time, and `account` says what was read.
+- `models` loads the model, `regimes` lets its parameters vary, and `measurement` turns the flags
+  about measurement into keywords of `fit`.
+- `output` writes results, and `messages` writes warnings and errors.
 """
 
 import sys
@@ -17,7 +22,7 @@ from fracjax._core.errors import InputError
 
 BAD_INPUT, FAULT = 2, 3
 INTERRUPTED, PIPE_CLOSED = 130, 141
-"""What a shell reports of a program that SIGINT or SIGPIPE ended."""
+"""The exit statuses that a shell reports for a program ended by SIGINT or SIGPIPE."""
 
 
 def _run(command: str, args: Namespace) -> int:

@@ -3,9 +3,9 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from itertools import cycle
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fracjax import models
 from fracjax._api.fit import fit
@@ -66,8 +66,11 @@ def run(args: Namespace) -> int:
     return 0 if all(result.converged for result in malliavin + full) else 1
 
 
-def _fits(logs: list[Any], held: list[dict[str, float]]) -> tuple[list[Fit], list[Fit]]:
-    """Those of the paper's estimator and of the full likelihood, which compile side by side."""
+def _fits(logs: list[pd.Series], held: list[dict[str, float]]) -> tuple[list[Fit], list[Fit]]:
+    """Fit each group by the paper's estimator, and by the full likelihood with H held and free.
+
+    The two methods run on separate threads, so that they compile at the same time.
+    """
     fixed = {"malliavin": held, "full": held + [{}] * len(held)}
     found: dict[str, list[Fit]] = {method: [] for method in fixed}
 

@@ -4,7 +4,8 @@ from argparse import Namespace
 
 import pandas as pd
 
-from fracjax._cli import data
+from fracjax._cli import data, timing
+from fracjax._cli.account import announce
 from fracjax._cli.output import say, say_json
 from fracjax._core.errors import InputError
 from fracjax._hurst import estimate_hurst, rolling
@@ -16,7 +17,7 @@ def run(args: Namespace) -> int:
     if args.step is not None and args.window is None:
         raise InputError("--step is the distance between windows. Give --window too.")
     table, kind = data.read(args), "increments" if args.increments else "path"
-    data.check_weekends(table)
+    timing.check_weekends(table)
     clock = {"Taken as": f"{'increments' if args.increments else 'a path'}, in equal steps of time"}
     head = {"format": FORMAT, "method": args.method, "kind": kind, "window": args.window}
     if args.window is None:
@@ -34,7 +35,7 @@ def run(args: Namespace) -> int:
             .round({"hurst": 6, "stderr": 6})
             .to_csv(index=False, lineterminator="\n")
         )
-    data.announce(table, clock, aside=args.json or args.window is not None)
+    announce(table, clock, aside=args.json or args.window is not None)
     if args.json:
         say_json({**head, **found, "input": table.facts})
     else:

@@ -1,11 +1,10 @@
-"""Errors and warnings as single lines, with the library's keywords spelt as flags."""
+"""Errors and warnings are written as single lines, with the library's keywords spelt as flags."""
 
 import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from fracjax._core.errors import ConvergenceWarning, DataWarning
 from fracjax._core.faults import Option, Phrase, in_python, worded
@@ -19,17 +18,22 @@ _SWITCHES = {
     Option("start", "first"): "--no-stationary",
     Option("cov_type", "robust"): "--robust",
 }
-_FLAGS = {"fixed": "--fix", "covariates": "--covariate", "key": "--seed"} | {
-    name: "--" + name.replace("_", "-")
-    for name in (
-        *("dt", "init", "method", "exposure", "errors", "y0"),
-        *("value", "time", "id", "date_order", "decimal", "missing", "repeated", "sheet"),
-    )
+"""The flags that take no value, under the keyword and the value for which each stands."""
+
+_RENAMED = {"fixed": "fix", "covariates": "covariate", "key": "seed", "by_segment": "by_path"}
+_SAME_NAME = (
+    *("dt", "init", "method", "exposure", "errors", "y0"),
+    *("regimes", "by_regime", "by_path", "clusters"),
+    *("value", "time", "id", "date_order", "decimal", "missing", "repeated", "sheet"),
+)
+_FLAGS = {
+    name: "--" + _RENAMED.get(name, name).replace("_", "-") for name in (*_RENAMED, *_SAME_NAME)
 }
+"""The flags that take a value, under their keywords."""
 
 
 def in_shell(advice: Option | Phrase) -> str:
-    """The spelling of flags: `date_order='dmy'` is `--date-order dmy`."""
+    """An option as the user would type it: `date_order='dmy'` becomes `--date-order dmy`."""
     if isinstance(advice, Phrase):
         return advice.shell
     name, value = advice
@@ -66,7 +70,7 @@ def note(text: str) -> None:
 
 
 def complain(severity: str, message: str | Exception) -> None:
-    """One line on standard error."""
+    """Write an error or a warning to standard error, as one line."""
     note(f"fracjax: {severity}: {' '.join(as_flags(message).splitlines())}")
 
 
@@ -75,7 +79,7 @@ def warnings_as_lines() -> Iterator[None]:
     """Inside the block, each distinct warning is one line on standard error."""
     seen: set[str] = set()
 
-    def show(message: Warning | str, *details: Any, **named: Any) -> None:
+    def show(message: Warning | str, *details: object, **named: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             complain("warning", message)

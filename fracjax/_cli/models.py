@@ -5,9 +5,8 @@ import os
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
 
 from fracjax import models
 from fracjax._core.errors import InputError, unknown
@@ -15,20 +14,19 @@ from fracjax._core.runtime import precision
 from fracjax._model.model import Model
 
 MAX_DIM = 100
-"""Coordinates that `--dim` accepts. A model of more is built in a file."""
+"""The largest `--dim`, which keeps a slip from exhausting the memory. A file may build more."""
 
 
 @contextmanager
 def using_model(spec: str, dim: int | None) -> Iterator[Model]:
-    """The model, of `dim` coordinates if it has that choice.
+    """Load the model that `spec` names, with `dim` coordinates if its function takes `dim`.
 
     A user's functions run whenever JAX traces them. Throughout the block, therefore, an
     exception from their file is bad input, and what they print goes to standard error.
     """
     if dim is not None and dim > MAX_DIM:
         raise InputError(f"{dim:,} coordinates are past the command line's limit of {MAX_DIM}.")
-    file, colon, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
-    if not file:
+    if (file := model_file(spec)) is None:
         builtin = spec.removesuffix("()").replace("-", "_").lower()
         if builtin not in models.__all__:
             raise InputError(f"{unknown('model', spec, models.__all__)} Or give file.py:name.")
@@ -43,7 +41,7 @@ def using_model(spec: str, dim: int | None) -> Iterator[Model]:
         with redirect_stdout(sys.stderr):
             with precision("float64"):
                 names = runpy.run_path(path, run_name="fracjax_model")
-                model = _built(spec, _chosen(file, names, name if colon else ""), dim)
+                model = _built(spec, _chosen(file, names, spec[len(file) + 1 :]), dim)
             yield model
     except (Exception, SystemExit) as error:
         if isinstance(error, BrokenPipeError) or (line := _line(error, path)) is None:
@@ -54,7 +52,19 @@ def using_model(spec: str, dim: int | None) -> Iterator[Model]:
             sys.path.remove(folder)
 
 
-def _chosen(file: str, names: dict[str, Any], name: str) -> Any:
+def model_file(spec: str) -> str | None:
+    """The file in `file.py` or `file.py:name`, or None if `spec` names a built-in model."""
+    return spec if spec.endswith(".py") else spec.rpartition(":")[0] or None
+
+
+def check_dim(model: Model, spec: str, dim: int | None) -> None:
+    """Refuse a `--dim` that the model did not take up."""
+    if dim not in (None, model.dim):
+        raise InputError(f"The model {spec} has {model.dim} coordinate(s): omit --dim.")
+
+
+def _chosen(file: str, names: Mapping[str, object], name: str) -> object:
+    """The object called `name` among a file's `names`, or without a name the file's one model."""
     found = [key for key, value in names.items() if isinstance(value, Model)]
     if not name and len(found) == 1:
         return names[found[0]]
@@ -70,7 +80,8 @@ def _chosen(file: str, names: dict[str, Any], name: str) -> Any:
     raise unknown(f"name in {file}:", name, found)
 
 
-def _built(spec: str, found: Any, dim: int | None) -> Model:
+def _built(spec: str, found: object, dim: int | None) -> Model:
+    """`found` if it is a model, or what it returns if it is a function."""
     if callable(found):
         try:
             signature = inspect.signature(found)
@@ -87,7 +98,10 @@ def _built(spec: str, found: Any, dim: int | None) -> Model:
 
 
 def _line(error: BaseException, path: str) -> int | None:
-    """The line of the file at which `error` arose; 0 if it cannot be read; None if elsewhere."""
+    """The line of the file at which `error` arose.
+
+    It is 0 if the file could not be read, and None if the error did not come from the file.
+    """
     if isinstance(error, SyntaxError) and error.filename in (path, None):
         return error.lineno or 0
     if isinstance(error, OSError) and error.filename == path:

@@ -1,11 +1,10 @@
-"""Writing results: to standard output, or to a file that appears whole or not at all."""
+"""Writing results to standard output, as text or as JSON."""
 
 import json
 import os
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 from fracjax._core.errors import InputError
 from fracjax._results.report import jsonable
@@ -25,7 +24,7 @@ def say(text: str, end: str = "\n") -> None:
         raise InputError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
-def say_json(values: Mapping[str, Any]) -> None:
+def say_json(values: Mapping[str, object]) -> None:
     """Write one JSON object. Numbers that are not finite become null."""
     say(json.dumps(jsonable(values), indent=2, allow_nan=False))
 

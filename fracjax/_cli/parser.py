@@ -40,7 +40,9 @@ examples:
   fracjax fit vix.csv --log --dt 1/252 --model ou --plot fit.png
   fracjax fit prices.csv --value Close --dt 1/252 --model geometric --fix hurst=0.6
   fracjax fit spots.csv --value POSITION_X --value POSITION_Y --id TRACK_ID \\
-      --model fbm --measurement-noise --exposure 0.03"""
+      --model fbm --measurement-noise --exposure 0.03
+  fracjax fit tracks.csv --value x --value y --id track --dt 0.01 --model fbm \\
+      --measurement-noise --regimes 2 --by-regime sigma --table by_track.csv"""
 
 _HURST = """\
 examples:
@@ -54,7 +56,7 @@ example:
 
 
 class _Parser(argparse.ArgumentParser):
-    """Its errors are one line. Flags cannot be abbreviated, so a new one breaks no script."""
+    """A parser whose errors are one line. It refuses abbreviations, which new flags break."""
 
     def __init__(self, **options: Any) -> None:
         layout = partial(argparse.RawDescriptionHelpFormatter, max_help_position=26)
@@ -67,7 +69,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments of one command."""
+    """Parse the arguments of one command, or raise an `InputError` that names the mistake."""
     parser = _Parser(
         prog="fracjax",
         description="Estimate equations driven by fractional Brownian motion.",
@@ -102,9 +104,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_model(parser, "the number of value columns")
     text = "the time between rows, such as 1/252; it replaces the file's times"
     add("--dt", type=values.time_step, help=text)
-    pairs: dict[str, Any] = {"type": values.assignment, "action": "append", "default": []}
-    add("--fix", metavar="NAME=VALUE", help="hold a parameter at a value; repeatable", **pairs)
-    add("--init", metavar="NAME=VALUE", help="start a parameter at a value; repeatable", **pairs)
+    add_pairs = partial(add, type=values.assignment, action="append", metavar="NAME=VALUE")
+    text = "hold a parameter, or an entry such as 'sigma[0]', at a value; repeatable"
+    add_pairs("--fix", default=[], help=text)
+    add_pairs("--init", default=[], help="start a parameter at a value; repeatable")
     text = "full, the joint likelihood (default); or the paper's malliavin, conditional, pairwise"
     add("--method", type=_fit_method, default="full", metavar="M", help=text)
     text = "errors and intervals that survive clustered volatility and heavy tails"
@@ -115,8 +118,26 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--plot", metavar="OUT.png", help="save a picture of the fit: .png, .pdf, .svg or .jpg")
     add("--save", metavar="FILE", help="save the fit with its data, as JSON for fracjax.load")
+    _add_regimes(parser)
     _add_measurement(parser)
     _add_reader(parser)
+
+
+def _add_regimes(parser: argparse.ArgumentParser) -> None:
+    text = "These need --method full, and --switching a linear model."
+    add = parser.add_argument_group("paths that differ or switch", text).add_argument
+    add_names = partial(add, type=values.parameter_name, nargs="+", action="extend", metavar="NAME")
+    text = "the number of kinds of motion, such as bound and free; each path is of one kind"
+    add("--regimes", type=values.whole(1), metavar="K", help=text)
+    add_names("--by-regime", default=[], help="the parameters that differ between the regimes")
+    text = "the parameters of which each path, or with --switching each segment, has its own value"
+    add_names("--by-path", default=[], help=text)
+    text = "a path may change its regime as it goes (default: between two regimes)"
+    add("--switching", action="store_true", help=text)
+    text = "the cell or subject of each path; the errors count these, not paths, as independent"
+    add("--clusters", metavar="COL", help=text)
+    text = "save the regime and parameters of each path, or with --switching each segment, as CSV"
+    add("--table", metavar="FILE", help=text)
 
 
 def _add_measurement(parser: argparse.ArgumentParser) -> None:
@@ -131,11 +152,11 @@ def _add_measurement(parser: argparse.ArgumentParser) -> None:
     add("--exposure", type=values.fraction, metavar="T", help=text)
     text = "also estimate noise, the size of independent errors on the values"
     add("--measurement-noise", action="store_true", help=text)
-    columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COL"}
+    add_columns = partial(add, action="append", metavar="COL")
     text = "the known standard deviations of the values; once for all, or once for each --value"
-    add("--errors", help=text, **columns)
+    add_columns("--errors", default=[], help=text)
     text = "a known input of the model; NAME=COL if its column has another name; repeatable"
-    add("--covariate", type=values.named_column, help=text, **columns)
+    add_columns("--covariate", type=values.named_column, default=[], help=text)
 
 
 def _add_hurst(parser: argparse.ArgumentParser) -> None:
@@ -156,8 +177,8 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_model(parser, "the length of --y0")
     text = "every parameter, hurst included; noise=VALUE adds measurement noise"
-    pairs: dict[str, Any] = {"type": values.assignment, "action": "extend", "default": []}
-    add("--set", nargs="+", metavar="NAME=VALUE", help=text, **pairs)
+    add_pairs = partial(add, type=values.assignment, action="extend", metavar="NAME=VALUE")
+    add_pairs("--set", nargs="+", default=[], help=text)
     add("--y0", type=values.array, required=True, metavar="Y", help="the state at time 0")
     add("--dt", type=values.time_step, required=True, help="the time step, such as 0.1 or 1/252")
     add(
@@ -194,7 +215,8 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     text = "take the rows in file order, without times"
     either("--no-time", dest="time", action="store_const", const=False, help=text)
     either = group.add_mutually_exclusive_group().add_argument
-    either("--id", metavar="COL", help="the column that tells independent paths apart")
+    text = "the column that tells paths apart; repeat if that takes several, such as cell and track"
+    either("--id", action="append", metavar="COL", help=text)
     either(
         "--no-id", dest="id", action="store_const", const=False, help="read all rows as one path"
     )
@@ -258,7 +280,7 @@ def _flags(parser: argparse.ArgumentParser) -> list[str]:
 
 
 def _join_negatives(argv: Sequence[str]) -> list[str]:
-    """`--y0 -1e-3` as `--y0=-1e-3`, since argparse takes only the plainest for a number."""
+    """Rewrite `--y0 -1e-3` as `--y0=-1e-3`, since argparse would take the number for a flag."""
     joined: list[str] = []
     for word in argv:
         if joined and re.fullmatch(r"--\w[\w-]*", joined[-1]) and re.match(r"-\.?\d", word):

@@ -4,13 +4,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from fracjax._api.simulate import simulate
-from fracjax._cli.models import using_model
+from fracjax._cli.models import check_dim, using_model
 from fracjax._cli.output import say
 from fracjax._cli.values import by_name
 from fracjax._core.errors import InputError, unknown
@@ -20,7 +19,7 @@ from fracjax._core.runtime import precision
 from fracjax._model.model import Model, equation_of
 
 LINES = 20_000
-"""Lines written at once."""
+"""The lines that are formatted at once. More would take more memory, and fewer more writes."""
 
 
 def run(args: Namespace) -> int:
@@ -30,10 +29,7 @@ def run(args: Namespace) -> int:
         # The file is opened first, so that a wrong name costs no simulation.
         file = None if args.output in (None, "-") else stack.enter_context(whole_file(args.output))
         with using_model(args.model, args.dim or args.y0.size) as model, precision("float64"):
-            if args.dim not in (None, model.dim):
-                raise InputError(
-                    f"The model {args.model} has {model.dim} coordinate(s): omit --dim."
-                )
+            check_dim(model, args.model, args.dim)
             if model.covariates:
                 raise InputError("A model with covariates is simulated in Python only.")
             y0 = args.y0.squeeze()
@@ -54,7 +50,7 @@ def run(args: Namespace) -> int:
 
 
 def _times(steps: int, dt: Fraction) -> Float[np.ndarray, " rows"]:
-    """Multiples of `dt`, rounded once where possible: 0.3, not 0.30000000000000004."""
+    """The multiples of `dt`. Each is rounded only once, to give 0.3 and not 0.30000000000000004."""
     if steps >= MAX_OBSERVATIONS:
         raise InputError(f"-n is past the limit: a path may have {MAX_OBSERVATIONS:,} rows.")
     if float(dt) * steps == np.inf:
@@ -65,8 +61,11 @@ def _times(steps: int, dt: Fraction) -> Float[np.ndarray, " rows"]:
     return counts * float(dt)
 
 
-def _complete(model: Model, given: dict[str, Any]) -> dict[str, Any]:
-    """Every parameter. One number may stand for a vector; for a matrix that would be ambiguous."""
+def _complete(model: Model, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Check that every parameter is given, and expand one number to a vector where one is due.
+
+    A matrix is not expanded, since the number could mean all its entries or only its diagonal.
+    """
     constraints, params = equation_of(model).constraints, dict(given)
     for name in given.keys() - constraints.keys() - {"noise"}:
         raise unknown("parameter in --set:", name, constraints)

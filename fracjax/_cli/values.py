@@ -1,20 +1,23 @@
-"""The text of one argument as a number, an array or a `name=value` pair."""
+"""Converting the text of one argument to a number, an array or a `name=value` pair."""
 
+import os
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from fracjax._core.errors import InputError
 
+T = TypeVar("T")
+
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 
 
 def fraction(text: str) -> Fraction:
-    """A finite number such as `0.5`, `-1e-3` or `1/365.25`, exactly."""
+    """Read a finite number such as `0.5`, `-1e-3` or `1/365.25`, without rounding it."""
     parts = [part.strip() for part in text.split("/")]
     try:
         if len(parts) > 2 or not all(map(_DECIMAL.fullmatch, parts)):
@@ -27,14 +30,14 @@ def fraction(text: str) -> Fraction:
 
 
 def time_step(text: str) -> Fraction:
-    """A positive number."""
+    """Read a positive number."""
     if not float(step := fraction(text)) > 0:
         raise ArgumentTypeError(f"The time step must be positive, not {text}.")
     return step
 
 
 def whole(minimum: int) -> Callable[[str], int]:
-    """A reader of whole numbers from `minimum` up, which may be written like `1e5`."""
+    """Make a reader of whole numbers from `minimum` up, which may be written like `1e5`."""
 
     def read(text: str) -> int:
         value = fraction(text) if _DECIMAL.fullmatch(text) else None
@@ -46,7 +49,7 @@ def whole(minimum: int) -> Callable[[str], int]:
 
 
 def line_range(text: str) -> tuple[int, int | None]:
-    """`5-120`, or `5-` for line 5 to the end."""
+    """Read a range such as `5-120`, or `5-` for line 5 to the end."""
     match = re.fullmatch(r"([1-9]\d*)(?:[-:]([1-9]\d*)?)", text)
     if not match or int(match[2] or match[1]) < int(match[1]):
         raise ArgumentTypeError(f"{text!r} is not a range of lines such as 5-120 or 5-.")
@@ -54,7 +57,7 @@ def line_range(text: str) -> tuple[int, int | None]:
 
 
 def array(text: str) -> np.ndarray:
-    """A number, a vector `1,2` or `[1,2]`, or a matrix `[[1,0],[0,1]]`."""
+    """Read a number, a vector `1,2` or `[1,2]`, or a matrix `[[1,0],[0,1]]`."""
     compact = re.sub(r"\s*([][,])\s*", r"\1", text.strip())
     try:
         if compact.startswith("[[") and compact.endswith("]]"):
@@ -68,7 +71,7 @@ def array(text: str) -> np.ndarray:
 
 
 def assignment(text: str) -> tuple[str, np.ndarray]:
-    """`name=value`."""
+    """Read `name=value`, where the value is as for `array`."""
     name, equals, value = text.partition("=")
     if not equals or not name.strip():
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as hurst=0.6.")
@@ -78,13 +81,20 @@ def assignment(text: str) -> tuple[str, np.ndarray]:
 
 
 def named_column(text: str) -> tuple[str | None, str]:
-    """`name=column`, or a column alone."""
+    """Read `name=column`, or a column without a name."""
     name, equals, column = text.partition("=")
     return (name, column) if equals and name.isidentifier() else (None, text)
 
 
-def by_name(flag: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
-    """The assignments of a repeated flag."""
+def parameter_name(text: str) -> str:
+    """Read one of several names. argparse would also take a FILE that follows them for one."""
+    if text == "-" or (not text.isidentifier() and os.path.exists(text)):
+        raise ArgumentTypeError(f"{text!r} is not a parameter. Put FILE before this option.")
+    return text
+
+
+def by_name(flag: str, pairs: Sequence[tuple[str, T]]) -> dict[str, T]:
+    """Collect the assignments of a repeated flag, and refuse a name that is given twice."""
     names = [name for name, _ in pairs]
     for name in names:
         if names.count(name) > 1:
