@@ -40,9 +40,9 @@ class Confidence(NamedTuple):
     def reach(
         self,
         estimate: Solution,
-        variance: Float[np.ndarray, "*q"],
-        in_model: Float[np.ndarray, "*q"],
-    ) -> Float[np.ndarray, "*q"]:
+        variance: Vector | float,
+        in_model: Vector | float,
+    ) -> np.ndarray:
         """How many of the model's standard errors the intervals of some quantities reach.
 
         `variance` is theirs by the estimate's covariance, and `in_model` if the model holds. Where

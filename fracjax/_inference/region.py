@@ -74,7 +74,7 @@ class Region:
         The score is 0 at the centre, and changes by about 1 over one standard error.
         """
         root, (low, high) = _square_root(self.cov), self._bounds()
-        best = [0.0, self.centre]
+        inside = [self.centre]
 
         def theta_at(z: Vector) -> Vector:
             return np.clip(self.centre + root @ z, low, high)
@@ -92,8 +92,8 @@ class Region:
             else:
                 value, slope = self.deviance(theta_at(z) + self.shift)
                 gradient = root.T @ slope
-            if value <= (reach * (1 + SLACK)) ** 2 and (own := -loss(z)) > best[0]:
-                best[:] = own, theta_at(z)
+            if value <= (reach * (1 + SLACK)) ** 2:
+                inside.append(theta_at(z))
             return max(1 - value / reach**2, -UNDEFINED), -gradient / reach**2
 
         def within_bounds(z: Vector) -> Float[np.ndarray, " bounds"]:
@@ -120,7 +120,7 @@ class Region:
         )
         if found.success and room(tuple(reach * found.x))[0] > -SLACK:
             return theta_at(reach * found.x), True
-        return best[1], False
+        return max(inside, key=lambda theta: np.nan_to_num(score(theta), nan=-np.inf)), False
 
     def _bounds(self) -> tuple[Vector, Vector]:
         far = np.where(self.problem.layout.logarithmic, FAR_IN_LOGS, np.inf)

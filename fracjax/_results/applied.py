@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fracjax._core.errors import InputError, warn
@@ -73,5 +75,6 @@ def _loglik(source: Single) -> float:
     [(_, problem)] = estimator.packing.groups(source.problem())
     value = estimator.logliks(problem, estimate.settings, estimate.theta[None, None]).item()
     if not np.isfinite(value):
-        raise InputError(estimator.why_undefined(source.params, source.data))
+        params = jax.tree.map(jnp.asarray, source.params)
+        raise InputError(estimator.why_undefined(params, source.data))
     return float(value)

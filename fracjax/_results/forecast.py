@@ -3,7 +3,7 @@
 # ruff: noqa: RUF009  (`Copied` is a descriptor, not a default value.)
 
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,9 +46,10 @@ class Forecast:
     lower: Copied[Float[np.ndarray, "ahead *m"]] = Copied()
     upper: Copied[Float[np.ndarray, "ahead *m"]] = Copied()
     paths: Copied[Float[np.ndarray, "paths ahead *m"]] = Copied()
-    level: float = field()
-    _horizon: Horizon = field()
-    _marginals: Marginals = field()
+    _: KW_ONLY
+    level: float
+    _horizon: Horizon
+    _marginals: Marginals
     """Of these rows, after any in between at which only a covariate changes."""
 
     @property

@@ -164,7 +164,8 @@ def _hypothesis(
         own = labels(name, whole.start.shape)
         entry = Constraint(np.zeros(()), whole.low, whole.high)
         named |= {label: (entry, [label]) for label in own} | {name: (whole, own)}
-    free, held = request.layout.labels, {}
+    free = request.layout.labels
+    held: dict[int, float] = {}
     for label, value in given.items():
         if (name := str(label).replace(" ", "")) not in named and (name := label) not in named:
             raise unknown("parameter in the hypothesis:", label, free)

@@ -60,7 +60,7 @@ def _flattened(function: Function, result: object) -> dict[str, float]:
     if not isinstance(result, Mapping):
         name = getattr(function, "__name__", "")
         result = {name if name.isidentifier() else "value": result}
-    numbers = {}
+    numbers: dict[str, float] = {}
     for name, given in result.items():
         values = np.asarray(given)
         if values.dtype.kind not in "fiu":

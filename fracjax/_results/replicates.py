@@ -5,7 +5,7 @@ the fit took it to start. Paths of similar length share one compiled program.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,9 @@ from fracjax._model.equation import Equation, Params
 from fracjax._results.rows import GivenRows
 from fracjax._results.source import Single
 
-DataSet = np.ndarray | pd.Series | pd.DataFrame | list[np.ndarray | pd.Series | pd.DataFrame]
+DataSet: TypeAlias = (
+    np.ndarray | pd.Series | pd.DataFrame | list[np.ndarray | pd.Series | pd.DataFrame]
+)
 
 BLOCK, BLOCK_VALUES = 64, 2**21
 """The most paths, and the most values, in one compiled call. Fewer mean more calls, and more mean
@@ -40,8 +42,8 @@ class _Paths(NamedTuple):
     """What a draw needs of each path, with the paths first."""
 
     series: Series
-    start: Float[Array, "paths m"]
-    key: UInt32[Array, "paths 2"]
+    start: Float[np.ndarray, "paths m"]
+    key: UInt32[np.ndarray, "paths 2"]
 
 
 def simulate(source: Single, key: Key, n_paths: int | None) -> DataSet | list[DataSet]:
@@ -61,8 +63,8 @@ def replicates(
     sampler = simulator(request.equation, replace(request.measurement, noise=False), Options())
     with precision(request.dtype):
         first, last, states = _beginnings(source, rows)
-        lengths, words = last - first + 1, jax.random.split(as_key(key), len(first))
-        words = np.asarray(jax.random.key_data(words))
+        lengths, keys = last - first + 1, jax.random.split(as_key(key), len(first))
+        words = np.asarray(jax.random.key_data(keys))
         sizes = np.array([_padded_length(length, len(first)) for length in lengths.tolist()])
         for size in np.unique(sizes).tolist():
             chosen = np.flatnonzero(sizes == size)
@@ -107,7 +109,7 @@ def _series(rows: Observations, places: Int[np.ndarray, "paths size"]) -> Series
     first[:, 0] = True
     usual = np.quantile(rows.steps[~rows.first], 0.5, method="lower")
     steps = np.where(first, 0.0, np.where(rows.first, usual, rows.steps)[places])
-    exposure = recording.exposure and np.full(len(places), recording.exposure)
+    exposure = None if recording.exposure is None else np.full(len(places), recording.exposure)
     return Series(
         values=rows.values[places],
         times=rows.times[places[:, :1]] + np.cumsum(steps, axis=1),
@@ -115,7 +117,7 @@ def _series(rows: Observations, places: Int[np.ndarray, "paths size"]) -> Series
         complete=True,
         covariates={name: own[places] for name, own in rows.covariates.items()},
         errors=None if rows.errors is None else rows.errors[places],
-        exposure=exposure,
+        exposure=exposure,  # type: ignore[arg-type]
         stationary=recording.stationary,
     )
 
@@ -138,12 +140,12 @@ def _draw(
     sampler: Estimator, equation: Equation, count: int, params: Params, paths: _Paths
 ) -> Float[Array, "paths count size k"]:
     def one(path: _Paths) -> Float[Array, "count size k"]:
-        series, seen = path.series, sampler.equation
+        series, seen, start = path.series, sampler.equation, jnp.asarray(path.start)
         keys: PRNGKeyArray = jax.random.split(wrap_key(path.key))
         # The sampler reads the first state from the values, where they show it.
-        filler = path.start if seen.observation_kind == "state" else jnp.ones(seen.observed_dim)
+        filler = start if seen.observation_kind == "state" else jnp.ones(seen.observed_dim)
         blank = replace(series, values=jnp.tile(filler, (len(series.times), 1)), errors=None)
-        states, signals = sampler.draw(keys[0], params, blank, path.start, count)
+        states, signals = sampler.draw(keys[0], params, blank, start, count)
         errors = None if series.errors is None else series.errors[None]
         signals = signals if seen is equation else None
         return observe_states(equation, keys[1], params, series, states, signals, errors)[0]

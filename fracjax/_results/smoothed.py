@@ -2,7 +2,7 @@
 
 # ruff: noqa: RUF009  (`Copied` is a descriptor, not a default value.)
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,7 +35,8 @@ class Smoothed:
     std: Copied[Float[np.ndarray, "rows *m"]] = Copied()
     lower: Copied[Float[np.ndarray, "rows *m"]] = Copied()
     upper: Copied[Float[np.ndarray, "rows *m"]] = Copied()
-    level: float = field()
+    _: KW_ONLY
+    level: float
     _rows: GivenRows = field(repr=False)
     _state_is_observed: bool = field(repr=False)
 

@@ -27,7 +27,7 @@ class Row(NamedTuple):
     stderr: float | None
     """None for a fixed parameter."""
     mc_stderr: float | None = None
-    ends: tuple[float, float] | None = None
+    ends: Sequence[float] | None = None
 
 
 def report(
@@ -105,7 +105,7 @@ def _parameter_rows(facts: Facts, intervals: Intervals | None) -> list[Row]:
             error = facts["stderr"][name][at]
             # The last entry of a simplex is not free, but it has an error.
             if label in facts["free"] or error > 0:
-                ends = (intervals[name][0][at], intervals[name][1][at]) if intervals else None
+                ends = [float(end[at]) for end in intervals[name]] if intervals else None
                 rows.append(Row(label, values[at], error, facts["mc_stderr"][name][at], ends))
             else:
                 rows.append(Row(label, values[at], None))

@@ -24,7 +24,16 @@ def test_a_forecast_fans_out_from_the_last_observation(dim):
     past = observe(equation_of(fj.models.fbm(dim)), values, 1.0, None)
     mean = np.arange(2.0 * dim).reshape(2, dim).squeeze()
     horizon = Horizon.of(past, None, [10.0, 12.0], None)
-    forecast = Forecast(horizon.times, mean, mean - 1, mean + 2, mean[None], 0.8, horizon, None)
+    forecast = Forecast(
+        horizon.times,
+        mean,
+        mean - 1,
+        mean + 2,
+        mean[None],
+        level=0.8,
+        _horizon=horizon,
+        _marginals=None,
+    )
     ax = Figure().add_subplot()
     assert forecast.plot(ax) is ax
     assert len(ax.collections) == dim
