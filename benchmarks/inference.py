@@ -117,12 +117,13 @@ STUDIES: dict[str, tuple[Callable[[int], Iterator[Rate]], int]] = {
 def main() -> None:
     flags = _common.parser(__doc__)
     flags.add_argument("--only", choices=STUDIES, nargs="+", help="run these studies alone")
+    flags.add_argument("--sets", type=int, help="the number of data sets in each study")
     args, checks = flags.parse_args(), {}
     warnings.simplefilter("ignore", fj.ConvergenceWarning)
     warnings.simplefilter("ignore", fj.DataWarning)
     for name in args.only or (["p_values", "contrasts"] if args.quick else STUDIES):
         study, count = STUDIES[name]
-        count, rows = 16 if args.quick else count, []
+        count, rows = args.sets or (16 if args.quick else count), []
         slack = 300 * np.sqrt(0.05 * 0.95 / count) * args.quick
         for of, outcomes, least, most in study(count):
             rate = 100 * outcomes.mean()

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fracjax._core.errors import InputError, warn
-from fracjax._core.runtime import precision
 from fracjax._data.recording import Recording, record
 from fracjax._data.screening import usable
 from fracjax._likelihoods.select import select
 from fracjax._results.request import Request
-from fracjax._results.source import Single
+from fracjax._results.source import Single, computing
 
 APPLIED = "The estimates and their errors come from other data, and were applied to these."
 
@@ -45,7 +44,7 @@ def recorded_like(
 def applied(origin: Single, recording: Recording, loglik: float | None = None) -> Single:
     """The estimate of `origin` with the log-likelihood of other data, unless that is given."""
     request = origin.request
-    with precision(request.dtype):
+    with computing(request):
         if recording.errors is not None and origin.data.errors is None:
             _check_errors_are_taken(request, recording)
         partial = request.estimator.takes_incomplete_rows

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from fracjax._core.devices import over_devices
-from fracjax._core.runtime import precision
 from fracjax._fitting.solutions import Solutions
 from fracjax._inference.confidence import covariance
 from fracjax._inference.residual_tests import autocorrelation
@@ -15,7 +14,7 @@ from fracjax._results import fields
 from fracjax._results.band import outlook
 from fracjax._results.displacement import displacement
 from fracjax._results.laws import Table
-from fracjax._results.source import Many, Single
+from fracjax._results.source import Many, Single, computing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +30,7 @@ def whitened_rows(source: Single | Many) -> Iterator[tuple[int, Table, Bool[np.n
     """
     estimator, estimates = source.request.estimator, source.estimates
     for rows, problem in source.problems():
-        with precision(source.request.dtype), over_devices("rows"):
+        with computing(source.request), over_devices("rows"):
             found = [
                 (rows[places], part, estimator.residuals(part, _chosen(estimates, rows[places])))
                 for places, part in estimator.packing.groups(problem)
@@ -54,7 +53,7 @@ def plot(source: Single, title: str, failure: str | None, figure: "Figure | None
     from fracjax._plots import FitPicture, plot_fit
 
     request, data, estimate = source
-    with precision(request.dtype):
+    with computing(request):
         expected = outlook(request.estimator, source.params, data)
     layout, history, residuals = request.layout, estimate.history, whitened(source)
     steps = np.empty((0, layout.size)) if history is None else history[:, :-1]

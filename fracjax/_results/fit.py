@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from fracjax._core.runtime import precision
 from fracjax._inference.confidence import Confidence
 from fracjax._inference.heterogeneity import paths_alike
 from fracjax._inference.intervals import profiled
@@ -30,7 +29,7 @@ from fracjax._results.remarks import remarks
 from fracjax._results.report import Report, jsonable
 from fracjax._results.rows import squeezed
 from fracjax._results.segments import SegmentMethods
-from fracjax._results.source import Lacking, Single, require
+from fracjax._results.source import Lacking, Single, computing, require
 from fracjax._results.summary import Row
 from fracjax._results.uncertainty import searching
 
@@ -187,7 +186,7 @@ class Fit(InferringMethods, PredictingMethods, RegimeMethods, SegmentMethods):
     @cached_property
     def _tests(self) -> list[Test]:
         request, data, estimate = source = require(self._source, "tests")
-        with precision(request.dtype):
+        with computing(request):
             alike = paths_alike(request.estimator, source.problem(), estimate)
         return residual_tests(self._whitened, data.first) + ([alike.test] if alike else [])
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.limits import check_array
-from fracjax._core.runtime import Key, as_key, precision
+from fracjax._core.runtime import Key, as_key
 from fracjax._data.observations import Observations
 from fracjax._data.screening import keep, long_exposure
 from fracjax._data.series import SLACK
@@ -22,7 +22,7 @@ from fracjax._results.copies import Copied
 from fracjax._results.horizon import Horizon, Inputs
 from fracjax._results.laws import Marginals, at_each
 from fracjax._results.rows import frame, squeezed
-from fracjax._results.source import Single
+from fracjax._results.source import Single, computing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -156,7 +156,7 @@ def forecast(
     exposure, steps = past.recording.exposure, whole.steps[len(past.values) :]
     if exposure and (steps * (1 + SLACK) + past.recording.rounding[0] < exposure).any():
         raise InputError(long_exposure(exposure, steps.min(), "at a time of the forecast"))
-    with precision(request.dtype):
+    with computing(request):
         law = request.estimator.forecast(source.params, whole, len(past.values), count, as_key(key))
         marginals = Marginals.of(law, request.dtype)
     assert law.paths is not None

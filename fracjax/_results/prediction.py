@@ -13,11 +13,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from fracjax._core.errors import check_count
-from fracjax._core.runtime import precision, wrap_key
+from fracjax._core.runtime import wrap_key
 from fracjax._data.observations import resized
 from fracjax._results.laws import HostLaw, Table, at_each
 from fracjax._results.rows import GivenRows, frame
-from fracjax._results.source import Single
+from fracjax._results.source import Single, computing
 
 
 class Prediction:
@@ -126,7 +126,7 @@ def predict(source: Single, steps: int, path: int | None) -> Prediction:
     """Predict all paths of a fit, or the one at this position among those given."""
     request, rows = source.request, GivenRows.of(source.data, path)
     steps = check_count("steps", steps)
-    with precision(request.dtype):
+    with computing(request):
         law = request.estimator.predict(source.params, rows.timed, steps, wrap_key(request.key))
         kept = HostLaw.of(law, request.dtype)
     return Prediction(kept, rows, steps, may_jump=request.equation.observation_kind == "law")

@@ -16,12 +16,11 @@ from jaxtyping import Array, Float
 from scipy import optimize
 
 from fracjax._core.compile import program
-from fracjax._core.runtime import precision
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import labels
 from fracjax._results.fields import Named
 from fracjax._results.report import number
-from fracjax._results.source import Single
+from fracjax._results.source import Single, computing
 
 Points = tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points m"], Named]
 """Times, states and covariates."""
@@ -52,7 +51,7 @@ def remarks(source: Single) -> list[str]:
     if equation.additive and not several_hursts:
         return []
     params, points, lines = source.params, _points(source), []
-    with precision(source.request.dtype):
+    with computing(source.request):
         if not equation.additive:
             brownian = not len(source.request.layout.hursts) and np.all(params["hurst"] == 0.5)
             lines.append(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.limits import check_array
-from fracjax._core.runtime import Key, as_key, precision, wrap_key
+from fracjax._core.runtime import Key, as_key, wrap_key
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket, make_grid
@@ -27,7 +27,7 @@ from fracjax._likelihoods.select import simulator
 from fracjax._likelihoods.simulation import observe_states
 from fracjax._model.equation import Equation, Params
 from fracjax._results.rows import GivenRows
-from fracjax._results.source import Single
+from fracjax._results.source import Single, computing
 
 DataSet: TypeAlias = (
     np.ndarray | pd.Series | pd.DataFrame | list[np.ndarray | pd.Series | pd.DataFrame]
@@ -61,7 +61,7 @@ def replicates(
     """Values for these rows of the fit's data, which are whole paths. NaN stays NaN."""
     request, values = source.request, np.full((count, *rows.values.shape), np.nan)
     sampler = simulator(request.equation, replace(request.measurement, noise=False), Options())
-    with precision(request.dtype):
+    with computing(request):
         first, last, states = _beginnings(source, rows)
         lengths, keys = last - first + 1, jax.random.split(as_key(key), len(first))
         words = np.asarray(jax.random.key_data(keys))

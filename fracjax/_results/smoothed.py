@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from fracjax._core.runtime import precision
 from fracjax._inference.confidence import Confidence
 from fracjax._results.copies import Copied
 from fracjax._results.laws import Marginals
 from fracjax._results.rows import GivenRows
-from fracjax._results.source import Single
+from fracjax._results.source import Single, computing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +64,7 @@ def smooth(source: Single, level: float, path: int | None) -> Smoothed:
     """Smooth all paths of a fit, or the one at this position among those given."""
     Confidence.at(level)
     request, rows = source.request, GivenRows.of(source.data, path)
-    with precision(request.dtype):
+    with computing(request):
         state = Marginals.of(request.estimator.smooth(source.params, rows.timed), request.dtype)
     lower, upper = rows.arranged(state.band(level))
     return Smoothed(

@@ -1,12 +1,14 @@
 """What a result keeps beside its fields, so that it can compute more."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Int
 
 from fracjax._core.errors import InputError
+from fracjax._core.runtime import precision
 from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
 from fracjax._fitting.problem import Problem, take
@@ -98,3 +100,10 @@ def require(source: Source | Lacking, what: str) -> Source:
     if isinstance(source, Lacking):
         raise InputError(f"{what} needs the data and the model. {source.why}")
     return source
+
+
+@contextmanager
+def computing(request: Request) -> Iterator[None]:
+    """A block that computes on the device and in the precision of the fit itself."""
+    with request.on_its_device(), precision(request.dtype):
+        yield

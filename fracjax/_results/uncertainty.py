@@ -10,13 +10,12 @@ from jaxtyping import Float
 from fracjax._core.devices import over_devices
 from fracjax._core.errors import ConvergenceWarning, warn
 from fracjax._core.faults import joined
-from fracjax._core.runtime import precision
 from fracjax._inference.confidence import Confidence
 from fracjax._inference.derived import Inference, KnownEnds, Quantity
 from fracjax._inference.intervals import intervals
 from fracjax._model.layout import Vector
 from fracjax._results import fields
-from fracjax._results.source import Many, Single
+from fracjax._results.source import Many, Single, computing
 
 Intervals = dict[str, tuple[np.ndarray, np.ndarray]]
 """The lower and upper ends by parameter name."""
@@ -26,7 +25,7 @@ Intervals = dict[str, tuple[np.ndarray, np.ndarray]]
 def searching(source: Single | Many) -> Iterator[None]:
     """A block in which the likelihood is explored. If that fails an estimate, it warns."""
     before = set(source.estimates.having("faults"))
-    with precision(source.request.dtype):
+    with computing(source.request):
         yield
     if failed := sorted(set(source.estimates.having("faults")) - before):
         start = f"{len(failed)} more fit(s) of the batch have failed. Row {failed[0]}:"

@@ -8,6 +8,7 @@ from scipy import linalg, optimize, signal, stats
 
 import fracjax as fj
 from fracjax._fitting.solutions import Solutions
+from fracjax._likelihoods.estimator import fit_all
 
 FBM, BROWNIAN = fj.models.fbm(), {"hurst": 0.5}
 STEPS = 0.3 + np.random.default_rng(0).standard_normal(59)
@@ -112,8 +113,6 @@ def test_a_profile_that_finds_a_higher_point_fails_the_fit(monkeypatch, tmp_path
         estimate.theta = estimate.theta + np.array([0.4, 0.0])
         estimate.loglik -= deviance(STEPS.mean() + 0.4, STEPS.std()) / 2
         return Solutions.of([estimate])
-
-    from fracjax._api.request import fit_all
 
     monkeypatch.setattr("fracjax._api.request.fit_all", stopped_short)
     result = (fj.fit_batch if batch else fj.fit)(FBM, [WALK], dt=1.0, fixed=BROWNIAN)

@@ -35,6 +35,7 @@ def blurred_msd(params, lags):
     return 2 * (params["sigma"] ** 2 * DT * (np.asarray(lags) - 1 / 3) + 2 * params["noise"] ** 2)
 
 
+@pytest.mark.slow
 def test_simulated_tracks_have_the_datas_form_and_the_models_law():
     new = fitted().simulate(0)
     pd.testing.assert_frame_equal(new.isna(), tracks().isna())
@@ -44,6 +45,7 @@ def test_simulated_tracks_have_the_datas_form_and_the_models_law():
         assert abs(again.params[name] - fitted().params[name]) < 3.5 * again.stderr[name]
 
 
+@pytest.mark.slow
 def test_the_msd_of_tracks_allows_for_blur_and_noise():
     table = fitted().msd([1, 2, 4])
     np.testing.assert_allclose(table["model"], blurred_msd(fitted().params, table.index), rtol=5e-3)
