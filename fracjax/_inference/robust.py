@@ -39,6 +39,11 @@ degrees of freedom."""
 SLOWEST = 8
 """The cosines that serve a parameter whose scores persist. Fewer are less biased, but noisier."""
 
+LEAST_FREEDOM = 6.0
+"""The fewest degrees of freedom that unequal stretches lead to. The stretches' weights are read
+from the scores themselves, so one outlier overstates their inequality. Under lasting volatility,
+95% intervals of H cover 97% without this floor, and 91% if the stretches are taken as equal."""
+
 
 def make_robust(
     estimator: Estimator,
@@ -111,7 +116,7 @@ def _by_cosines(influence: Influence) -> tuple[Terms, float]:
     stretches = np.linspace(0, rows, count + 1, endpoint=False).astype(int)
     spreads = np.sqrt(np.add.reduceat(influence**2, stretches))
     uneven = [_freedom(own / own.sum()) for own in spreads.T if np.count_nonzero(own) > 1]
-    return terms, min([float(count), *uneven])
+    return terms, min(float(count), max(min(uneven, default=count), LEAST_FREEDOM))
 
 
 def _shrinkage(shares: Float[np.ndarray, " groups"]) -> Float[np.ndarray, " groups"]:
