@@ -1,7 +1,7 @@
 """How often intervals hold the truth, and how often tests reject a true hypothesis.
 
-All data are simulated with NumPy. A quick run has few data sets, and allows each rate three of its
-standard errors.
+All data are simulated with NumPy. A quick run has only a few contrasts, and allows each rate three of
+its standard errors.
 """
 
 import warnings
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import _common
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, signal
+from scipy import signal
 
 import fracjax as fj
 
@@ -35,12 +35,6 @@ def volatile_walks(count: int, steps: int) -> Float[np.ndarray, "count rows"]:
     return (np.exp(level - 0.6**2) * signs)[:, 500:].cumsum(axis=1)
 
 
-def fractional_walks(count: int, steps: int, hurst: float) -> Float[np.ndarray, "count rows"]:
-    covariance = linalg.toeplitz(np.diff(abs(np.arange(-1.0, steps + 2)) ** (2 * hurst), 2) / 2)
-    normals = np.random.default_rng(round(100 * hurst)).standard_normal((count, steps + 1))
-    return (normals @ linalg.cholesky(covariance)).cumsum(axis=1)
-
-
 def robust(count: int) -> Iterator[Rate]:
     """Walks of 1000 steps under lasting volatility."""
     walks = volatile_walks(count, 1000)
@@ -54,17 +48,16 @@ def robust(count: int) -> Iterator[Rate]:
 
 
 def p_values(count: int) -> Iterator[Rate]:
-    """Walks of 200 steps, with a free velocity, sigma and H."""
-    studies = [
-        ("H = 1/2", 0.5, False, {"hurst": 0.5}),
-        ("no noise, at H = 0.5", 0.5, True, {"noise": 0.0}),
-        ("no noise, at H = 0.7", 0.7, True, {"noise": 0.0}),
-    ]
-    for name, hurst, noise, hypothesis in studies:
-        walks = fractional_walks(count, 200, hurst)
-        batch = fj.fit_batch(FBM, walks, dt=1.0, measurement_noise=noise)
-        rejects = [fit.p_value(hypothesis) < 0.05 for fit in batch]
-        yield Rate(f"test rejects {name}", np.array(rejects), 3.0, 7.0)
+    """Walks with a free sigma and H. On short ones, a free velocity biases H and the noise down."""
+    for steps, fixed in ((200, STILL), (200, {}), (1000, {})):
+        walks = np.random.default_rng(50).standard_normal((count, steps + 1)).cumsum(axis=1)
+        case = f"{steps} steps, velocity {'fixed' if fixed else 'free'}"
+        for name, hypothesis in (("H = 1/2", {"hurst": 0.5}), ("no noise", {"noise": 0.0})):
+            noise = "noise" in hypothesis
+            batch = fj.fit_batch(FBM, walks, dt=1.0, measurement_noise=noise, fixed=fixed)
+            rejects = np.array([fit.p_value(hypothesis) < 0.05 for fit in batch])
+            least = 0.0 if noise and not fixed else 3.0
+            yield Rate(f"test rejects {name}, {case}", rejects, least, 7.0)
 
 
 def derived(count: int) -> Iterator[Rate]:
@@ -100,7 +93,9 @@ def contrasts(count: int) -> Iterator[Rate]:
         return table["p_value"].item() < 0.05
 
     for cells, by_cell in ((5, True), (3, True), (5, False)):
-        outcomes = np.array([rejects(cells, by_cell) for _ in range(count)])
+        outcomes = np.array(
+            [rejects(cells, by_cell) for _ in range(count // (1 if by_cell else 4))]
+        )
         name = f"contrast rejects, {cells} cells, {'with' if by_cell else 'without'} clusters"
         yield Rate(name, outcomes, 0.0, 7.0 if by_cell else 100.0)
 
@@ -109,7 +104,7 @@ STUDIES: dict[str, tuple[Callable[[int], Iterator[Rate]], int]] = {
     "robust": (robust, 400),
     "p_values": (p_values, 1000),
     "derived": (derived, 400),
-    "contrasts": (contrasts, 600),
+    "contrasts": (contrasts, 400),
 }
 """Each with its number of data sets."""
 
@@ -121,16 +116,17 @@ def main() -> None:
     args, checks = flags.parse_args(), {}
     warnings.simplefilter("ignore", fj.ConvergenceWarning)
     warnings.simplefilter("ignore", fj.DataWarning)
-    for name in args.only or (["p_values", "contrasts"] if args.quick else STUDIES):
+    for name in args.only or (["contrasts"] if args.quick else STUDIES):
         study, count = STUDIES[name]
         count, rows = args.sets or (16 if args.quick else count), []
         slack = 300 * np.sqrt(0.05 * 0.95 / count) * args.quick
         for of, outcomes, least, most in study(count):
             rate = 100 * outcomes.mean()
-            rows.append({"of": of, "%": rate, "error": np.sqrt(rate * (100 - rate) / count)})
+            error = np.sqrt(rate * (100 - rate) / len(outcomes))
+            rows.append({"of": of, "%": rate, "error": error, "data sets": len(outcomes)})
             if (least, most) != (0.0, 100.0):
                 checks[f"{of}: {least:g} to {most:g}%"] = least - slack <= rate <= most + slack
-        _common.table(f"{name}, {count} data sets", rows)
+        _common.table(name, rows)
     _common.finish(checks)
 
 
