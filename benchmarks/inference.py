@@ -1,7 +1,7 @@
 """How often intervals hold the truth, and how often tests reject a true hypothesis.
 
-All data are simulated with NumPy. A quick run has only a few contrasts, and allows each rate three of
-its standard errors.
+All data are simulated with NumPy. A quick run has only a few contrasts, and allows each rate
+three of its standard errors.
 """
 
 import warnings

@@ -12,10 +12,10 @@ Welch's degrees of freedom, and the two are added in squares:
 The function is a black box, which may use NumPy or SciPy. Its slopes are finite differences.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import optimize, special
@@ -49,30 +49,38 @@ STEP = 1e-3
 """The step of the finite differences, in standard errors. A shorter one would show the rounding of
 a function that finds a root or works in float32."""
 
-GRID = 65
-"""Points at which a function of one parameter is read, in case it is not monotonic."""
+GRID = 17
+"""Points on each side at which a function of one parameter is read, in case it is not monotonic."""
 
 SMALLEST_TAIL, LARGEST_T = 1e-15, 40.0
 """How far an interval is widened in search of 0. Further out, profiles are slow and fragile."""
 
 
-class Estimated(Protocol):
+class Estimated(ABC):
     """A number that has an error and intervals."""
 
     @property
+    @abstractmethod
     def value(self) -> float:
         """Its estimate."""
 
     @property
+    @abstractmethod
     def stderr(self) -> float:
         """Its standard error."""
 
     @property
+    @abstractmethod
     def freedom(self) -> float:
         """The degrees of freedom of that error."""
 
+    @abstractmethod
+    def end(self, confidence: Confidence, side: int) -> float:
+        """The lower end of its interval for the side −1, and the upper for +1."""
+
     def ends(self, confidence: Confidence) -> tuple[float, float]:
         """Its interval."""
+        return self.end(confidence, -1), self.end(confidence, 1)
 
 
 @dataclass(frozen=True)
@@ -119,7 +127,7 @@ class Inference:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Quantity(Estimated):
     """A function of one fit's free parameters, which it takes as a vector on their own scale.
 
     The function gives NaN where it is undefined.
@@ -158,18 +166,18 @@ class Quantity:
 
         return [j for j in range(layout.size) if matters(j)]
 
-    def ends(self, confidence: Confidence) -> tuple[float, float]:
-        """The extremes of g over the confidence region."""
+    def end(self, confidence: Confidence, side: int) -> float:
+        """The extreme of g over the confidence region."""
         if not self.coordinates:
-            return self.value, self.value
+            return self.value
         box = self.inference.ends(confidence, self.coordinates)
         if len(self.coordinates) == 1:
             values = self._along(self.coordinates[0], box)
         elif 0 < self.stderr < np.inf:
-            values = self._over_regions(confidence, box)
+            values = self._over_regions(confidence, box, side)
         else:
-            values = [self._corner(box, side) for side in (-1, 1)]
-        return float(np.nanmin([self.value, *values])), float(np.nanmax([self.value, *values]))
+            values = [self._corner(box, side)]
+        return side * float(np.nanmax(side * np.array([self.value, *values])))
 
     def _along(self, j: int, box: Ends) -> list[float]:
         """g over the interval of its one parameter. An infinite end is approached by decades."""
@@ -182,33 +190,31 @@ class Quantity:
                 points += [*(centre + steps).tolist(), end]
         return [self._with(self._centre, j, point) for point in points]
 
-    def _over_regions(self, confidence: Confidence, box: Ends) -> list[float]:
+    def _over_regions(self, confidence: Confidence, box: Ends, side: int) -> list[float]:
+        """Values of g that the interval must hold, among them its extreme about each maximum."""
         inference, estimate = self.inference, self.inference.estimate
         layout, in_model = inference.problem.layout, self._variance(model_cov(estimate))
         reach = float(confidence.reach(estimate, self._variance(total_cov(estimate)), in_model))
-        values, limits = [], np.array(layout.limits())
+        # No search reaches the end of a parameter's range, though the data may not rule it out.
+        limits = np.array(layout.limits())
+        unreached = (box == limits) & (layout.logarithmic | np.isinf(limits))
+        values = []
         for region in inference.regions(reach):
             start = self.function(layout.natural(region.centre))
-            values.append(start)
-            for side in (-1, 1):
 
-                def score(theta: Vector, side: int = side, start: float = start) -> float:
-                    return side * (self.function(layout.natural(theta)) - start) / in_model**0.5
+            def score(theta: Vector, start: float = start) -> float:
+                return side * (self.function(layout.natural(theta)) - start) / in_model**0.5
 
-                theta, converged = region.furthest(score, reach)
-                point = layout.natural(theta)
-                values.append(self.function(point))
-                if not converged:
-                    values.append(self._corner(box, side))
-                # No search reaches the end of a parameter's range that the data do not rule out.
-                for end, j in np.argwhere(box == limits).tolist():
-                    runs_out = layout.logarithmic[j] or np.isinf(limits[end, j])
-                    if j in self.coordinates and runs_out:
-                        values.append(self._with(point, j, limits[end, j]))
+            theta, converged = region.furthest(score, reach)
             if region.deviance is not None and estimate.exact:
                 least, where = region.deviance.least
                 if fail_if_higher(layout, estimate, where, -least / 2):
-                    return list(self.ends(confidence))
+                    return [self.end(confidence, side)]
+            point = layout.natural(theta)
+            values += [start, self.function(point)]
+            values += [self._with(point, j, limits[end, j]) for end, j in np.argwhere(unreached)]
+            if not converged:
+                values.append(self._corner(box, side))
         return values
 
     def _corner(self, box: Ends, side: int) -> float:
@@ -249,7 +255,7 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Difference:
+class Difference(Estimated):
     """`second` minus `first`, which come from independent data."""
 
     first: Quantity
@@ -275,14 +281,12 @@ class Difference:
         ]
         return 1 / sum(shares) if any(shares) else np.inf
 
-    def ends(self, confidence: Confidence) -> tuple[float, float]:
-        """Each side's distances to its own ends, added in squares."""
+    def end(self, confidence: Confidence, side: int) -> float:
+        """Each quantity's distance to its own end, added in squares."""
         confidence = confidence._replace(freedom=self.freedom)
-        first, second = (
-            np.subtract(own.ends(confidence), own.value) for own in (self.first, self.second)
-        )
-        below, above = np.hypot(second, first[::-1])
-        return self.value - below, self.value + above
+        first = self.first.end(confidence, -side) - self.first.value
+        second = self.second.end(confidence, side) - self.second.value
+        return self.value + side * float(np.hypot(first, second))
 
 
 def p_value_of_zero(estimated: Estimated) -> float:
@@ -304,7 +308,7 @@ def p_value_of_zero(estimated: Estimated) -> float:
     def left(t: float) -> float:
         """The share of the way to 0 that lies outside the interval of t standard errors."""
         if t not in known:
-            nearer = estimated.ends(Confidence(tail(t)))[int(value < 0)]
+            nearer = estimated.end(Confidence(tail(t)), 1 if value < 0 else -1)
             known[t] = float(np.clip(nearer / value, -1.0, 1.0))
         return known[t]
 

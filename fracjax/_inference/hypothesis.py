@@ -46,13 +46,14 @@ def p_value(
     """Of the hypothesis that these coordinates have these values, on their own scale."""
     layout = problem.layout
     low, high = (limit[places] for limit in layout.limits())
-    on_boundary = bool(((values == low) | (values == high)).any())
+    at_ends = places[(values == low) | (values == high)]
+    on_boundary = bool(len(at_ends))
     held = _held(layout, estimate.theta, places, values)
     if np.array_equal(held, estimate.theta):
         return 1.0
     [(_, packed)] = estimator.packing.groups(problem)
     if on_boundary:
-        _check_identified(estimator, packed, estimate, held, places)
+        _check_identified(estimator, packed, estimate, held, at_ends)
     if estimate.exact:
         loglik, theta = _pinned_maximum(packed, estimate, held, places)
     else:
@@ -81,23 +82,26 @@ def _held(layout: Layout, theta: Vector, places: Places, values: Vector) -> Vect
 
 
 def _check_identified(
-    estimator: Estimator, problem: Problem, estimate: Solution, held: Vector, places: Places
+    estimator: Estimator, problem: Problem, estimate: Solution, held: Vector, at_ends: Places
 ) -> None:
     """Refuse a hypothesis under which another parameter has no meaning, since W is then no χ²."""
-    objective = estimate.objective or estimator.guide(estimate.settings)
-    if objective is None or not problem.layout.logarithmic[places].any():
-        return
-    at = search.evaluate(
-        problem, objective, np.stack([estimate.theta, held]), sets=np.zeros(2, int)
-    )
-    before, after = np.einsum("rii->ri", at.information)
-    lost = np.setdiff1d(np.flatnonzero(after < LOST * before), places)
-    if len(lost) and np.isfinite(at.value[1]):
-        names = ", ".join(problem.layout.labels[j] for j in lost)
+    layout, objective = problem.layout, estimate.objective or estimator.guide(estimate.settings)
+    names = {layout.labels[j].partition("[")[0] for j in at_ends}
+    lost = []
+    if problem.equation.variation is not None and names & {"fraction", "switch_rate"}:
+        lost = ["a regime"]
+    elif objective is not None and layout.logarithmic[at_ends].any():
+        at = search.evaluate(
+            problem, objective, np.stack([estimate.theta, held]), sets=np.zeros(2, int)
+        )
+        before, after = np.einsum("rii->ri", at.information)
+        vanished = (after < LOST * before) & np.isfinite(at.value[1])
+        lost = [layout.labels[j] for j in np.setdiff1d(np.flatnonzero(vanished), at_ends)]
+    if lost:
         raise InputError(
-            f"Under this hypothesis the data say nothing about {names}, so the likelihood ratio "
-            "does not follow a chi-squared law. Fit the simpler model and use compare, or refit "
-            "both models to data from its simulate."
+            f"Under this hypothesis the data may say nothing about {', '.join(lost)}, so the "
+            "likelihood ratio does not follow a chi-squared law. Fit the simpler model and use "
+            "compare, or refit both models to data from its simulate."
         )
 
 

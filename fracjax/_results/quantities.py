@@ -1,5 +1,6 @@
 """A user's function of the parameters as quantities to infer, and the table that reports them."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -34,7 +35,7 @@ def quantities(request: Request, inference: Inference, function: Function) -> di
     def one(label: str, free: Vector) -> float:
         """Away from the estimate, the function may leave its domain."""
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 return numbers(free)[label]
         except (ArithmeticError, ValueError):
             return np.nan

@@ -35,7 +35,7 @@ def test_the_last_fraction_has_the_binomial_likelihoods_interval():
     np.testing.assert_allclose(mixture().history["fraction"].sum(axis=1), 1.0)
     lines = {line.split()[0]: line for line in mixture().summary().splitlines() if line}
     assert " to " in lines["fraction[2]"] and " to " in lines["D[2]"]
-    with pytest.raises(fj.InputError, match=r"say nothing about sigma\[0\]"):
+    with pytest.raises(fj.InputError, match="say nothing about a regime"):
         mixture().p_value({"fraction[0]": 0})
 
 
