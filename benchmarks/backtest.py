@@ -1,8 +1,9 @@
 """Forecasts out of sample: realized variance beside log-HAR, and returns beside `arch`'s models.
 
-`variance` forecasts log realized variance 1, 5 and 20 days ahead from each of 2,000 origins. Both
-models are fitted again every 250 days, to all data so far. Give a file with `--variance`, such as
-the S&P 500's from the Oxford-Man Institute's Realized Library. Without one, a series is simulated.
+`variance` forecasts log realized variance 1, 5 and 20 days ahead from each of 2,000 origins.
+`ou()` is fitted again every 250 days and log-HAR every day, to all data so far. Give a file with
+`--variance`, such as the S&P 500's from the Oxford-Man Institute's Realized Library. Without one, a
+series is simulated.
 
 `returns` fits each model once, to the first 3,030 daily percent log returns of an index, and scores
 its one-day predictions of the next 2,000. The prices are those that come with the `arch` package.
@@ -79,17 +80,17 @@ def fou_errors(log_rv: np.ndarray, refits: range) -> Errors:
     return {horizon: np.concatenate(found) for horizon, found in errors.items()}
 
 
-def har_errors(log_rv: np.ndarray, refits: range) -> Errors:
+def har_errors(log_rv: np.ndarray, origins: range) -> Errors:
     """Those of a regression for each horizon on the means of the last 1, 5 and 22 values."""
     means = [pd.Series(log_rv).rolling(days).mean() for days in (1, 5, 22)]
     design = np.column_stack([np.ones(len(log_rv)), *means])
 
-    def block(origin: int, horizon: int) -> np.ndarray:
-        known, later = np.arange(21, origin + 1 - horizon), origin + np.arange(REFIT_DAYS)
-        slopes = np.linalg.lstsq(design[known], log_rv[known + horizon], rcond=None)[0]
-        return log_rv[later + horizon] - design[later] @ slopes
+    def error(origin: int, horizon: int) -> float:
+        past, targets = design[21 : origin + 1 - horizon], log_rv[21 + horizon : origin + 1]
+        slopes = np.linalg.solve(past.T @ past, past.T @ targets)
+        return log_rv[origin + horizon] - design[origin] @ slopes
 
-    return {h: np.concatenate([block(origin, h) for origin in refits]) for h in HORIZONS}
+    return {h: np.array([error(origin, h) for origin in origins]) for h in HORIZONS}
 
 
 def log_variances(file: Path | None, days: int) -> np.ndarray:
@@ -100,14 +101,14 @@ def log_variances(file: Path | None, days: int) -> np.ndarray:
 
 
 def variance(flags: argparse.Namespace) -> Checks:
-    origins = 2 * REFIT_DAYS if flags.quick else 8 * REFIT_DAYS
+    origins = REFIT_DAYS if flags.quick else 8 * REFIT_DAYS
     log_rv = log_variances(flags.variance, days=origins + 1459)
     end = len(log_rv) - max(HORIZONS)
     if end - origins < REFIT_DAYS:
         raise SystemExit(f"The file needs {origins + REFIT_DAYS + max(HORIZONS):,} days or more.")
     refits = range(end - origins, end, REFIT_DAYS)
     ours, seconds = compiled_time(lambda: fou_errors(log_rv, refits))
-    theirs = har_errors(log_rv, refits)
+    theirs = har_errors(log_rv, range(end - origins, end))
     figures = {
         "log-HAR": [np.mean(theirs[h] ** 2) for h in HORIZONS],
         "ou() with noise": [np.mean(ours[h] ** 2) for h in HORIZONS],
