@@ -1,7 +1,7 @@
 """The estimator of a linear model: it packs the data, launches the Kalman filter, and reads it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from fracjax._core.ahead import has_spare_core
 from fracjax._core.arrays import real_type
@@ -48,6 +48,9 @@ from fracjax._likelihoods.predictive import Normal
 from fracjax._model.equation import Equation, Params
 
 Result = TypeVar("Result")
+
+Values = Mapping[str, ArrayLike]
+"""The parameters by name, as numbers or arrays of any kind."""
 
 HORIZON = 128
 """Forecasts of up to so many rows share a program, at the cost of padding the shorter ones."""
@@ -89,7 +92,7 @@ class KalmanEstimator(Estimator):
         if unused := [name for name in idle if name in self.options.given]:
             warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
 
-    def objective(self, settings: dict[str, object]) -> Exact:
+    def objective(self, settings: Mapping[str, object]) -> Exact:
         return Exact(self.equation, self.substeps)
 
     def maximise(self, problem: Problem) -> Solutions:
@@ -117,7 +120,9 @@ class KalmanEstimator(Estimator):
         blocks = self._arrays(blocks_of, params, series)
         return _loop_program(likelihood.loglik_of_blocks)(self.substeps, blocks, series)
 
-    def logliks(self, problem: Problem, settings: dict[str, object], theta: Thetas) -> np.ndarray:
+    def logliks(
+        self, problem: Problem, settings: Mapping[str, object], theta: Thetas
+    ) -> np.ndarray:
         def evaluate(
             part: Problem,
             live: Bool[np.ndarray, " width"],
@@ -207,7 +212,7 @@ class KalmanEstimator(Estimator):
         return self.equation.steady and not self.equation.free
 
     def _arrays(
-        self, reduce: Callable[[Equation, Params, Series], System], params: Params, series: Series
+        self, reduce: Callable[[Equation, Params, Series], System], params: Values, series: Series
     ) -> System:
         """`system_of` or `blocks_of`, in a program that does not depend on the data's length."""
         return _loop_program(reduce, small=True)(self.equation, *_system_inputs(params, series))
@@ -216,7 +221,7 @@ class KalmanEstimator(Estimator):
         """A draw of one row takes a normal for each coordinate, and for each exposure's mean."""
         return self.equation.dim + (0 if series.exposure is None else self.equation.observed_dim)
 
-    def _compile_forecast_ahead(self, params: Params, observations: Observations) -> None:
+    def _compile_forecast_ahead(self, params: Values, observations: Observations) -> None:
         """Begin to compile the usual forecast of the first path, which most users ask for next."""
         path = observations.rows(observations.paths()[0])
         if len(path.values) > FEW_ROWS:
@@ -244,7 +249,7 @@ class KalmanEstimator(Estimator):
         found = unbundle(problem.series, np.concatenate(parts), source.shape[1])
         return np.where(source[..., None] < 0, np.nan, found)
 
-    def _refusal(self, params: Params, series: Series) -> Fault | None:
+    def _refusal(self, params: Values, series: Series) -> Fault | None:
         return refusals.refusal(self.equation, self._arrays(system_of, params, series), series)
 
     def _why_no_start(
@@ -268,7 +273,7 @@ def _loop_program(function: Callable[..., Result], small: bool = False) -> Progr
     return program(function, 0, workload=Workload.TINY_LOOP if small else Workload.LIGHT_LOOP)
 
 
-def _system_inputs(params: Params, series: Series) -> tuple[Params, Series]:
+def _system_inputs(params: Values, series: Series) -> tuple[Values, Series]:
     """The parameters as real arrays, and the first row of the series: all that a system needs."""
     convert = np.asarray if is_concrete(params) else jnp.asarray
     values = {name: convert(value, real_type()) for name, value in params.items()}

@@ -33,7 +33,9 @@ from fracjax._likelihoods.linear.transitions import Transitions, entries, transi
 from fracjax._noise import even
 from fracjax._noise.steps import Step
 
-Tables, State, Result = TypeVar("Tables"), TypeVar("State"), TypeVar("Result")
+Tables = TypeVar("Tables")
+State = TypeVar("State")
+Result = TypeVar("Result")
 
 
 class Innovations(NamedTuple):

@@ -16,8 +16,10 @@ from jaxtyping import Array, Int
 from fracjax._core.devices import device_kind
 from fracjax._core.scans import lean_scan, put
 
-Carry, Output = TypeVar("Carry"), TypeVar("Output")
-Summand, Kept = TypeVar("Summand"), TypeVar("Kept")
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+Summand = TypeVar("Summand")
+Kept = TypeVar("Kept")
 
 Row = Int[Array, ""]
 """The number of a row, or a count of rows."""

@@ -14,7 +14,7 @@ and its derivatives. The second runs the filter and knows only arrays, so that o
 serves every model of the same size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from fracjax._core.arrays import AnyArray
 from fracjax._core.matrices import inner
 from fracjax._core.scans import get
 from fracjax._data.series import Series
@@ -80,8 +81,8 @@ class Exact(Objective):
         call: Call,
         layout: Layout,
         bundles: Bundles,
-        fixed: Params,
-        theta: Float[Array, "*sets p"],
+        fixed: Mapping[str, AnyArray],
+        theta: Float[AnyArray, "*sets p"],
         rowwise: bool,
     ) -> tuple[Evaluation, Rowwise | None]:
         """The same, and if `rowwise` what each row contributes."""
