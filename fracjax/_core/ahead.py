@@ -35,8 +35,3 @@ def in_background(task: Callable[[], T]) -> Future[T]:
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), "fracjax-compiler")
-
-
-def rehearse(work: Callable[[], object]) -> bool:
-    """Does nothing. `Program.compile_ahead` takes its place."""
-    return False

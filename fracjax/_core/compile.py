@@ -34,8 +34,6 @@ from fracjax._core.workload import Workload, xla_options
 Result = TypeVar("Result")
 Leaf = ArrayLike | jax.ShapeDtypeStruct
 
-MOMENTARY = 2
-
 log = logging.getLogger("fracjax")
 
 _traced_for = jax.make_user_context()
@@ -48,12 +46,12 @@ def program(
     function: Callable[..., Result],
     *static: int,
     workload: Workload = Workload.HEAVY,
-    brief: int = False,
+    brief: bool = False,
     fused: bool = False,
 ) -> "Program[Result]":
     """The compiled form of a module-level function, with the arguments at `static` held fixed."""
     if brief or fused:
-        workload = Workload(({0: None, 1: 1, MOMENTARY: 0}[brief], fused))
+        workload = Workload.LIGHT_LOOP if fused else Workload.LIGHT
     return _program(function, static, workload)
 
 

@@ -119,10 +119,6 @@ def describe(value: Any) -> str:
     return _name(value)
 
 
-def remember(holder: object) -> None:
-    """Does nothing: a model's functions are frozen when it is built."""
-
-
 def describe_module(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> list[str]:
     """A lowered program, with the large constants that JAX may keep outside its text."""
     text = lowered.as_text()

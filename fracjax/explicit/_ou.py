@@ -1,7 +1,6 @@
 """Closed forms in continuous time for the fractional Ornstein-Uhlenbeck process."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -18,7 +17,7 @@ from fracjax.explicit._terms import Pair, term
 
 
 def ou(
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Float[ArrayLike, " steps+1"],
     increments: Float[ArrayLike, "paths steps d"],
@@ -85,11 +84,13 @@ def ou(
     )
 
 
-def _pair(value: Any, in_mean: Any, in_rate: Any, in_sigma: Any) -> Pair:
+def _pair(value: ArrayLike, in_mean: ArrayLike, in_rate: ArrayLike, in_sigma: ArrayLike) -> Pair:
     value, *gradient = np.broadcast_arrays(value, in_mean, in_rate, in_sigma)
     return Pair(value, np.stack(gradient, axis=-1))
 
 
-def _kummer(a: float, b: float, rate: float, span: Any) -> tuple[Any, Any]:
+def _kummer(
+    a: float, b: float, rate: float, span: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
     """Kummer's function M(a, b, -rate span), and its derivative in the rate."""
     return hyp1f1(a, b, -rate * span), -span * a / b * hyp1f1(a + 1, b + 1, -rate * span)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 
 
 def check_noise(
-    equation: Equation, times: Any, increments: Any
+    equation: Equation, times: ArrayLike, increments: ArrayLike
 ) -> tuple[Float[np.ndarray, " steps+1"], Float[np.ndarray, "paths steps d"]]:
     """An increasing grid, and finite increments for its steps."""
     times, noise = as_numbers("times", times), as_numbers("increments", increments)
@@ -58,7 +58,7 @@ def check_noise(
     return times, noise
 
 
-def check_coordinates(index: Any, dim: int) -> tuple[int, ...]:
+def check_coordinates(index: int | Sequence[int], dim: int) -> tuple[int, ...]:
     """A multi-index as a tuple."""
     entries = list(index) if np.iterable(index) else [index]
     if not entries or any(not isinstance(p, Integral) or p not in range(dim) for p in entries):
@@ -66,7 +66,7 @@ def check_coordinates(index: Any, dim: int) -> tuple[int, ...]:
     return tuple(map(int, entries))
 
 
-def gather(paths: Sequence[Sequence[Pair]], params: Mapping[str, Any], d: int) -> Solution:
+def gather(paths: Sequence[Sequence[Pair]], params: Mapping[str, ArrayLike], d: int) -> Solution:
     """Stack the paths, split each axis of the noise into (M, d), and name the gradients."""
 
     def quantity(pairs: Sequence[Pair], noise_axes: int) -> Quantity:

@@ -1,7 +1,6 @@
 """The explicit equations, run on any model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from fracjax.explicit._terms import Pair
 
 def solve(
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: ArrayLike,
     times: Float[ArrayLike, " steps+1"],
     increments: Float[ArrayLike, "paths steps d"],
