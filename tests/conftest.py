@@ -6,13 +6,14 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
-from fracjax._core import ahead
+from fracjax._core import ahead, executables
 
 # The tests spend their time compiling. The benchmarks and notebooks run the optimised programs.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -39,20 +40,36 @@ def optimised():
 
 
 @pytest.fixture
-def rounded_products(monkeypatch):
+def rounded_products(monkeypatch, tmp_path_factory):
     """The matrix products lowered during a test that an accelerator would round, as a list.
 
     The default precision gets another of its names, which no trace in JAX's memory carries.
     """
-    found, lower = [], jax.stages.Traced.lower
+    found, lower, dumps = [], jax.stages.Traced.lower, tmp_path_factory.mktemp("modules")
+    seen, reading = set(), threading.Lock()
 
-    def read(traced, *arguments, **keywords):
-        lowered = lower(traced, *arguments, **keywords)
-        products = re.findall(r"stablehlo\.(?:dot|convolution).*", lowered.as_text())
+    def read(module):
+        products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
         found.extend(line for line in products if line.count("HIGHEST") < 2)
+
+    def lower_and_read(traced, *arguments, **keywords):
+        lowered = lower(traced, *arguments, **keywords)
+        read(lowered.as_text())
         return lowered
 
-    monkeypatch.setattr(jax.stages.Traced, "lower", read)
-    monkeypatch.setenv("FRACJAX_CACHE_MB", "0")
+    def read_dumps(event, duration, **details):
+        """A plain call of `jax.jit` shows its module only by dumping it when it is compiled."""
+        if event.endswith("backend_compile_duration"):
+            with reading:
+                for path in set(dumps.glob("*compile.mlir")) - seen:
+                    seen.add(path)
+                    read(path.read_text("utf-8"))
+
+    monkeypatch.setattr(jax.stages.Traced, "lower", lower_and_read)
+    monkeypatch.setattr(executables, "follow", lambda *arguments: None)
+    jax.config.update("jax_dump_ir_to", str(dumps))
+    jax.monitoring.register_event_duration_secs_listener(read_dumps)
     with jax.default_matmul_precision("bfloat16"):
         yield found
+    jax.monitoring.unregister_event_duration_listener(read_dumps)
+    jax.config.update("jax_dump_ir_to", "")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import ArrayLike, Float
 from scipy.special import hyp1f1
 
@@ -84,7 +85,9 @@ def ou(
     )
 
 
-def _pair(value: ArrayLike, in_mean: ArrayLike, in_rate: ArrayLike, in_sigma: ArrayLike) -> Pair:
+def _pair(
+    value: npt.ArrayLike, in_mean: npt.ArrayLike, in_rate: npt.ArrayLike, in_sigma: npt.ArrayLike
+) -> Pair:
     value, *gradient = np.broadcast_arrays(value, in_mean, in_rate, in_sigma)
     return Pair(value, np.stack(gradient, axis=-1))
 

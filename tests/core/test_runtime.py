@@ -74,3 +74,5 @@ def test_the_reading_sees_a_rounded_product(rounded_products):
     assert not rounded_products
     jax.jit(jnp.matmul).lower(VALUES.T, VALUES)
     assert len(rounded_products) == 1
+    jax.jit(jnp.matmul)(VALUES, VALUES.T)
+    assert len(rounded_products) == 2

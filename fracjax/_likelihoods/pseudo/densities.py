@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from fracjax._core.scans import vmap_in_chunks
 from fracjax._data.series import Series
@@ -71,7 +71,7 @@ def simulate_densities(
     key: PRNGKeyArray,
     equation: Equation,
     plan: PseudoPlan,
-    blocks: Int[Array, ""] | int,
+    blocks: Int[ArrayLike, ""],
     theta: Float[Array, " p"],
     unpack: Unpack,
     series: Series,
