@@ -67,3 +67,14 @@ def test_a_fit_that_would_take_minutes_is_refused_with_its_limit():
     values = np.random.default_rng(0).standard_normal((500, 10))
     with pytest.raises(fj.InputError, match=r"121 parameters in 10 .* 348 rows.*max_seconds="):
         fj.fit(fj.models.ou(10), values, dt=0.1)
+
+
+def test_draws_in_lanes_have_the_dense_likelihoods():
+    case, (params, values, variances, law) = TRACK, answer("noise for each", 0.1)
+    source = source_at(case, params, values)
+    estimator, layout = source.request.estimator, source.request.layout
+    [(_, problem)] = estimator.packing.groups(source.problem())
+    other_params, _, _, other_law = answer("noise for each", 0.9)
+    thetas = np.stack([layout.pack(params), layout.pack(other_params)])
+    expected = [dense.conditioned(values, variances, *each)[0] for each in (law, other_law)]
+    np.testing.assert_allclose(estimator.logliks(problem, {}, thetas[None])[0], expected, atol=1e-3)

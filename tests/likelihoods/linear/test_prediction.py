@@ -37,7 +37,7 @@ def dense_law(values, variances, law, row, steps):
     [
         "noise for each",
         "hidden velocity",
-        "covariates",
+        pytest.param("covariates", marks=pytest.mark.slow),
         pytest.param("everything", marks=pytest.mark.slow),
     ],
 )

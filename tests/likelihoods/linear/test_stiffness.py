@@ -36,7 +36,7 @@ def integral_covariance(starts, ends, rate, hurst):
     ("start", "share"),
     [
         ("stationary", 1.0),
-        ("first", 1.0),
+        pytest.param("first", 1.0, marks=pytest.mark.slow),
         pytest.param("stationary", 0.4, marks=pytest.mark.slow),
         pytest.param("first", 0.4, marks=pytest.mark.slow),
     ],
