@@ -7,8 +7,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
+from jaxtyping import Int
 
 from fracjax._api.request import make_request, solve
 from fracjax._core.arrays import as_slice
@@ -29,15 +31,12 @@ from fracjax._results.batch import BatchFit, collected
 from fracjax._results.request import Request
 from fracjax._results.source import Many
 
-Chunk = tuple[np.ndarray, Recording, np.ndarray]
-"""A group's rows in the batch, its recording, and the places in it to fit together."""
-
 INTERRUPTED = "The batch was interrupted before this row was finished."
 
 OUT_OF_TIME = "The time ran out before this row was begun. Raise max_seconds=."
 
 BLOCKS = 8
-"""The most compiled calls' worth of rows that finish together, which Ctrl-C costs a worker."""
+"""The most compiled calls' worth of data sets that finish together, which Ctrl-C costs a worker."""
 
 MOST_VALUES = 2**19
 """The same limit in values. Each chunk costs a few milliseconds of Python, whatever its size."""
@@ -46,10 +45,21 @@ HOST_BYTES = 4000
 """Ten times what the checks hold for each value, so that they take a tenth of `memory_gb`."""
 
 
-class _Outcome(NamedTuple):
-    """Of one chunk. Rows are counted in the whole batch."""
+class _Chunk(NamedTuple):
+    """Data sets that are checked and fitted together."""
 
-    rows: np.ndarray
+    sets: Int[np.ndarray, " n"]
+    """Their positions in the batch."""
+    recording: Recording
+    """That of their whole group."""
+    places: Int[np.ndarray, " n"]
+    """Their positions in the recording."""
+
+
+class _Fitted(NamedTuple):
+    """Of one chunk. Data sets are counted in the whole batch."""
+
+    sets: Int[np.ndarray, " n"]
     estimates: Solutions
     counts: np.ndarray
     refused: dict[int, str]
@@ -123,21 +133,22 @@ def fit_batch(
     pending = np.ones(len(index), bool)
     pending[list(refused)] = False
 
-    def work(chunk: Chunk, checkpoint: Callable[[], None]) -> None:
-        rows, recording, places = chunk
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def work(chunk: _Chunk, checkpoint: Callable[[], None]) -> None:
         if (own := replace(deadline)).passed() and chunk is not chunks[0]:
-            unfit.update(dict.fromkeys(rows[places].tolist(), OUT_OF_TIME))
+            unfit.update(dict.fromkeys(chunk.sets.tolist(), OUT_OF_TIME))
             return
-        with precision(dtype), over_devices("rows"):
-            found = _fit_chunk(
-                request, rows[places], recording.take(as_slice(places)), checkpoint, own
-            )
+        recording = chunk.recording.take(as_slice(chunk.places))
+        # A worker's thread inherits none of the caller's settings.
+        with jax.default_device(device), precision(request.dtype), over_devices("rows"):
+            found = _fit_chunk(request, chunk.sets, recording, checkpoint, own)
         with bar.get_lock():
-            estimates.put(found.rows, found.estimates)
-            counts[found.rows], pending[rows[places]] = found.counts, False
+            estimates.put(found.sets, found.estimates)
+            counts[found.sets], pending[chunk.sets] = found.counts, False
             refused.update(found.refused)
             remarks.extend(found.remarks)
-            bar.update(len(places))
+            bar.update(len(chunk.sets))
 
     with progress_bar(progress, "series", len(index)) as bar, suppress(KeyboardInterrupt):
         bar.update(len(refused))
@@ -151,22 +162,18 @@ def fit_batch(
         estimates.discard(row)
     unfit = dict.fromkeys(np.flatnonzero(pending).tolist(), INTERRUPTED) | unfit
     batch = collected(Many(request.finished(), groups, estimates), counts, refused | unfit, index)
-    _warn(
-        batch,
-        remarks + estimates.all_cautions(),
-        pending,
-    )
+    _warn(batch, remarks + estimates.all_cautions(), pending)
     return batch
 
 
 def _chunks(
-    request: Request, groups: list[tuple[Any, Recording]], pending: np.ndarray, workers: int
-) -> list[Chunk]:
+    request: Request, groups: list[tuple[np.ndarray, Recording]], pending: np.ndarray, workers: int
+) -> list[_Chunk]:
     """Each group in pieces of whole compiled calls, enough to give every worker some."""
     chunks, packing = [], request.estimator.packing
     most_values = int(np.clip(request.memory_gb * 1e9 / HOST_BYTES, 2**12, MOST_VALUES))
-    for rows, recording in groups:
-        places, values = np.flatnonzero(pending[rows]), recording.values[0].size
+    for sets, recording in groups:
+        places, values = np.flatnonzero(pending[sets]), recording.values[0].size
         width = packing.width(
             request.batch,
             request.memory_gb,
@@ -174,36 +181,37 @@ def _chunks(
         )
         calls = min(most_values // (values * width), BLOCKS) if packing.widest > 1 else 1
         size = width * max(min(calls, -(-len(places) // (width * workers))), 1)
-        chunks += [(rows, recording, places[at : at + size]) for at in range(0, len(places), size)]
+        parts = (places[at : at + size] for at in range(0, len(places), size))
+        chunks += [_Chunk(sets[part], recording, part) for part in parts]
     return chunks
 
 
 def _fit_chunk(
     request: Request,
-    rows: np.ndarray,
+    sets: np.ndarray,
     recording: Recording,
     checkpoint: Callable[[], None],
     deadline: Deadline,
-) -> _Outcome:
+) -> _Fitted:
     observations, faults, remarks = request.screen(recording)
     faults = unusable(observations, request.layout, request.dtype) | faults
     if request.layout.hurst is None and not request.equation.additive:
-        for place in set(range(len(rows))) - faults.keys():
+        for place in set(range(len(sets))) - faults.keys():
             try:
-                request.lowest_hurst(rows[place], observations[place])
+                request.lowest_hurst(sets[place], observations[place])
             except InputError as error:
                 faults[place] = error.args[0]
-    usable = np.delete(np.arange(len(rows)), list(faults))
+    usable = np.delete(np.arange(len(sets)), list(faults))
     estimates = Solutions.blank(0, request.layout.size)
     if len(usable):
         problem = request.problem(
-            rows[usable], observations.take(usable) if faults else observations
+            sets[usable], observations.take(usable) if faults else observations
         )
         problem = replace(problem, report=lambda stage, iterations: checkpoint(), deadline=deadline)
         estimates = solve(request, problem)
-    refused = {int(rows[place]): fault for place, fault in faults.items()}
-    return _Outcome(
-        rows[usable], estimates, observations.count[usable], refused, [text for _, text in remarks]
+    refused = {int(sets[place]): fault for place, fault in faults.items()}
+    return _Fitted(
+        sets[usable], estimates, observations.count[usable], refused, [text for _, text in remarks]
     )
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
+from jax.typing import DTypeLike
 
 from fracjax._core.errors import InputError, unknown
 from fracjax._core.faults import Fault, Option
@@ -15,6 +17,7 @@ from fracjax._data.paths import numbers
 from fracjax._fitting.optimizers import check_optimizer
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solutions
+from fracjax._fitting.status import OUT_OF_TIME
 from fracjax._inference.robust import make_robust
 from fracjax._inference.suspicion import add_cautions
 from fracjax._likelihoods.estimator import fit_all
@@ -38,8 +41,8 @@ def make_request(
     fixed: Mapping[str, Any] | None,
     init: Mapping[str, Any] | None,
     key: Key,
-    optimizer: Any,
-    dtype: Any,
+    optimizer: optax.GradientTransformation | None,
+    dtype: DTypeLike | None,
     cov_type: str,
     index: pd.Index | None = None,
 ) -> tuple[Request, dict[int, str]]:
@@ -94,18 +97,26 @@ def make_request(
 
 
 def solve(request: Request, problem: Problem) -> Solutions:
-    """Each row's estimate, with the errors that were asked for and any cautions."""
+    """Each data set's estimate, with the errors that were asked for and any cautions."""
     estimates = fit_all(request.estimator, problem)
     if problem.deadline.interrupted:
-        # Whatever else was found wrong was judged at a point that is no maximum.
-        out_of_time = problem.deadline.fault()
-        for estimate in estimates:
-            if not estimate.bad_input:
-                estimate.faults = [out_of_time]
+        _flag_unfinished(request, problem, estimates)
     if request.cov_type == "robust":
         make_robust(request.estimator, problem, estimates, request.clusters)
     add_cautions(request.estimator, request.measurement, problem, estimates)
     return estimates
+
+
+def _flag_unfinished(request: Request, problem: Problem, estimates: Solutions) -> None:
+    """Give the time limit as the only fault, since others were judged at what is no maximum."""
+    unfinished, out_of_time = np.ones(len(estimates), bool), problem.deadline.fault()
+    if request.estimator.is_sequential:
+        # Such a fit has one stage, whose status says whether it came to its end.
+        unfinished = np.asarray(estimates.outcome.status) == OUT_OF_TIME
+        unfinished[list(estimates.built)] = True
+    for number in np.flatnonzero(unfinished).tolist():
+        if not estimates[number].bad_input:
+            estimates[number].faults = [out_of_time]
 
 
 def _layout(
@@ -168,7 +179,7 @@ def _values(
 
 
 def entry_of(
-    what: str, label: Any, constraints: dict[str, Constraint]
+    what: str, label: str, constraints: dict[str, Constraint]
 ) -> tuple[str, tuple[int, ...]]:
     """The parameter that a label names, and the entry in it, if any."""
     entries = {

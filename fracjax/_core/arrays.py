@@ -65,9 +65,9 @@ def from_matrix(matrix: Float[np.ndarray, "sets numbers"], like: Tree) -> Tree:
     """The inverse of `as_matrix`, in NumPy. `like` has the shapes and types of one data set."""
     leaves, structure = jax.tree.flatten(like)
     columns = np.split(matrix, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
-    return structure.unflatten(
+    return jax.tree.unflatten(structure, [
         part.reshape(len(matrix), *leaf.shape).astype(leaf.dtype)
-        for part, leaf in zip(columns, leaves, strict=True)
+        for part, leaf in zip(columns, leaves, strict=True)]
     )
 
 
@@ -78,7 +78,7 @@ def take(tree: Tree, sets: Sequence[int] | np.ndarray | slice | int) -> Tree:
     def chosen(leaf: np.ndarray) -> np.ndarray:
         is_many = isinstance(index, np.ndarray) and index.size > 1
         if is_many and isinstance(leaf, np.ndarray) and is_shared(leaf):
-            return shared(leaf, np.size(index))
+            return shared(leaf, len(np.asarray(index)))
         return leaf[index]
 
     return jax.tree.map(chosen, tree)

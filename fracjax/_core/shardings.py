@@ -26,7 +26,8 @@ def with_automatic_axes(function: Callable[..., Result], *arguments: PyTree) -> 
         return function(*arguments)
 
     def of_traced(traced: dict[int, Array]) -> Result:
-        return function(*structure.unflatten(traced.get(*each) for each in enumerate(leaves)))
+        every = [traced.get(at, leaf) for at, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, every))
 
     whole = NamedSharding(explicit[0], PartitionSpec())
     return jax.sharding.auto_axes(of_traced, out_sharding=whole)(traced)

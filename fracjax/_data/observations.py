@@ -1,12 +1,12 @@
 """The rows of checked data that a likelihood uses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from fracjax._core.arrays import is_shared, shared, take
 from fracjax._data.clock import Clock
@@ -61,7 +61,7 @@ class Observations:
         """These data sets, which may repeat."""
         return self._map(lambda array: take(array, sets), self.recording.take(sets))
 
-    def rows(self, chosen: Any) -> "Observations":
+    def rows(self, chosen: np.ndarray | slice) -> "Observations":
         """These rows of one data set."""
         return self._map(lambda array: array[chosen], self.recording)
 
@@ -75,7 +75,7 @@ class Observations:
         return self.first.ndim == 2 and is_shared(self.first)
 
     @cached_property
-    def computed(self) -> dict[Callable[..., Any], Any]:
+    def computed(self) -> dict[Hashable, PyTree]:
         """What functions of other modules have found of these data, by function."""
         return {}
 
@@ -150,7 +150,7 @@ class Observations:
         # A padding row is a path of its own, of which only the absorbed values do not count.
         empty_padding = self.values.shape[-1] > self.absorbed
         if self.is_regular:
-            values = resized(self.values, rows, 1, np.nan)
+            values: PyTree = resized(self.values, rows, 1, np.nan)
             if not empty_padding:
                 values[:, self.values.shape[1] :] = self.values[:, :1]
             return replace(shared(self.take(slice(1)).pack(rows), len(self)), values=values)
@@ -183,14 +183,16 @@ class Observations:
             recording.stationary,
         )
 
-    def _map(self, function: Callable[[np.ndarray], Any], recording: Recording) -> "Observations":
+    def _map(
+        self, function: Callable[[np.ndarray], np.ndarray], recording: Recording
+    ) -> "Observations":
         names = ["values", "elapsed", "first", "source"] + ["errors"] * (self.errors is not None)
-        arrays = {name: function(getattr(self, name)) for name in names}
+        arrays: dict[str, PyTree] = {name: function(getattr(self, name)) for name in names}
         covariates = {name: function(values) for name, values in self.covariates.items()}
         return replace(self, **arrays, covariates=covariates, recording=recording)
 
 
-def resized(array: np.ndarray, size: int, axis: int, filler: Any) -> np.ndarray:
+def resized(array: np.ndarray, size: int, axis: int, filler: float) -> np.ndarray:
     """`array` cut or filled to `size` along an axis."""
     shape, before = list(array.shape), (slice(None),) * axis
     shape[axis], kept = size, slice(min(size, array.shape[axis]))

@@ -96,8 +96,8 @@ def bucket(rows: int) -> int:
 def make_grid(
     steps: Float[np.ndarray, "*sets rows"],
     first: Bool[np.ndarray, "*sets rows"],
-    slack: Any = 0.0,
-    exposure: Any = None,
+    slack: Float[np.ndarray, "*sets"] | float = 0.0,
+    exposure: Float[np.ndarray, "*sets"] | None = None,
 ) -> Grid:
     """A grid of NumPy arrays. Steps that differ by rounding, or by at most `slack`, are merged.
 
@@ -113,7 +113,9 @@ def make_grid(
 
 
 def distinct_steps(
-    steps: Float[np.ndarray, "*sets rows"], first: Bool[np.ndarray, "*sets rows"], slack: Any
+    steps: Float[np.ndarray, "*sets rows"],
+    first: Bool[np.ndarray, "*sets rows"],
+    slack: Float[np.ndarray, "*sets"] | float,
 ) -> tuple[Float[np.ndarray, "*sets kinds"], Int[np.ndarray, "*sets rows"], np.ndarray]:
     """The step lengths, shortest first and as padding; each row's; and the longest path's span."""
     shape, real = steps.shape[:-1], ~first

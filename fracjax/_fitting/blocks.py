@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, PyTree
 
-from fracjax._core.arrays import as_matrix, as_slice, from_matrix, take
+from fracjax._core.arrays import AnyArray, as_matrix, as_slice, from_matrix, take
 from fracjax._core.compile import program
 from fracjax._core.devices import device_count, gather, on_one_cpu
 from fracjax._core.scans import put
@@ -58,7 +58,7 @@ _LANES = "lanes"
 class _Inputs(NamedTuple):
     """What the programs know of a data set, besides its state."""
 
-    number: Float[Array, ""]
+    number: Float[AnyArray, ""]
     """Its position in the problem, or -1 for the padding of a block."""
     series: PyTree
     fixed: Params
@@ -115,7 +115,7 @@ def maximise_on_device(
     first = light if type(objective).start is Objective.start else inputs
     widest = _width_for(len(problem), problem.width)
     states = run(_begin, Workload.LIGHT, everyone, first, None, widest)[: len(problem)].copy()
-    pending, tables = everyone, []
+    pending, tables = everyone, list[np.ndarray]()
     while len(pending) and not (tables and problem.deadline.passed()):
         width = _width_for(len(pending), problem.width)
         found = run(_advance, problem.workload.heavy, pending, inputs, states, width)
@@ -124,7 +124,7 @@ def maximise_on_device(
         tables.append(table[table[..., 0] >= 0])
         pending = pending[states[pending, 0] != driver.DONE]
     found = run(_conclude, Workload.LIGHT, everyone, light, states, widest)[: len(problem)]
-    outcome, second_won = from_matrix(found, (Outcome.blank((), layout.size), np.False_))
+    outcome, second_won = from_matrix(found, (Outcome.blank((), layout.size), np.array(False)))
     table = np.concatenate(tables)
     sets, second = table[:, 0].astype(int), table[:, 1] == driver.CHALLENGING
     return outcome, Histories.of_winners(table[:, 2:], sets, second, second_won)

@@ -25,7 +25,7 @@ class Controls(NamedTuple):
     """Starting values with a rough and with a smooth H, for the search for a rival."""
     size: Int[Array, ""]
     """The length of θ without its padding."""
-    count: Float[Array, ""]
+    n_values: Float[Array, ""]
     """The number of observed values."""
     common: Bool[Array, ""]
     """Whether every iteration uses the same random numbers, so that values can be compared."""
@@ -93,7 +93,7 @@ def make_controls(
         is_hurst=vectors(layout.is_hurst, 1),
         restarts=vectors(np.zeros((2, layout.size)) if restarts is None else restarts, 2),
         size=each(layout.size, np.int32),
-        count=each(namespace(count).maximum(count, 1)),
+        n_values=each(namespace(count).maximum(count, 1)),
         common=each(common, bool),
         iterations=each(iterations, np.int32),
         tolerance=each(tolerance),

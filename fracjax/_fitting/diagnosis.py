@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float
 from fracjax._core.arrays import AnyArray, choose, epsilon, namespace
 from fracjax._core.faults import Fault
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.status import stop_fault as stop_fault
 from fracjax._model.layout import Layout
 
 Matrix = Float[np.ndarray, "p p"]
@@ -38,7 +37,7 @@ class Diagnosis(NamedTuple):
     @property
     def regular(self) -> Bool[AnyArray, "*sets"]:
         """Whether nothing is wrong."""
-        return ~(self.boundary | self.flat | self.saddle).any(axis=-1)
+        return ~namespace(self).any(self.boundary | self.flat | self.saddle, axis=-1)
 
 
 def diagnose(

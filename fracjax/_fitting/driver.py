@@ -31,11 +31,9 @@ from fracjax._fitting.objective import Data, Draws, Evaluation, Objective, Point
 from fracjax._fitting.optimizers import Custom
 from fracjax._fitting.scaling import whitening
 from fracjax._fitting.scoring import Search
-from fracjax._fitting.status import CONVERGED, NOT_FINITE, OUT_OF_TIME, RUNNING, STALLED
+from fracjax._fitting.status import CONVERGED, RUNNING
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
-
-_STATUSES = NOT_FINITE, OUT_OF_TIME, STALLED
 
 CLIMBING, CHALLENGING, DIFFERENCING, DONE = range(4)
 
@@ -91,7 +89,7 @@ def init(theta: Float[AnyArray, "*sets p"], controls: Controls, optimizer: PyTre
     )
 
 
-def point_of(state: State, controls: Controls, fixed: Params) -> Point:
+def point_of(state: State, controls: Controls, fixed: PyTree) -> Point:
     """Where the next step needs the objective."""
     draws = Draws(controls.key, controls.common, state.search.iteration)
     return Point(state.search.candidate, fixed, draws)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fracjax._core.workload import Workload
 from fracjax._data.series import Series
 from fracjax._fitting.problem import Problem
 from fracjax._model.equation import Equation, Params
@@ -18,28 +19,31 @@ from fracjax._sde.integrate import stiffness
 class Inspection(NamedTuple):
     """The model's coefficients at each observation."""
 
-    finite: Bool[Array, "*batch rows"]
-    volume: Float[Array, "*batch rows"]
+    finite: Bool[Array, "*sets rows"]
+    volume: Float[Array, "*sets rows"]
     """The determinant of the diffusion with its rows scaled to length 1; or of σσᵀ so scaled."""
-    coarseness: Float[Array, "*batch rows"]
+    coarseness: Float[Array, "*sets rows"]
     """The drift's local rate times the step."""
-    drift: Float[Array, "*batch rows m"]
+    drift: Float[Array, "*sets rows m"]
 
 
-def inspect(problem: Problem, theta: Float[np.ndarray, "rows p"]) -> Inspection:
-    """The coefficients along each row's data, as NumPy."""
+def inspect(problem: Problem, theta: Float[np.ndarray, "sets p"]) -> Inspection:
+    """The coefficients along each data set, as NumPy."""
     if not isinstance(problem.series, Series):
         problem = replace(problem, series=problem.observations.pack())
-    return replace(problem, brief=True, fused=True).map(
+    return replace(problem, workload=Workload.LIGHT_LOOP).map(
         _inspect, (problem.equation, problem.layout), theta, slight=True
     )
 
 
-def outside_domain(problem: Problem, found: Inspection, row: int) -> str | None:
-    """Why the model cannot describe one row's data, if the inspection shows a reason."""
-    observations = problem.observations[row]
+def outside_domain(problem: Problem, found: Inspection, number: int) -> str | None:
+    """Why the model cannot describe one data set, if the inspection shows it."""
+    observations = problem.observations[number]
     size = len(observations.values)
-    finite, volume = np.asarray(found.finite[row, :size]), np.asarray(found.volume[row, :size])
+    finite, volume = (
+        np.asarray(found.finite[number, :size]),
+        np.asarray(found.volume[number, :size]),
+    )
 
     def place(faulty: Bool[np.ndarray, " rows"]) -> str:
         at = int(faulty.argmax())

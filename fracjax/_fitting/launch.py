@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def launch(
 
 
 def mapped(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     static: Hashable,
     live: Bool[Array, " width"],
     inputs: tuple,

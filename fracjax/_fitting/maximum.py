@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from fracjax._fitting import rivals
 from fracjax._fitting.blocks import maximise_on_device, runs_on_device
@@ -39,7 +40,7 @@ def maximum_likelihood(
     layout, custom = problem.layout, problem.optimizer is not None and final
     usual = CUSTOM_ITERATIONS if custom else ITERATIONS
     iterations = (problem.options.iterations if final else None) or usual
-    controls: dict[str, Any] = {
+    controls: dict[str, PyTree] = {
         "iterations": iterations,
         "tolerance": default_tolerance(),
         "spacing": spacing or default_spacing(),

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 Unpack = Callable[[Float[Array, " p"]], Params]
 """From the vector that is optimised to the values of all parameters, fixed ones included."""
 
-Call = Callable[..., Any]
+Call = Callable[..., PyTree]
 """`call(function, static, *inputs)` runs `function(static, *inputs)`, for each data set."""
 
 
@@ -63,7 +63,7 @@ class Data(NamedTuple):
     """What an evaluation needs besides θ and its random numbers."""
 
     series: PyTree
-    fixed: Params
+    fixed: PyTree
     latent: PyTree
 
 
@@ -106,9 +106,6 @@ class SingleProgram(Objective):
         return call(_in_one_program, (self, layout), point, series, latent)
 
 
-Staged = Objective
-
-
 @dataclass(frozen=True)
 class _Adapted(SingleProgram):
     inner: Any
@@ -116,7 +113,7 @@ class _Adapted(SingleProgram):
     def start(self, series: PyTree) -> PyTree:
         return self.inner.start(series)
 
-    def evaluate_at(self, *arguments: Any) -> Evaluation:  # type: ignore[override]
+    def evaluate_at(self, *arguments: Any) -> Evaluation:
         return self.inner.evaluate(*arguments)
 
 

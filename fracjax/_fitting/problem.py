@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -55,8 +54,6 @@ class Problem:
     """How many data sets a compiled call takes: the size of a block."""
     workload: Workload = Workload.HEAVY
     """That of its programs."""
-    brief: bool | None = None
-    fused: bool | None = None
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -79,7 +76,11 @@ class Problem:
         return self.layout.params(theta, take(self.fixed, number))
 
     def map(
-        self, function: Callable[..., Any], static: Hashable, *arrays: PyTree, slight: bool = False
+        self,
+        function: Callable[..., PyTree],
+        static: Hashable,
+        *arrays: PyTree,
+        slight: bool = False,
     ) -> PyTree:
         """`function(static, series, fixed, *arrays)` for each data set: compiled and sharded.
 
@@ -101,7 +102,7 @@ class Problem:
     def call(
         self,
         live: Live,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         static: Hashable,
         *inputs: PyTree,
         slight: bool = False,
@@ -115,7 +116,7 @@ class Problem:
     def compile_ahead(
         self,
         live: Live,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         static: Hashable,
         *inputs: PyTree,
         slight: bool = False,
@@ -124,9 +125,5 @@ class Problem:
         return self._program(live, slight).compile_ahead(function, static, live, inputs)
 
     def _program(self, live: Live, slight: bool) -> Program:
-        workload = self.workload
-        if self.brief is not None:
-            workload = Workload((1 if self.brief else None, self.fused or workload.is_loop))
-        return program(
-            mapped, 0, 1, workload=workload.tiny if slight and len(live) == 1 else workload
-        )
+        workload = self.workload.tiny if slight and len(live) == 1 else self.workload
+        return program(mapped, 0, 1, workload=workload)

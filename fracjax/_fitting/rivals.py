@@ -6,11 +6,13 @@ differs by more than `APART`. The higher one wins, unless the user has chosen th
 in H or an optimizer, and a likelihood-ratio test does not reject it.
 """
 
+from collections.abc import Collection
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fracjax._core.arrays import AnyArray
+from fracjax._core.arrays import AnyArray, namespace
 from fracjax._core.matrices import apply
 from fracjax._fitting.controls import Controls
 from fracjax._fitting.problem import Problem
@@ -39,7 +41,7 @@ def may_have_rivals(equation: Equation, layout: Layout, has_errors: bool) -> boo
     return layout.hurst is not None and not (no_drift and seen_exactly)
 
 
-def is_preferred(init: dict[str, AnyArray], has_optimizer: bool) -> bool:
+def is_preferred(init: Collection[str], has_optimizer: bool) -> bool:
     """Whether the user has chosen the first maximum."""
     return has_optimizer or "hurst" in init
 
@@ -98,9 +100,10 @@ def contest(problem: Problem, top: Solution, other: Solution) -> Solution:
 
 def are_apart(
     theta: Float[AnyArray, " p"], other: Float[AnyArray, " p"], is_hurst: Bool[AnyArray, " p"]
-) -> Bool[AnyArray, ""] | np.bool_:
+) -> Bool[Array, ""]:
     """Whether some H differs by more than `APART`."""
-    return ((abs(theta - other) > APART) & is_hurst).any()
+    xp = namespace(theta, other)
+    return xp.any((xp.abs(theta - other) > APART) & is_hurst)
 
 
 def _margin(preferred: Bool[Array, ""] | bool) -> Float[Array, ""] | float:

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from fracjax._core.arrays import choose
-from fracjax._core.arrays import epsilon as epsilon
 from fracjax._core.arrays import real_type as real_type
 from fracjax._core.compile import Program, program
 from fracjax._core.devices import device_count
@@ -262,8 +261,6 @@ def starting_latent(problem: Problem, objective: Objective, latent: PyTree = Non
     objective = adapted(objective)
     if latent is not None or type(objective).start is Objective.start:
         return latent
-    if "zeros" in objective.start.__code__.co_varnames:
-        return np.zeros(len(problem), real_type())
     return problem.map(_start, objective, slight=True)
 
 

@@ -1,4 +1,11 @@
-"""The metric in which the driver steps: the information, corrected by the last gradients."""
+"""The metric in which the driver steps: the information, corrected by the last gradients.
+
+The expected information I differs from the curvature of the likelihood at hand, so plain scoring
+converges only linearly. For each recent step s, with the fall y in the gradient along it, the
+update of Broyden, Fletcher, Goldfarb and Shanno makes I agree with what was seen:
+
+    I ← I + y yᵀ / (sᵀ y) − (I s)(I s)ᵀ / (sᵀ I s).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +16,7 @@ from fracjax._core.scans import get
 from fracjax._fitting.objective import Evaluation
 
 SECANTS = 3
-"""How many pairs of a step and its change of gradient are kept."""
+"""How many pairs of a step and its change of gradient are kept. Older ones would mislead."""
 
 Matrix = Float[Array, "p p"]
 Secants = Float[Array, "2 memory p"]

@@ -124,7 +124,7 @@ def iterate(
 
     A `custom` optimizer takes the step if `use_custom`, and its line search needs the `data`.
     """
-    old, theta, count, reach = search.at, search.candidate, controls.count, controls.reach
+    old, theta, count, reach = search.at, search.candidate, controls.n_values, controls.reach
     use_custom &= custom is not None
     is_first, scoring = jnp.isneginf(old.value), controls.common & ~use_custom
     finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.information))
@@ -216,6 +216,6 @@ def _loss(
         point = Point(theta, data.fixed, draws)
         at = custom.objective.evaluate(directly, custom.layout, point, data.series, data.latent)
         away = position - here
-        return -(at.value + at.gradient @ basis @ away) / controls.count + away @ away / 2
+        return -(at.value + at.gradient @ basis @ away) / controls.n_values + away @ away / 2
 
     return loss

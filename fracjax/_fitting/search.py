@@ -4,7 +4,6 @@ These are the single stages, for profiles and for the methods that simulate. `ma
 maximisation.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +12,6 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from fracjax._core.ahead import has_spare_core
-from fracjax._core.arrays import epsilon as epsilon
 from fracjax._core.arrays import real_type
 from fracjax._data.observations import resized
 from fracjax._fitting.blocks import runs_on_device
@@ -58,7 +56,8 @@ def evaluate(
     latent, parts = starting_latent(problem, objective, latent), []
     for places, live in problem.blocks(np.arange(len(sets))):
         same = np.tile(words, (len(live), 1)), np.ones_like(live), np.zeros(len(live), np.int32)
-        series, fixed, carried = take((problem.series, problem.fixed, latent), sets[places])
+        block: PyTree = take((problem.series, problem.fixed, latent), sets[places])
+        series, fixed, carried = block
         point, call = Point(theta[places], fixed, Draws._make(same)), partial(problem.call, live)
         found = objective.evaluate(call, problem.layout, point, resident(problem, series), carried)
         parts.append(jax.tree.map(np.asarray, found))
@@ -137,8 +136,6 @@ def compile_ahead(
     objective: Objective,
     theta: Thetas,
     latent: PyTree = None,
-    *,
-    then: Callable[[Problem], object] | None = None,
 ) -> None:
     """Begin to compile the programs of a search side by side, if there is a core to spare."""
     if has_spare_core() and not runs_on_device(problem):

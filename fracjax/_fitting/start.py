@@ -4,6 +4,8 @@ The increments of fractional Brownian motion have the correlation 2^(2H−1) −
 gives the first H. A built-in model guesses its other parameters by moments at that H.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +16,7 @@ from fracjax._model.equation import Equation
 from fracjax._model.guesses import Moves
 from fracjax._model.layout import Layout
 
-Named = dict[str, Float[AnyArray, "sets ..."]]
+Named = Mapping[str, Float[AnyArray, "sets ..."]]
 
 GUESSED_HURST = 0.1, 0.85
 """The range of a first H. Nearer the ends, the likelihood is too far from quadratic."""

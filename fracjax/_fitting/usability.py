@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from fracjax._core.arrays import AnyArray, take
+from fracjax._core.arrays import AnyArray, namespace, take
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Phrase
 from fracjax._core.limits import check_array
@@ -42,7 +42,7 @@ def defects(
 ) -> Defects:
     """The defects of data sets of `count` values, for these parameters in this precision."""
     least, most = NOISY_CHANGES
-    in_range = ((found.typical > least) & (found.typical < most)).all(axis=1)
+    in_range = namespace(found).all((found.typical > least) & (found.typical < most), axis=1)
     return Defects(
         too_few=count <= layout.size,
         constant=found.typical == 0,

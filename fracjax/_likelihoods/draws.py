@@ -1,77 +1,85 @@
-"""A log-likelihood at many θ for each row, with no derivatives."""
+"""A log-likelihood at many θ for each data set, with no derivatives, as a posterior needs it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree, UInt32
 
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import real_type, take
 from fracjax._core.devices import device_count, on_one_cpu
 from fracjax._core.runtime import wrap_key
-from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.problem import Live, Problem
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
-Thetas = Float[np.ndarray, "rows draws p"]
+Result = TypeVar("Result")
+Thetas = Float[np.ndarray, "sets draws p"]
+Logliks = Float[np.ndarray, "sets draws"]
 
 ABREAST = 32
-"""How many draws of a row an accelerator takes at once."""
+"""How many draws an accelerator takes at once. Each needs the memory of one likelihood."""
 
 
 class Bound(NamedTuple):
     """A log-likelihood `function(static, params, series, key)`. Equal ones share a program."""
 
     function: Callable[..., Float[Array, ""]]
-    static: Any
+    static: Hashable
 
 
 def in_blocks(
-    problem: Problem, theta: Thetas, size: int, evaluate: Callable[..., Any]
-) -> Float[np.ndarray, "rows draws"]:
-    """`evaluate(problem, live, series, fixed, theta, number)` for blocks of `size` draws.
+    problem: Problem, theta: Thetas, size: int, evaluate: Callable[..., Float[Array, "width size"]]
+) -> Logliks:
+    """`evaluate(problem, live, series, fixed, theta, number)` for batches of `size` draws.
 
-    The programs then depend neither on the number of draws nor on that of the rows.
+    The programs then depend neither on the number of draws nor on that of the data sets.
     """
-    rows, draws, _ = theta.shape
+    sets, draws, _ = theta.shape
     count, devices = -(-draws // size), device_count() if problem.width > 1 else 1
     padded = np.pad(theta, [(0, 0), (0, count * size - draws), (0, 0)], mode="edge")
-    blocks = padded.reshape(rows * count, size, -1).astype(real_type())
+    batches = padded.reshape(sets * count, size, -1).astype(real_type())
+    # A batch of draws takes more time and memory than the one evaluation that `width` is for.
     width = min(problem.width, 32) if on_one_cpu() else problem.width // 8
     problem, found = replace(problem, width=devices * max(width // devices, 1)), []
-    for tasks, live in problem.blocks(np.arange(len(blocks))):
-        data = take((problem.series, problem.fixed), tasks // count)
+    for tasks, live in problem.blocks(np.arange(len(batches))):
+        series, fixed = take((problem.series, problem.fixed), tasks // count)
         numbers = (tasks % count).astype(np.uint32)
-        found.append(np.asarray(evaluate(problem, live, *data, blocks[tasks], numbers))[live])
+        values = evaluate(problem, live, series, fixed, batches[tasks], numbers)
+        found.append(np.asarray(values)[live])
         problem.report("draws", int(live.sum()) * size)
-    return np.concatenate(found).astype(np.float64).reshape(rows, -1)[:, :draws]
+    return np.concatenate(found).astype(np.float64).reshape(sets, -1)[:, :draws]
 
 
-def each_draw(function: Callable[[Any], Any], draws: Any) -> Any:
+def each_draw(function: Callable[[PyTree], Result], draws: PyTree) -> Result:
     """`function` along the first axis of `draws`."""
     return jax.lax.map(function, draws, batch_size=None if on_one_cpu() else ABREAST)
 
 
-def by_function(problem: Problem, bound: Bound, theta: Thetas) -> np.ndarray:
-    """The values of any likelihood. Each block of `ABREAST` draws has a key."""
+def by_function(problem: Problem, bound: Bound, theta: Thetas) -> Logliks:
+    """The values of any likelihood. Each batch of `ABREAST` draws has a key."""
     words = np.asarray(jax.random.key_data(problem.key))
 
-    def evaluate(problem: Problem, live: np.ndarray, *inputs: Any) -> Any:
+    def evaluate(problem: Problem, live: Live, *inputs: PyTree) -> Float[Array, "width size"]:
         keys = np.tile(words, (len(live), 1))
-        return problem.call(live, _block, (*bound, problem.layout), *inputs, keys)
+        return problem.call(live, _batch_of_draws, (bound, problem.layout), *inputs, keys)
 
     return in_blocks(problem, theta, 1 if theta.shape[1] == 1 else ABREAST, evaluate)
 
 
-def _block(
-    static: tuple[Callable[..., Any], Any, Layout],
-    series: Any,
+def _batch_of_draws(
+    static: tuple[Bound, Layout],
+    series: PyTree,
     fixed: Params,
     theta: Float[Array, "draws p"],
-    number: Array,
-    words: Array,
+    number: UInt32[Array, ""],
+    words: UInt32[Array, " 2"],
 ) -> Float[Array, " draws"]:
-    (function, how, layout), key = static, jax.random.fold_in(wrap_key(words), number)
-    return jax.lax.map(lambda at: function(how, layout.unpack(at, fixed), series, key), theta)
+    (bound, layout), key = static, jax.random.fold_in(wrap_key(words), number)
+
+    def loglik(point: Float[Array, " p"]) -> Float[Array, ""]:
+        return bound.function(bound.static, layout.unpack(point, fixed), series, key)
+
+    return jax.lax.map(loglik, theta)

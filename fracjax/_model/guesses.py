@@ -131,7 +131,7 @@ def cir(moves: Moves, hurst: Hurst) -> dict[str, AnyArray]:
 
 def double_well(moves: Moves, hurst: Hurst) -> dict[str, AnyArray]:
     """Wells at the data's root mean square, with the reversion that their spread shows."""
-    a, sigma = ou(moves.of(abs), hurst)["rate"] / 4, moves.scale(moves.after - moves.before, hurst)
+    a, sigma = ou(moves.of(moves.xp.abs), hurst)["rate"] / 4, moves.scale(moves.after - moves.before, hurst)
     return {"a": a, "b": a / moves.mean(moves.after**2), "sigma": sigma}
 
 
@@ -141,7 +141,7 @@ def rough_volatility(moves: Moves, hurst: Hurst) -> dict[str, AnyArray]:
     Their fall with the lag is fitted by a stand-in for the state's, over a range of time scales.
     """
     xp = moves.xp
-    sizes, count = abs(moves.after), moves.real.sum(axis=1, keepdims=True)
+    sizes, count = xp.abs(moves.after), moves.real.sum(axis=1, keepdims=True)
     logs = xp.log(xp.maximum(sizes, 0.02 * moves.mean(sizes)))
     centred = xp.where(moves.real, logs - moves.mean(logs), 0.0)
     lags = np.unique(np.geomspace(1, 256, 40).astype(int))

@@ -18,7 +18,7 @@ from fracjax._data.regular import screen_batch
 from fracjax._data.screening import Screened
 from fracjax._fitting.launch import Memory
 from fracjax._fitting.options import RECORDED
-from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.problem import Problem, Sets, take
 from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import Constraint
 from fracjax._model.equation import Equation
@@ -95,10 +95,10 @@ class Request:
         """The rows that the likelihood uses."""
         return screen_batch(self.equation, recording, partial=self.estimator.takes_incomplete_rows)
 
-    def problem(self, rows: Any, observations: Observations) -> Problem:
-        """The problem of these rows, whose data are `observations`."""
-        fixed, init = take((self.fixed, self.init), rows)
-        lowest = 0.0 if self.layout.hurst is None else self.lowest_hurst(rows[0], observations[0])
+    def problem(self, sets: Sets, observations: Observations) -> Problem:
+        """The problem of these data sets, whose data are `observations`."""
+        fixed, init = take((self.fixed, self.init), sets)
+        lowest = 0.0 if self.layout.hurst is None else self.lowest_hurst(sets[0], observations[0])
         return Problem(
             equation=self.equation,
             layout=self.layout,

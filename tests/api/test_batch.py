@@ -79,6 +79,20 @@ def test_an_interrupt_keeps_the_finished_rows(monkeypatch, interruptible, worker
     assert not [t for t in threading.enumerate() if t.name.startswith("ThreadPoolExecutor")]
 
 
+def test_every_worker_runs_on_the_default_device(monkeypatch):
+    real, chosen = _batch._fit_chunk, []
+
+    def noted(*arguments):
+        chosen.append(jax.config.jax_default_device)
+        return real(*arguments)
+
+    monkeypatch.setattr(_batch, "_fit_chunk", noted)
+    monkeypatch.setattr(_batch, "worker_count", lambda: 2)
+    with jax.default_device(device := jax.devices()[0]):
+        fj.fit_batch(fj.models.fbm(), PATHS, dt=0.5)
+    assert chosen == [device, device]
+
+
 def test_results_do_not_depend_on_the_number_of_workers(monkeypatch):
     found = []
     for workers in (1, 3):
