@@ -65,9 +65,12 @@ def from_matrix(matrix: Float[np.ndarray, "sets numbers"], like: Tree) -> Tree:
     """The inverse of `as_matrix`, in NumPy. `like` has the shapes and types of one data set."""
     leaves, structure = jax.tree.flatten(like)
     columns = np.split(matrix, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
-    return jax.tree.unflatten(structure, [
-        part.reshape(len(matrix), *leaf.shape).astype(leaf.dtype)
-        for part, leaf in zip(columns, leaves, strict=True)]
+    return jax.tree.unflatten(
+        structure,
+        [
+            part.reshape(len(matrix), *leaf.shape).astype(leaf.dtype)
+            for part, leaf in zip(columns, leaves, strict=True)
+        ],
     )
 
 

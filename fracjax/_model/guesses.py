@@ -131,7 +131,10 @@ def cir(moves: Moves, hurst: Hurst) -> dict[str, AnyArray]:
 
 def double_well(moves: Moves, hurst: Hurst) -> dict[str, AnyArray]:
     """Wells at the data's root mean square, with the reversion that their spread shows."""
-    a, sigma = ou(moves.of(moves.xp.abs), hurst)["rate"] / 4, moves.scale(moves.after - moves.before, hurst)
+    a, sigma = (
+        ou(moves.of(moves.xp.abs), hurst)["rate"] / 4,
+        moves.scale(moves.after - moves.before, hurst),
+    )
     return {"a": a, "b": a / moves.mean(moves.after**2), "sigma": sigma}
 
 
