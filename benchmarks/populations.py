@@ -67,9 +67,10 @@ def random_effects(label: str, sets: int) -> Checks:
             quietly(model, data, **study.how)[0],
             quietly(study.model, data, **study.how),
         )
-        low, high = fit.conf_int()["hurst"]
+        # The profile interval holds 1/2 if and only if the likelihood-ratio test accepts it.
+        covers = fit.p_value({"hurst": 0.5}) > 0.05
         rows.append(
-            (fit.params["hurst"], low < 0.5 < high, fit.converged, pooled.params["hurst"], warned)
+            (fit.params["hurst"], covers, fit.converged, pooled.params["hurst"], warned)
         )
     hurst, covers, converged, pooled_hurst, warns = np.array(rows).T
     bias, spread = hurst.mean() - 0.5, hurst.std(ddof=1)

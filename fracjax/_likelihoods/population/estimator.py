@@ -198,7 +198,6 @@ class PopulationEstimator(Estimator):
     def posterior(self, problem: Problem, solution: Solution) -> Posterior:
         """The regime and effects of each path of a packed one-row problem."""
         objective = self.objective(solution.settings)
-        objective = fitting.with_enough_nodes(problem, objective, solution.theta)[0]
         return fitting.posterior_at(problem, objective, solution.theta)
 
     def by_regime(self, problem: Problem, solution: Solution) -> dict[str, ByRegime]:

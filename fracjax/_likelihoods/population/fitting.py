@@ -18,7 +18,7 @@ from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.integral import Integral
 from fracjax._likelihoods.population.objective import ByPath, Population
-from fracjax._likelihoods.population.paths import Grouping
+from fracjax._likelihoods.population.paths import Blocks, Grouping
 from fracjax._likelihoods.population.posterior import Posterior
 from fracjax._likelihoods.population.resolution import Resolution, refined
 from fracjax._likelihoods.regimes.degeneracy import report_degeneracy, spread_coordinates
@@ -73,14 +73,15 @@ def posterior_at(problem: Problem, objective: Population, theta: Theta) -> Poste
 
 
 def with_enough_nodes(
-    problem: Problem, objective: Population, theta: Theta
+    problem: Problem, objective: Population, theta: Theta, grid_only: bool = False
 ) -> tuple[Population, float]:
     """The objective with as many nodes as it needs at `theta`, and the error that may remain."""
 
     def loglik(resolution: Resolution) -> float:
         return float(details(problem, replace(objective, resolution=resolution), theta).at.value)
 
-    found, error = refined(objective.resolution, problem.series, loglik, problem.deadline.passed)
+    groups = [group for group in problem.series if isinstance(group, Blocks) or not grid_only]
+    found, error = refined(objective.resolution, groups, loglik, problem.deadline.passed)
     return replace(objective, resolution=found), error
 
 
@@ -89,7 +90,8 @@ def fit_population(effects: Effects, problem: Problem) -> Solution:
     objective = Population(effects, Resolution.coarsest(len(effects.nonlinear)))
     sample = _sample(effects, problem)
     starts = _starts(sample, objective)
-    objective = with_enough_nodes(sample, objective, starts[0])[0]
+    # A few adaptive nodes are enough to find the way, but too coarse a grid has false maxima.
+    objective = with_enough_nodes(sample, objective, starts[0], grid_only=True)[0]
     peaks = climb_all(sample, objective, starts)
     if sample is not problem:
         # One that the sample cannot reject may still win on all paths.

@@ -34,6 +34,9 @@ GRID_NODES = 6.0
 SECOND_PROGRAM = 500.0
 """The rows of the filter that are worth compiling one more program to save."""
 
+NODES, HEAVY = 6, 200_000
+"""The usual nodes along an effect, and the values times nodes that repay full optimisation."""
+
 MANY = 8192
 """From so many paths on, less padding is worth more shapes to compile."""
 
@@ -80,6 +83,11 @@ class Grouping(Packing):
     """Each data set by itself, as a tuple of groups."""
 
     effects: Effects
+
+    def groups(self, problem: Problem) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
+        for members, part in super().groups(problem):
+            work = part.observations.count[0] * NODES ** len(self.effects.nonlinear)
+            yield members, replace(part, workload=part.workload.heavy) if work > HEAVY else part
 
     def structure(self, problem: Problem, ratio: Float[np.ndarray, " sets"]) -> list[np.ndarray]:
         return [np.arange(len(problem))]

@@ -16,7 +16,7 @@ LADDERS = {"grid": (17, 25, 37, 55, 83, 125, 187, 255), "adaptive": (3, 5, 8, 12
 
 MOST_NODES = 4096
 
-TOLERANCE = 0.01
+TOLERANCE = 0.02
 """The change in the log-likelihood below which more nodes are not worth their time."""
 
 
@@ -69,7 +69,10 @@ def refined(
     loglik: Callable[[Resolution], float],
     stop: Callable[[], bool] = lambda: False,
 ) -> tuple[Resolution, float]:
-    """The first resolution that more nodes do not change, and the error that may remain."""
+    """The first resolution that more nodes do not change, and any error that may remain.
+
+    Only the kinds of node that these `groups` use are added.
+    """
     kinds = sorted({"adaptive" if isinstance(group, Stack) else "grid" for group in groups})
     changes = {(kind, axis): np.inf for kind in kinds for axis in range(len(resolution.grid))}
     current = loglik(resolution) if changes else 0.0
@@ -83,4 +86,4 @@ def refined(
         if changes[place] > TOLERANCE:
             resolution, current = finer, value
             pending.append(place)
-    return resolution, float(sum(changes.values()))
+    return resolution, sum(change for change in changes.values() if change > TOLERANCE)
