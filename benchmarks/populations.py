@@ -69,9 +69,7 @@ def random_effects(label: str, sets: int) -> Checks:
         )
         # The profile interval holds 1/2 if and only if the likelihood-ratio test accepts it.
         covers = fit.p_value({"hurst": 0.5}) > 0.05
-        rows.append(
-            (fit.params["hurst"], covers, fit.converged, pooled.params["hurst"], warned)
-        )
+        rows.append((fit.params["hurst"], covers, fit.converged, pooled.params["hurst"], warned))
     hurst, covers, converged, pooled_hurst, warns = np.array(rows).T
     bias, spread = hurst.mean() - 0.5, hurst.std(ddof=1)
     row = {"study": label, "H": hurst.mean(), "spread": spread, "covers %": 100 * covers.mean()}
@@ -231,6 +229,7 @@ def main() -> None:
     flags.add_argument("--halotag", type=Path, help="a CSV of trajectory, frame, x and y")
     flags.add_argument("--andi", type=Path, help="a CSV of track, frame, x, y, alpha and K")
     args, checks = flags.parse_args(), {}
+    warnings.simplefilter("ignore")  # Those that matter are counted by `quietly`.
     sets = 3 if args.quick else args.sets
     runs: dict[str, Callable[[], Checks]] = {
         "large": large,

@@ -21,15 +21,21 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from fracjax._core.faults import Fault, Phrase
+from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
+from fracjax._fitting.start import step_correlation
 from fracjax._inference.residual_tests import Test
 from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.population.effects import shift_the_mean
 
 ALIKE = "paths alike"
 
 CLEAR = 1e-3
 """The p-value below which a fit warns. At a larger one, too many sound fits would."""
+
+COLLAPSED = 0.1
+"""The fitted rate times a path's duration below which no pull shows within a path."""
 
 FEWEST_PAIRS = 20
 """Pairs of rows within a path, for each parameter, below which there is no test."""
@@ -68,8 +74,10 @@ def paths_alike(estimator: Estimator, problem: Problem, estimate: Solution) -> D
 def caution(estimator: Estimator, problem: Problem, estimate: Solution) -> Fault | None:
     """The warning for paths that clearly differ, with the call that fits them."""
     found = paths_alike(estimator, problem, estimate)
-    if found is None or found.test.pvalue >= CLEAR:
+    if found is None:
         return None
+    if found.test.pvalue >= CLEAR:
+        return _own_levels(problem, estimate)
     name = found.name
     advice = Phrase(
         f"Fit fracjax.population(model, by_path=[{name!r}]), or for a few distinct kinds of path "
@@ -87,6 +95,37 @@ def caution(estimator: Estimator, problem: Problem, estimate: Solution) -> Fault
     )
     pvalue = f"= {found.test.pvalue:.1g}" if found.test.pvalue > 1e-300 else "< 1e-300"
     return Fault("paths_differ", template, name=name, pvalue=pvalue, advice=advice)
+
+
+def _own_levels(problem: Problem, estimate: Solution) -> Fault | None:
+    """The warning for paths that each stay near a level of their own.
+
+    The test cannot see that: the pooled model explains the levels by a rate near 0, and the
+    confinement by a low H.
+    """
+    equation, data = problem.equation, problem.observations[0]
+    if equation.free or not equation.linear or equation.observation_kind != "state":
+        return None
+    starts, seen = np.flatnonzero(data.first), ~np.isnan(data.values)
+    counts = np.maximum(np.add.reduceat(seen.astype(float), starts), 1)
+    levels = np.add.reduceat(np.nan_to_num(data.values), starts) / counts
+    within = np.nanvar(data.values - levels[np.cumsum(data.first) - 1], axis=0)
+    confined = step_correlation(problem.observations.moves)[0] < -3 / np.sqrt(data.count)
+    if not (confined and (levels.var(axis=0) > within).any()):
+        return None
+    rates_times_steps = inspect(problem, estimate.theta[None]).coarseness[0]
+    names = [name for name in equation.constraints if shift_the_mean(equation, [name])]
+    if not names or not np.sum(rates_times_steps) / data.path_count < COLLAPSED:
+        return None
+    template = (
+        "Each path stays near a level of its own, but the fitted drift pulls it back by almost "
+        "nothing over its length. If each has its own {name}, the rate and H are far too low. "
+        "{advice}"
+    )
+    advice = Phrase(
+        f"Fit fracjax.population(model, by_path=[{names[0]!r}]).", f"Add --by-path {names[0]}."
+    )
+    return Fault("own_levels", template, name=names[0], advice=advice)
 
 
 class _Statistics(NamedTuple):

@@ -51,7 +51,7 @@ class RegimeMethods(FitBase):
         Returns:
             A row for each regime, with the parameters in `by_regime`, the shares `paths` and
             `steps`, and for a switching model the mean `dwell` time. Each column has a companion
-            whose name ends in `_stderr`.
+            whose name ends in `_stderr`. `dwell_lower` and `dwell_upper` end a 95% interval.
 
         Example:
             >>> import numpy as np
@@ -85,6 +85,10 @@ class RegimeMethods(FitBase):
                 shares["molecules"] = _molecules(source, problem, shares["steps"], focal_depth)
         for name, share in shares.items():
             columns |= {name: share.value, f"{name}_stderr": share.stderr(source.estimate.cov)}
+        if "dwell" in columns:
+            reach = Confidence.at(0.95).normal * columns["dwell_stderr"] / columns["dwell"]
+            columns["dwell_lower"] = columns["dwell"] * np.exp(-reach)
+            columns["dwell_upper"] = columns["dwell"] * np.exp(reach)
         return pd.DataFrame(columns, pd.RangeIndex(variation.regimes, name="regime"))
 
     def by_path(self, level: float = 0.95) -> pd.DataFrame:

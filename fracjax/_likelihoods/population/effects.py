@@ -46,7 +46,7 @@ class Effects:
         """The effects of a model, told apart by reading its functions."""
         base, linear = variation.base, []
         for name in variation.random:
-            if _shift_the_mean(base, [*linear, name]):
+            if shift_the_mean(base, [*linear, name]):
                 linear.append(name)
 
         def entries(names: list[str]) -> Entries:
@@ -115,7 +115,7 @@ def picked(params: Params, entries: Entries) -> Float[Array, " entries"]:
     return jnp.stack(values) if values else jnp.zeros(0)
 
 
-def _shift_the_mean(base: Equation, names: list[str]) -> bool:
+def shift_the_mean(base: Equation, names: list[str]) -> bool:
     """Whether the model stays linear when these parameters are counted among the state."""
     constraints = [base.constraints[name] for name in names]
     if not base.linear or any(np.isfinite([c.low, c.high]).any() for c in constraints):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError, warn
-from fracjax._core.faults import Fault
+from fracjax._core.faults import Fault, Option, Phrase
 from fracjax._core.runtime import is_concrete, is_tracing
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
@@ -97,21 +97,24 @@ class PopulationEstimator(Estimator):
     def check(self) -> None:
         base = self.variation.base
         if base.observation_kind not in ("state", "affine"):
-            raise InputError(
-                "A population needs a model whose observe function is affine in the state. Fit the "
-                "paths of this one separately, with fit_batch."
+            template = (
+                "A population needs an observe function that is affine in the state. {advice}"
             )
+            advice = Phrase("Fit this one's paths with fit_batch.", "Fit each path by itself.")
+            raise InputError(Fault("not_honoured", template, advice=advice))
         if not base.linear and (self.options.substeps or 1) > 1:
             raise InputError(
                 "A population of a nonlinear model has the one-step likelihood only. Leave out "
                 "substeps."
             )
         if (count := len(self.effects.nonlinear)) > MOST_EFFECTS:
-            raise InputError(
-                f"by_path has {count} entries that need quadrature, past the limit of "
-                f"{MOST_EFFECTS}. Let fewer parameters vary by path. Those that only shift the "
-                "mean of a linear model do not count."
+            template = (
+                "{by_path} has {count} entries that need quadrature, past the limit of {most}. Let "
+                "fewer parameters vary by path. Those that only shift the mean of a linear model "
+                "do not count."
             )
+            fields = {"by_path": Option("by_path"), "count": count, "most": MOST_EFFECTS}
+            raise InputError(Fault("too_many_effects", template, **fields))
         self.base.check()
 
     def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
@@ -120,8 +123,8 @@ class PopulationEstimator(Estimator):
         lowest = max(self.base.lowest_hurst(median, observations) for median in each)
         if "hurst" in self.variation.random and lowest > self.equation.constraints["hurst"].low:
             raise InputError(
-                f"This model's likelihood needs H above {lowest:.3g}, which an H in by_path can "
-                f"fall below. Declare 'hurst' as between({lowest:.3g}, 1, ...)."
+                f"This model's likelihood needs H above {lowest:.3g}, and an H that varies by "
+                f"path can be lower. Declare 'hurst' as between({lowest:.3g}, 1, ...)."
             )
         return lowest
 
@@ -142,11 +145,13 @@ class PopulationEstimator(Estimator):
         data = problem.observations[0]
         needed = max(self.variation.regimes, 2 if self.variation.random else 1)
         if data.path_count < needed:
-            why = (
-                f"A population needs at least {needed} paths, and the data have {data.path_count}. "
+            advice = Phrase(
                 "Give a list of paths, or a table of tracks. For regimes within one path, use "
-                "fracjax.switching."
+                "fracjax.switching.",
+                "Name the column of the paths with --id. For regimes within one, add --switching.",
             )
+            template = "This population needs at least {needed} paths, not {count}. {advice}"
+            why = Fault("few_paths", template, needed=needed, count=data.path_count, advice=advice)
             return [Solution.failed(np.zeros(problem.layout.size), why, bad_input=True)]
         solution = fitting.fit_population(self.effects, problem)
         params = problem.params(0, solution.theta)
@@ -177,7 +182,7 @@ class PopulationEstimator(Estimator):
 
         resolution, error = refined(resolution, groups, total)
         if error > fitting.DOUBTFUL:
-            warn(f"The integral over the parameters in by_path may be off by {error:.2g}.")
+            warn(f"The integral over the paths' parameters may be off by {error:.2g}.")
         return values[resolution]
 
     def path_loglik(
@@ -304,10 +309,12 @@ class PopulationEstimator(Estimator):
         if self.equation.observation_kind == "state" and not (noisy or data.covariates):
             for regime, median in enumerate(self._medians(params)):
                 if not np.any(self.variation.base.diffusion(*at, median)):
-                    return (
-                        f"Regime {regime} does not move, so its paths have a density only with "
-                        "measurement noise. Add measurement_noise=True or errors=."
+                    template = (
+                        "Regime {regime} does not move, so its paths have a density only with "
+                        "measurement noise. Add {noise} or {errors}."
                     )
+                    noise, errors = Option("measurement_noise", True), Option("errors")
+                    return Fault("needs_noise", template, regime=regime, noise=noise, errors=errors)
         return None
 
     def _posterior(self, params: dict[str, Any], data: Observations) -> Posterior:

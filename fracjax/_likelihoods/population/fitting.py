@@ -110,7 +110,7 @@ def fit_population(effects: Effects, problem: Problem) -> Solution:
     report_degeneracy(problem, objective, solution, paths)
     if error > DOUBTFUL and not problem.deadline.passed():
         template = (
-            "The integral over the parameters in by_path needs more nodes than it can have, so the "
+            "The integral over the paths' parameters needs more nodes than it can have, so the "
             "log-likelihood may be off by {error:.2g}. Let fewer parameters vary by path."
         )
         listed = solution.faults if error > UNTRUSTED else solution.cautions

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import logpdf
-from populations import track_covariance, track_loglik, tracks
+from populations import track_covariance, track_loglik, tracks, trap_covariance
 from scipy import optimize, special, stats
 
 import fracjax as fj
@@ -156,6 +156,15 @@ def test_simulated_paths_have_the_populations_law():
     straight = abs(y[:, 2] - 2 * y[:, 1]) < 1e-9
     assert straight.mean() == pytest.approx(0.3, abs=3 * np.sqrt(0.21 / 2000))
     assert stats.kstest(y[straight, 1], "norm", (1.0, 2.0)).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_a_pooled_fit_of_traps_with_their_own_centres_warns():
+    random = np.random.default_rng(5)
+    covariance = trap_covariance(np.arange(10.0), 0.5, 0.05, 0.5) + 20.0**2
+    paths = list(random.multivariate_normal(np.zeros(10), covariance, 60))
+    with pytest.warns(UserWarning, match=r"level of its own.*by_path=\['mean'\]"):
+        fj.fit(fj.models.ou(), paths, dt=1.0, start="stationary")
 
 
 class TestVelocityByPath:
