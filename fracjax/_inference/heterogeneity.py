@@ -24,7 +24,6 @@ from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
-from fracjax._fitting.start import step_correlation
 from fracjax._inference.residual_tests import Test
 from fracjax._likelihoods.estimator import Estimator
 from fracjax._likelihoods.population.effects import shift_the_mean
@@ -110,7 +109,7 @@ def _own_levels(problem: Problem, estimate: Solution) -> Fault | None:
     counts = np.maximum(np.add.reduceat(seen.astype(float), starts), 1)
     levels = np.add.reduceat(np.nan_to_num(data.values), starts) / counts
     within = np.nanvar(data.values - levels[np.cumsum(data.first) - 1], axis=0)
-    confined = step_correlation(problem.observations.moves)[0] < -3 / np.sqrt(data.count)
+    confined = problem.observations.moves.correlation()[0] < -3 / np.sqrt(data.count)
     if not (confined and (levels.var(axis=0) > within).any()):
         return None
     rates_times_steps = inspect(problem, estimate.theta[None]).coarseness[0]

@@ -10,7 +10,7 @@ where z is standard normal and g maps the real line onto the parameter's range. 
 params[name]. A name in both lists has a median and a spread for each regime.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from fracjax._core.errors import InputError, check_count, unknown
 from fracjax._core.lifetimes import OwnedCache
 from fracjax._model.constraints import Constraint
+from fracjax._model.derived import Derived
 from fracjax._model.equation import Equation, Field, Params, Variation
 from fracjax._model.model import Model, equation_of
 
@@ -44,6 +45,7 @@ class VaryingModel(Model):
             constraints=constraints,
             model=lambda: self,
             guess=None,
+            derived=_with_dwell(single.derived) if variation.switching else single.derived,
             variation=variation,
         )
 
@@ -177,6 +179,17 @@ def _constraints(variation: Variation) -> dict[str, Constraint]:
         raise InputError(f"The name {taken[0]!r} is needed for the regimes. Rename the model's.")
     hurst = own.pop("hurst")
     return own | added | {"hurst": hurst}
+
+
+def _with_dwell(derived: Derived | None) -> Derived:
+    """The base model's quantities, and each regime's mean dwell time."""
+
+    def quantities(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        own = derived.function(params) if derived else {}
+        return own | {"dwell": 1 / params["switch_rate"].sum(axis=1)}
+
+    meaning = "A regime's dwell is the mean time that it lasts."
+    return Derived(quantities, f"{derived.meaning} {meaning}" if derived else meaning)
 
 
 def _in_first_regime(
