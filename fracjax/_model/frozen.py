@@ -119,9 +119,18 @@ class FrozenFunction:
             self._traces[x64] = self._with_record(trace, record)
 
     def _with_record(self, trace: _Trace, record: Record) -> _Trace:
+        """The trace on the recorded constants, or an error if it does other operations."""
         if trace.operations() != record.operations:
             raise InputError(CHANGED.format(name=self._name))
-        return trace._replace(jaxpr=with_constants(trace.jaxpr, record.constants))
+        constants = []
+        for then, now in zip(record.constants, constants_of(trace.jaxpr), strict=True):
+            # One of the two may be a whole number that the next operation makes a float.
+            constants.append(then if then.dtype == now.dtype else then.astype(now.dtype))
+            if then.shape != now.shape or (
+                then.dtype != now.dtype and np.any(constants[-1] != then)
+            ):
+                raise InputError(CHANGED.format(name=self._name))
+        return trace._replace(jaxpr=with_constants(trace.jaxpr, constants))
 
     def _trace_example(self, x64: bool) -> _Trace:
         with _standard_settings(x64):

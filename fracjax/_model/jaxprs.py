@@ -1,11 +1,12 @@
 """A jaxpr as its operations and its constants, those of the jaxprs within it included."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 Constant = np.ndarray | jax.Array
 """A JAX array only if NumPy cannot hold it: a key, or a value that is being traced."""
@@ -61,27 +62,29 @@ def _map_constants(change: Callable[[Any], Any], part: Any) -> Any:
     if type(part) in (tuple, list):
         members = [_map_constants(change, member) for member in part]
         return part if _same(members, part) else type(part)(members)
-    if isinstance(part, ClosedJaxpr) and getattr(part, "jaxpr", part) is not part:
-        consts, jaxpr = list(map(change, part.consts)), _map_constants(change, part.jaxpr)
+    if isinstance(part, ClosedJaxpr):  # Since JAX 0.12, every jaxpr is one.
+        consts, jaxpr = list(map(change, part.consts)), _map_literals(change, part.jaxpr)
         unchanged = jaxpr is part.jaxpr and _same(consts, part.consts)
         return part if unchanged else ClosedJaxpr(jaxpr, consts)
-    if not isinstance(part, Jaxpr):
-        return part
+    return _map_literals(change, part) if isinstance(part, Jaxpr) else part
+
+
+def _map_literals(change: Callable[[Any], Any], jaxpr: Jaxpr) -> Jaxpr:
     equations = []
-    for equation in part.eqns:
+    for equation in jaxpr.eqns:
         operands = _map_constants(change, equation.invars)
         params = {name: _map_constants(change, value) for name, value in equation.params.items()}
         unchanged = operands is equation.invars and _same(params.values(), equation.params.values())
         equations.append(
             equation if unchanged else equation.replace(invars=operands, params=params)
         )
-    results = _map_constants(change, part.outvars)
-    if results is part.outvars and _same(equations, part.eqns):
-        return part
-    return part.replace(eqns=equations, outvars=results)
+    results = _map_constants(change, jaxpr.outvars)
+    if results is jaxpr.outvars and _same(equations, jaxpr.eqns):
+        return jaxpr
+    return jaxpr.replace(eqns=equations, outvars=results)
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Iterable[object], second: Iterable[object]) -> bool:
     return all(one is other for one, other in zip(first, second, strict=True))
 
 
@@ -109,9 +112,18 @@ def _steps(jaxpr: Jaxpr) -> Iterator[str]:
     def read(operands: Sequence[Any]) -> list[str]:
         return ["constant" if isinstance(each, Literal) else names[each] for each in operands]
 
+    def changes_no_number(equation: JaxprEqn) -> bool:
+        """Without a mesh, JAX also leaves out the conversion of a constant or of a weak type."""
+        if equation.primitive.name != "convert_element_type":
+            return equation.primitive.name in _BOOKKEEPING
+        operand: Any = equation.invars[0]
+        new_dtype = equation.params["new_dtype"]
+        of_constant = read([operand]) == ["constant"] and jnp.issubdtype(new_dtype, jnp.floating)
+        return of_constant or operand.aval.dtype == new_dtype
+
     yield define([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
-        if equation.primitive.name in _BOOKKEEPING:
+        if changes_no_number(equation):
             names.update(zip(equation.outvars, read(equation.invars), strict=True))
             continue
         yield f"{equation.primitive.name}{read(equation.invars)}{define(equation.outvars)}"
