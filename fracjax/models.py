@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fracjax._core.errors import InputError, check_count, unknown
 from fracjax._model import guesses, volatility
@@ -32,6 +32,8 @@ __all__ = [
 ]
 
 _TAILS = ("normal", "t")
+
+_Declared = dict[str, Constraint | ArrayLike]
 
 
 def ou(dim: int = 1) -> Model:
@@ -207,23 +209,27 @@ def rough_volatility(leverage: bool = False, drift: bool = False, tails: str = "
 @cache
 def _ou(dim: int) -> Model:
     if dim == 1:
-        scalars = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
+        scalars: _Declared = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
         return _built_in(Model(_reversion, _sigma, scalars), guesses.ou, ou, dim)
-    arrays = {"rate": np.eye(dim), "mean": np.zeros(dim), "sigma": positive(np.ones(dim))}
+    arrays: _Declared = {
+        "rate": np.eye(dim),
+        "mean": np.zeros(dim),
+        "sigma": positive(np.ones(dim)),
+    }
     model = Model(lambda t, y, p: p["rate"] @ (p["mean"] - y), _sigma, arrays, dim)
     return _built_in(model, guesses.ou, ou, dim)
 
 
 @cache
 def _fbm(dim: int) -> Model:
-    params = {"velocity": np.zeros(dim) if dim > 1 else 0.0, "sigma": positive(1.0)}
+    params: _Declared = {"velocity": np.zeros(dim) if dim > 1 else 0.0, "sigma": positive(1.0)}
     model = Model(lambda t, y, p: p["velocity"], _sigma, params, dim)
     return _built_in(model, guesses.fbm, fbm, dim, derived=ANOMALOUS_DIFFUSION)
 
 
 @cache
 def _rough_volatility(leverage: bool, drift: bool, tails: str) -> Model:
-    params = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
+    params: _Declared = {"rate": positive(1.0), "mean": 0.0, "sigma": positive(1.0)}
     if leverage:
         params |= {"leverage": volatility.STARTING_LEVERAGE, "leverage_rate": positive(1.0)}
     if drift:

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
+from fracjax._data.clock import Duration
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import numbers
 from fracjax._data.recording import record
@@ -33,16 +35,16 @@ from fracjax._sde.schemes import check_hurst, check_scheme
 def simulate(
     key: Key,
     model: Model,
-    params: Mapping[str, Any],
+    params: Mapping[str, ArrayLike],
     y0: Float[ArrayLike, "*m"] | str,
     times: Float[ArrayLike, " rows"],
     n_paths: int | None = None,
     substeps: int | None = None,
     scheme: str | None = None,
     *,
-    exposure: Any = None,
-    errors: Any = None,
-    covariates: Any = None,
+    exposure: "Duration | None" = None,
+    errors: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | pd.DataFrame | None = None,
     return_states: bool = False,
 ) -> Any:
     """Simulate a model. Works under `jit`, `vmap` and `grad`.
@@ -134,7 +136,9 @@ def _rows(equation: Equation, state: Array, times: Any, how: Measurement) -> Ser
     return replace(series, values=values, stationary=how.stationary)
 
 
-def _errors(equation: Equation, errors: Any, count: int, rows: int, params: Params) -> Any:
+def _errors(
+    equation: Equation, errors: Any, count: int, rows: int, params: Params
+) -> Float[Array, "#count #rows #k"] | None:
     """Known errors, in a shape that broadcasts to `(count, rows, k)`."""
     if equation.observation_kind == "law" and (
         errors is not None or equation.measurement_noise(params) is not None

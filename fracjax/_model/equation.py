@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from fracjax._core.arrays import AnyArray
 from fracjax._core.errors import InputError, unknown
 from fracjax._core.runtime import is_concrete
 from fracjax._model.constraints import Constraint, as_numbers
 from fracjax._model.derived import Derived
 from fracjax._model.feedback import Feedback
+from fracjax._model.guesses import Hurst, Moves
 
 Params = dict[str, Float[Array, "..."]]
 """Values by name: all parameters, `"hurst"` among them, and any covariates at one time."""
@@ -22,7 +24,7 @@ Params = dict[str, Float[Array, "..."]]
 Field = Callable[[Float[ArrayLike, ""], Float[Array, " m"], Params], Any]
 """A function of the time, the state and the parameters."""
 
-Guess = Callable[..., dict[str, Any]]
+Guess = Callable[[Moves, Hurst], dict[str, AnyArray]]
 """Starting values from `(moves, hurst)`, each with a leading axis over the data sets."""
 
 NOISE_VARIANCE = "noise²"
@@ -221,7 +223,7 @@ def check_state(equation: Equation, y0: Any) -> Float[Array, " m"]:
     return jnp.broadcast_to(jnp.asarray(y0, dtype=float), (equation.dim,))
 
 
-def _state(t: Any, y: Float[Array, " m"], params: Params) -> Float[Array, " m"]:
+def _state(t: Float[ArrayLike, ""], y: Float[Array, " m"], params: Params) -> Float[Array, " m"]:
     return y
 
 
@@ -234,5 +236,5 @@ def _allowed(equation: Equation, params: Mapping[str, Any]) -> dict[str, Constra
     return optional | equation.constraints
 
 
-def _floats(value: Any) -> Float[Array, "..."]:
+def _floats(value: ArrayLike) -> Float[Array, "..."]:
     return jnp.asarray(np.asarray(value, dtype=np.float64) if is_concrete(value) else value, float)

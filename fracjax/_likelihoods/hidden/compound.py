@@ -36,13 +36,28 @@ LARGEST_JUMP = 0.25
 observation is sharp beside the uncertainty of the state, and the slower, dense rule is used."""
 
 DENSE_POINTS = 1024
-"""The points of the dense rule. For one coordinate, its error is under 0.003 even for a step."""
+"""The most points of the dense rule. For one coordinate, its error is then under 0.003 even for a
+step."""
+
+DENSE_TOLERANCE = 1e-5
+"""The change under a doubling of the points at which the dense rule stops early."""
 
 BLOCK = 32
 """How many points of each row are evaluated at once. More would take more memory."""
 
 Function = Callable[[Rows, Float[Array, " m"], PRNGKeyArray], Integrand]
 """An integrand at one row and one state. It draws with the key if it has no closed form."""
+
+
+class Doubling(NamedTuple):
+    """The dense rule after its first points."""
+
+    used: Int[Array, ""]
+    weight: Float[Array, ""]
+    total: Integrand
+    average: Table
+    """As it was at the last power of two, or when the entry settled."""
+    unsettled: Bool[Array, "rows k"]
 
 
 class SampledStates(NamedTuple):
@@ -59,13 +74,15 @@ class SampledStates(NamedTuple):
 
     def average(self, function: Function, rows: Rows, is_probability: bool = False) -> Integrand:
         """The expectation of `function` in each row."""
-        weights = jnp.broadcast_to(self.weights, self.points.shape[::2])
-        return _weighted_sum(
-            function,
-            rows,
-            lambda index: (self.points[:, :, index], weights[:, index]),
-            weights.shape[1],
-        )
+        count = self.points.shape[2]
+
+        def add(total: Integrand, index: Int[Array, " block"]) -> tuple[Integrand, None]:
+            held = jnp.minimum(index, count - 1)
+            weights = jnp.where(index[None] < count, self.weights[:, held], 0.0)
+            return _add_block(total, function, rows, self.points[:, :, held], weights, index), None
+
+        blocks = jnp.arange(-(-count // BLOCK) * BLOCK).reshape(-1, BLOCK)
+        return jax.lax.scan(add, _zero(rows), blocks)[0]
 
     def log_average(self, log_density: LogDensity, rows: Rows) -> Float[Array, " rows"]:
         """The logarithm of the expectation of a density in each row."""
@@ -88,16 +105,8 @@ class GaussianStates(NamedTuple):
         """The expectation of `function` in each row. A probability may be a sharp step."""
         size, dim = self.mean.shape
 
-        def densely() -> Integrand:
-            nodes, weights = (jnp.asarray(part, float) for part in _dense_rule(dim))
-
-            def block(index: Int[Array, " block"]) -> tuple[Array, Array]:
-                return self._at(nodes[:, index]), weights[None, index]
-
-            return _weighted_sum(function, rows, block, DENSE_POINTS)
-
         if dim not in NODES:
-            return densely()
+            return self._average_densely(function, rows)
         nodes, logs = (jnp.asarray(part, float) for part in gauss_hermite(dim, NODES[dim]))
         values, sampled = _evaluate(function, rows, self._at(nodes), jnp.arange(len(logs)))
         coarse = Integrand(_total(jnp.exp(logs)[None], values), sampled.any(axis=1))
@@ -107,7 +116,7 @@ class GaussianStates(NamedTuple):
             for axis in range(1, dim + 1):
                 jumps = abs(jnp.diff(grid, axis=axis)) > LARGEST_JUMP
                 unresolved |= jumps.any(axis=tuple(range(1, dim + 1)))
-        dense = jax.lax.cond(unresolved.any(), densely, lambda: coarse)
+        dense = self._average_densely(function, rows, wanted=unresolved)
         return jax.tree.map(partial(jnp.where, unresolved), dense, coarse)
 
     def log_average(self, log_density: LogDensity, rows: Rows) -> Float[Array, " rows"]:
@@ -117,6 +126,33 @@ class GaussianStates(NamedTuple):
             return SampledStates(self._at(nodes), weights[None]).log_average(log_density, rows)
         _, tilted = tilt_adaptively(log_density, rows, Sites.flat(self.mean), self.variance)
         return jnp.where(jnp.isnan(tilted.log_mass), -jnp.inf, tilted.log_mass)
+
+    def _average_densely(
+        self, function: Function, rows: Rows, wanted: Bool[Array, "rows k"] | bool = True
+    ) -> Integrand:
+        """The `wanted` averages over Sobol points, whose number doubles until each settles."""
+        dim = self.mean.shape[1]
+        nodes, weights = (jnp.asarray(part, float) for part in _dense_rule(dim))
+        # In several dimensions the error is erratic, and few points could agree by chance.
+        fewest = 2 * BLOCK if dim == 1 else DENSE_POINTS // 2
+
+        def add(old: Doubling) -> Doubling:
+            index, used = old.used + jnp.arange(BLOCK, dtype=jnp.int32), old.used + BLOCK
+            points = self._at(nodes[:, index])
+            total = _add_block(old.total, function, rows, points, weights[None, index], index)
+            weight = old.weight + jnp.sum(weights[index])
+            updated = old.unsettled & ((used & (used - 1)) == 0)  # At each power of two.
+            average = jnp.where(updated, total.value / weight, old.average)
+            moving = (abs(average - old.average) > DENSE_TOLERANCE) | total.sampled
+            unsettled = jnp.where(updated, moving | (used < fewest), old.unsettled)
+            return Doubling(used, weight, total, average, unsettled)
+
+        zero = _zero(rows)
+        first = Doubling(jnp.int32(0), jnp.zeros(()), zero, zero.value, zero.sampled | wanted)
+        last = jax.lax.while_loop(
+            lambda state: state.unsettled.any() & (state.used < DENSE_POINTS), add, first
+        )
+        return Integrand(last.average, last.total.sampled)
 
     def _at(self, nodes: Float[Array, "m points"]) -> Float[Array, "rows m points"]:
         roots = jax.vmap(partial(cholesky, singular=True))(self.variance)
@@ -233,23 +269,21 @@ def _total(weights: Float[Array, "#rows points"], values: Float[Array, "rows poi
     return jnp.sum(weights[:, :, None] * values, axis=1)
 
 
-def _weighted_sum(
+def _zero(rows: Rows) -> Integrand:
+    return Integrand(jnp.zeros(rows.values.shape), jnp.zeros(rows.values.shape, bool))
+
+
+def _add_block(
+    total: Integrand,
     function: Function,
     rows: Rows,
-    block: Callable[[Int[Array, " block"]], tuple[Array, Array]],
-    count: int,
+    points: Float[Array, "rows m block"],
+    weights: Float[Array, "#rows block"],
+    index: Int[Array, " block"],
 ) -> Integrand:
-    """The sum over `count` points. `block` gives the points and the weights with some numbers."""
-
-    def add(total: Integrand, index: Int[Array, " block"]) -> tuple[Integrand, None]:
-        points, weights = block(jnp.minimum(index, count - 1))
-        values, sampled = _evaluate(function, rows, points, index)
-        part = _total(jnp.where(index[None] < count, weights, 0.0), values)
-        return Integrand(total.value + part, total.sampled | sampled.any(axis=1)), None
-
-    indices = jnp.arange(-(-count // BLOCK) * BLOCK).reshape(-1, BLOCK)
-    nothing = Integrand(jnp.zeros(rows.values.shape), jnp.zeros(rows.values.shape, bool))
-    return jax.lax.scan(add, nothing, indices)[0]
+    """A weighted sum, with the terms of the points that have these numbers added."""
+    values, sampled = _evaluate(function, rows, points, index)
+    return Integrand(total.value + _total(weights, values), total.sampled | sampled.any(axis=1))
 
 
 @cache

@@ -57,7 +57,8 @@ class Accuracy(NamedTuple):
 
     def is_trusted(self, count: Int[AnyArray, "*sets"]) -> Bool[AnyArray, "*sets"]:
         """Whether a fit to so many values may stand."""
-        return (self.bias < UNTRUSTED) & (abs(self.error) < 1 + ERROR_PER_VALUE * count)
+        allowed = 1 + ERROR_PER_VALUE * count
+        return (self.bias < UNTRUSTED) & (self.error < allowed) & (self.error > -allowed)
 
 
 def accuracy_at(

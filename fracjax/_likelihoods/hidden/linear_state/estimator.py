@@ -107,7 +107,8 @@ class PropagationEstimator(Estimator):
         """The fit that `maximise` makes, with its check of the approximation and its defaults."""
         found = task.maximise(self.objective({}), spacing=SPACING)
         static, series = (self.likelihood, task.layout), task.series
-        accuracy = accuracy_at(static, series, task.fixed, found.theta, found.cov, task.box)
+        theta, cov = jnp.asarray(found.theta), jnp.asarray(found.cov)
+        accuracy = accuracy_at(static, series, task.fixed, theta, cov, task.box)
         return found.unless(~accuracy.is_trusted(series.observed.sum()))
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:

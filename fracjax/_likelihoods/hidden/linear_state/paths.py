@@ -58,7 +58,7 @@ class Sampler:
         cls, equation: Equation, params: Params, series: Series, rows: Rows, chain: Chain
     ) -> "Sampler":
         """The sampler of a series whose state has these transitions."""
-        known = equation.feedback and histories(equation, params, series, rows)
+        known = None if equation.feedback is None else histories(equation, params, series, rows)
         return cls(equation, params, series, rows._replace(shift=None), chain, known)
 
     def start(self, predicted: FilterState, row: Int[Array, ""], count: int) -> Paths:
@@ -75,10 +75,10 @@ class Sampler:
         following = jnp.minimum(row + 1, len(self.rows.times) - 1)
         drawn = kalman.draw(paths.predicted, normals)
         states = drawn.state
-        if feedback is not None:
+        if feedback is not None and history is not None:
             states += jax.vmap(partial(feedback.shift, params), out_axes=1)(history)
         values, means = predictive.observed(self.equation, params, key, get(self.rows, row), states)
-        if feedback is not None:
+        if feedback is not None and history is not None:
             grid = self.series.grid
             first, kind = get((grid.first, grid.which), following)
             arrive = partial(feedback.arrive, params, first=first, elapsed=get(grid.lengths, kind))

@@ -52,7 +52,7 @@ class Approximation(NamedTuple):
 class Iteration(NamedTuple):
     """The state of the iteration between two sweeps."""
 
-    count: Int[Array, ""]
+    sweeps: Int[Array, ""]
     damping: Float[Array, ""]
     tolerance: Float[Array, ""]
     mismatch: Float[Array, ""]
@@ -84,21 +84,21 @@ def propagate(
         tolerance = old.tolerance
         if warm:
             enough = jnp.fmax(finest, WARM_TOLERANCE * jnp.minimum(mismatch, 1.0))
-            tolerance = jnp.where(old.count == 0, enough, tolerance)
+            tolerance = jnp.where(old.sweeps == 0, enough, tolerance)
         found = Approximation(sites, smoothed.variance, frame, old.last.converged)
-        count = old.count + 1
-        accepted = Iteration(count, jnp.minimum(damping, 1.0), tolerance, mismatch, target, found)
-        rejected = old._replace(count=count, damping=old.damping / 3, tolerance=tolerance)
+        sweeps = old.sweeps + 1
+        accepted = Iteration(sweeps, jnp.minimum(damping, 1.0), tolerance, mismatch, target, found)
+        rejected = old._replace(sweeps=sweeps, damping=old.damping / 3, tolerance=tolerance)
         return jax.tree.map(partial(jnp.where, finite), accepted, rejected)
 
     def should_sweep(state: Iteration) -> Bool[Array, ""]:
-        hopeful = (state.count < MOST_SWEEPS) & (state.damping > LEAST_DAMPING)
+        hopeful = (state.sweeps < MOST_SWEEPS) & (state.damping > LEAST_DAMPING)
         return hopeful & (state.mismatch > state.tolerance)
 
     flat = Sites.flat(start.centre)
     zeros = flat.precision
     first = Iteration(
-        count=jnp.int32(0),
+        sweeps=jnp.int32(0),
         damping=jnp.ones(()),
         tolerance=jnp.full((), finest, float),
         mismatch=jnp.full((), jnp.inf, float),
