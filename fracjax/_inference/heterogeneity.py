@@ -17,7 +17,7 @@ of a shifted gamma law, and the parameters are combined through the largest of t
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from fracjax._core.faults import Fault, Phrase
@@ -57,7 +57,9 @@ def paths_alike(estimator: Estimator, problem: Problem, estimate: Solution) -> D
         return None
     [(_, packed)] = estimator.packing.groups(problem)
     scores = estimator.scores(packed, Solutions.of([estimate]))[0, : len(data.first)]
-    if not np.isfinite(scores).all() or (found := _statistics(scores, data.first)) is None:
+    if not np.isfinite(scores).all():
+        return None
+    if (found := _statistics(_hurst_apart(scores, layout.hursts), data.first)) is None:
         return None
     # The measurement noise is the instrument's, and cannot vary by path.
     tested = np.flatnonzero(~layout.squared & np.isfinite(found.normal))
@@ -131,6 +133,19 @@ class _Statistics(NamedTuple):
     normal: Float[np.ndarray, " p"]
     """For each parameter, T on the scale of a standard normal. NaN if its scores are 0."""
     correlation: Float[np.ndarray, "p p"]
+
+
+def _hurst_apart(
+    scores: Float[np.ndarray, "rows p"], hursts: Int[np.ndarray, " h"]
+) -> Float[np.ndarray, "rows p"]:
+    """The scores, with H's cleared of what the others explain.
+
+    A step's size is σ dtᴴ. Unless dt is 1, paths that differ in σ would seem to differ in H.
+    """
+    scores, others = np.array(scores), np.delete(scores, hursts, axis=1)
+    others /= np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+    scores[:, hursts] -= others @ np.linalg.lstsq(others, scores[:, hursts], rcond=1e-8)[0]
+    return scores
 
 
 def _statistics(

@@ -167,6 +167,23 @@ def test_a_pooled_fit_of_traps_with_their_own_centres_warns():
         fj.fit(fj.models.ou(), paths, dt=1.0, start="stationary")
 
 
+@pytest.mark.slow
+def test_short_tracks_with_their_own_sigma_match_fine_quadrature():
+    sigmas = np.exp(np.random.default_rng(7).normal(0, 0.6, 200))
+    paths = tracks(7, np.full(200, 6), sigmas, dim=1)
+    found = fj.fit(
+        fj.population(fj.models.fbm(), by_path=["sigma"]), paths, dt=1.0, fixed=HOW["fixed"]
+    )
+    nodes = np.linspace(-6, 6, 2001)
+    values = found.params["sigma"] * np.exp(found.params["sigma_spread"] * nodes)
+    steps = np.diff(np.array(paths), axis=1)
+    joint = stats.norm.logpdf(steps, 0, values).sum(axis=1) + special.log_softmax(-(nodes**2) / 2)
+    assert found.loglik == pytest.approx(special.logsumexp(joint, axis=1).sum(), abs=0.05)
+    expected = np.interp([0.5, 0.025, 0.975], special.softmax(joint[3]).cumsum(), values)
+    row = found.by_path().loc[3, ["sigma", "sigma_lower", "sigma_upper"]]
+    np.testing.assert_allclose(row, expected, rtol=0.04)
+
+
 class TestVelocityByPath:
     model = fj.population(fj.models.fbm(), by_path=["velocity"])
     times = np.arange(16.0)
@@ -222,6 +239,14 @@ class TestVelocityByPath:
         assert forecast.std[0] == pytest.approx(law.std(), abs=1e-3)
         assert np.std(forecast.paths) == pytest.approx(law.std(), rel=0.06)
 
+    @pytest.mark.slow
+    def test_a_gap_is_smoothed_with_the_paths_own_velocity(self, fit):
+        y = self.paths(3, 1.0)[4]
+        law = self.given(y, fit.params, np.append(self.times, 17.0), 15)
+        smoothed = fit.apply([np.append(y, [np.nan, np.nan]), y]).smooth(path=0)
+        assert smoothed.mean[-1] == pytest.approx(y[0] + law.mean(), abs=1e-3)
+        assert smoothed.std[-1] == pytest.approx(law.std(), abs=1e-3)
+
     def test_a_spread_of_zero_is_said_to_be_one(self):
         # With every path's own trend taken out, the paths differ by less than chance.
         paths = [y - 0.5 * (y[-1] - y[0]) * self.times / 15 for y in self.paths(4, 0.0)]
@@ -236,6 +261,11 @@ class TestVelocityByPath:
         assert pooled.tests["paths alike"][1] < 1e-3
         with pytest.raises(fj.InputError, match="takes all paths to be alike"):
             pooled.by_path()
+
+    def test_paths_that_differ_in_sigma_are_not_said_to_differ_in_hurst(self):
+        paths = tracks(6, np.full(30, 16), np.tile([0.2, 1.0], 15), dt=0.01, dim=1)
+        with pytest.warns(UserWarning, match="differ most in sigma"):
+            fj.fit(fj.models.fbm(), paths, dt=0.01)
 
     def test_alike_paths_give_uniform_p_values(self):
         fits = [fj.fit(fj.models.fbm(), self.paths(seed, 0.0), dt=1.0) for seed in range(30)]
