@@ -19,7 +19,7 @@ from fracjax._data.series import Series, make_grid
 from fracjax._likelihoods.bridges.forecast import recovered
 from fracjax._model.model import equation_of
 
-STUDIES = ["exact", "double_well", "cir", "rough", "residuals", "units"]
+STUDIES = ["exact", "double_well", "cir", "rough", "residuals", "units", "maxima", "predict"]
 TRUTHS = {
     "double_well": {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": 0.7},
     "cir": {"rate": 1.0, "mean": 1.0, "sigma": 0.3, "hurst": 0.7},
@@ -32,6 +32,9 @@ SIGMA_POWER = {"double_well": 1.0, "cir": 0.5, "geometric": 0.0}
 DT, N = 0.4, 1000
 AHEAD = np.array([1, 5, 20])
 TURN = np.array([[1.0, -0.6], [0.3, 0.8]])
+
+TWO_MAXIMA = [29, 108, 149, 397, 603]
+"""The first seeds at which the exact linear fit of `maxima_study` reports a rival."""
 
 Checks = dict[str, bool]
 Map = Callable[[Any], Any]
@@ -201,6 +204,51 @@ def units_study() -> Checks:
     return {"units change the estimates only as they should": same}
 
 
+def maxima_study(seeds: list[int]) -> Checks:
+    """A noisy `ou()` in disguise, against its exact likelihood."""
+    linear, logit = fj.models.ou(), jax.scipy.special.logit
+    logistic = fj.Model(
+        lambda t, y, p: y * (1 - y) * p["rate"] * (p["mean"] - logit(y)),
+        lambda t, y, p: p["sigma"] * y * (1 - y),
+        {"rate": fj.positive(0.5), "mean": 0.0, "sigma": fj.positive(1.0)},
+        observe=lambda t, y, p: logit(y),
+    )
+    truth, times = {"rate": 1.0, "mean": 0.0, "sigma": 1.0, "hurst": 0.7}, 0.1 * np.arange(601)
+    rows: list[dict[str, Any]] = []
+    for seed in seeds:
+        errors = 0.1 * np.random.default_rng(seed).standard_normal(len(times))
+        x = np.asarray(fj.simulate(seed, linear, truth, 0.0, times)) + errors
+        exact = fj.fit(linear, x, dt=0.1, measurement_noise=True, start="first")
+        ours = fj.fit(logistic, x, dt=0.1, measurement_noise=True, start="first")
+        row = {"seed": seed, "exact H": exact.params["hurst"], "H": ours.params["hurst"]}
+        at_ours = fj.loglik(linear, ours.params, x, dt=0.1, start="first")
+        row |= {"exact loglik lost": exact.loglik - float(at_ours), "rivals": len(ours.rivals)}
+        rows.append({**row, "converged": ours.converged})
+    _common.table("A hidden nonlinear state with two maxima", rows)
+    highest = all(row["exact loglik lost"] < 0.3 for row in rows)
+    return {"two maxima: the fit is within 0.3 of the highest": highest}
+
+
+def prediction_study(rows: int) -> Checks:
+    """Predictions of Y = exp(X) against the exact ones of the linear X, at the same parameters."""
+    linear, model, forward = transformed(lambda x: x, jnp.exp, jnp.log, 1)
+    table = []
+    for hurst in (0.3, 0.7):
+        [x] = draw(500, linear, {"rate": 1.0, "sigma": 0.5, "hurst": hurst}, 0.25, rows, 1)
+        ours = fj.fit(model, np.asarray(forward(x)), dt=0.25, fixed={"hurst": hurst})
+        exact = fj.fit(linear, x, dt=0.25, fixed={"hurst": hurst})
+        for steps in (1, 20):
+            found, expected = ours.predict(steps), exact.predict(steps)
+            row = {"H": hurst, "steps": steps}
+            for q in (0.5, 0.01):
+                gaps = (np.log(found.quantile(q)) - expected.quantile(q)) / expected.std
+                row[f"error of the {q} quantile / std"] = np.sqrt(np.nanmean(gaps**2))
+            table.append(row)
+    _common.table("Root mean square errors of predictions", table)
+    accurate = all(row["error of the 0.01 quantile / std"] < 0.15 for row in table)
+    return {"predictions: 1% quantiles within 0.15 standard deviations": accurate}
+
+
 def main() -> None:
     flags = _common.parser(__doc__)
     flags.add_argument("--only", choices=STUDIES, nargs="+", help="run these studies")
@@ -218,6 +266,10 @@ def main() -> None:
             checks |= rough_study({0.01: 200, 0.1: 40})
         elif study == "residuals":
             checks |= residual_study(400)
+        elif study == "maxima":
+            checks |= maxima_study(TWO_MAXIMA)
+        elif study == "predict":
+            checks |= prediction_study(63)
         elif study == "units":
             checks |= units_study()
         else:

@@ -107,16 +107,11 @@ def slopes(function, params, step=1e-4):
     }
 
 
-TRACES = []
-"""Grows whenever the drift of `FORCED` is traced."""
-
-
 def _forcing(t, x, p):
     return p["push"] * (jnp.cos(p["frequency"] * t) + p["load"]) - p["rate"] * x
 
 
 def _forced_drift(t, y, p):
-    TRACES.append(None)
     return _forcing(t, jnp.log(y / p["unit"]), p) * y
 
 

@@ -4,6 +4,9 @@ One shape of data serves every test, so that they share their programs: paths of
 down to two points, at uneven times with gaps and a covariate, on clocks that do not start at 0.
 """
 
+from contextlib import contextmanager
+
+import jax
 import numpy as np
 import optax
 import pytest
@@ -44,6 +47,25 @@ def assert_agree(ours, exact):
         assert 0 < ours.mc_stderr[name] < 0.1 * error
 
 
+@contextmanager
+def compilations():
+    """The programs that JAX lowers within the block, as a list."""
+    events = []
+
+    def record(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield events
+        lowered = len(events)
+        jax.jit(lambda: 0).lower()
+        assert events.pop(lowered) is not None, "the listener hears nothing"
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+
+
 @pytest.fixture(scope="module")
 def smooth():
     paths = linear_paths(0.7)
@@ -70,19 +92,20 @@ def test_intervals_have_the_skew_of_the_exact_profile(smooth):
 
 
 @pytest.mark.slow
-def test_rough_noise_and_a_second_fit_traces_nothing(smooth):
-    traces = len(ref.TRACES)
-    assert_agree(*both(linear_paths(0.4)))
-    assert len(ref.TRACES) == traces > 0
+def test_rough_noise_and_a_second_fit_compiles_nothing(smooth):
+    with compilations() as lowered:
+        fits = both(linear_paths(0.4))
+    assert_agree(*fits)
+    assert not lowered
 
 
 @pytest.mark.slow
 def test_a_long_gap_does_not_refine_the_other_intervals(smooth):
-    traces, times = len(ref.TRACES), [own + 30 * (own > own[0] + 8) for own in TIMES]
+    times = [own + 30 * (own > own[0] + 8) for own in TIMES]
     times[1] = TIMES[1]
     ours, exact = both(linear_paths(0.7, times), times)
     assert_agree(ours, exact)
-    assert len(ref.TRACES) == traces
+    assert ours.settings["substeps"] == smooth[1].settings["substeps"]
 
 
 @pytest.mark.slow
@@ -133,6 +156,15 @@ def test_a_batch_in_float32_with_a_users_optimizer_and_a_bad_row(smooth):
         batch = fj.fit_batch(ref.FORCED, [observed(paths)] * 2, times=[TIMES] * 2, **options)
     assert batch.converged.tolist() == [True, False]
     assert_agree(batch[0], exact)
+
+
+@pytest.mark.slow
+def test_a_time_limit_ends_the_fit_before_any_bridge(smooth):
+    options = {"times": TIMES, "fixed": KNOWN, "max_seconds": 1e-9, **LOADED}
+    with pytest.warns(fj.ConvergenceWarning, match="The time ran out"):
+        result = fj.fit(ref.FORCED, observed(smooth[0]), **options)
+    assert result.settings["likelihood"] == "one-step"
+    assert "NOT CONVERGED" in result.summary()
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from likelihoods.bridges.predicting import predicted
+from observing import observe
+from scipy import stats
 
 import fracjax as fj
+from fracjax._likelihoods.hidden.nonlinear_state.likelihood import ImportanceLikelihood
 
 REFERENCES = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/_hidden_references.py"))
 WELL, OU = fj.models.double_well(), fj.models.ou()
@@ -78,6 +82,37 @@ def test_data_without_noise_give_a_small_one(path):
     assert result.mc_stderr["a"] < 0.1 * result.stderr["a"]
 
 
+@pytest.mark.slow
+def test_a_time_limit_ends_the_fit_before_any_draw(path, fitted):
+    with pytest.warns(fj.ConvergenceWarning, match="The time ran out"):
+        result = fj.fit(WELL, path[0], max_seconds=1e-9, **HOW)
+    assert not result.converged
+    assert result.settings["likelihood"] == "Gaussian"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_predictions_are_calibrated_and_see_no_later_row(path):
+    values, changed = path[0].copy(), path[0].copy()
+    values[[0, 40, 41]] = changed[[0, 40, 41]] = np.nan
+    for steps in (1, 5):
+        law = predicted(WELL, TRUTH, [values], steps, dt=0.2)
+        # Transforms that lie `steps` rows apart are independent.
+        transforms = law("cdf")[1 + steps :: steps]
+        assert stats.kstest(transforms, "uniform", nan_policy="omit").pvalue > 0.001
+        assert np.flatnonzero(np.isnan(law("mean"))).tolist() == list(range(1 + steps))
+    # A change so early would also move the first state and the least variance, if they looked on.
+    changed[3:] = 2 - 3 * changed[3:]
+    after = predicted(WELL, TRUTH, [changed], 5, dt=0.2)("mean")
+    np.testing.assert_allclose(after[:8], law("mean")[:8], rtol=1e-12)
+    assert abs(after[8] - law("mean")[8]) > 0.1
+
+
+def test_estimate_refuses_it_by_name(path):
+    with pytest.raises(fj.InputError, match=r"cannot run .* hidden or noisy nonlinear state"):
+        fj.estimate(WELL, path[0], dt=0.2, measurement_noise=True)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -114,6 +149,11 @@ def test_a_linear_model_in_disguise_has_its_exact_likelihood():
     found = fj.loglik(disguised, params, paths, substeps=16, n_paths=512, **how)
     np.testing.assert_allclose(found, fj.loglik(linear, params, paths, **how), atol=0.1)
 
+    ours, exact = (predicted(model, params, paths, 3, **how) for model in (disguised, linear))
+    # The error of the mean of 1024 independent draws is 0.03 standard deviations.
+    np.testing.assert_allclose(ours("mean") / exact("std"), exact("mean") / exact("std"), atol=0.06)
+    np.testing.assert_allclose(ours("std"), exact("std"), rtol=0.05)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("hurst", [0.3, 0.7])
@@ -130,6 +170,45 @@ def test_an_exponential_seen_through_its_logarithm(hurst):
     found = [fj.loglik(model, params, values, dt=0.25, substeps=4, key=key) for key in range(8)]
     exact = fj.loglik(OU, params, values, dt=0.25) + values[0]
     np.testing.assert_allclose(np.mean(found), exact, atol=0.1 + 3 * np.std(found) / 8**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
+def test_with_hurst_free_it_finds_both_maxima_of_the_exact_likelihood():
+    """The higher one lies on a curved ridge near H = 1, and the lower one has almost no noise."""
+    logit = jax.scipy.special.logit
+    logistic = fj.Model(
+        lambda t, y, p: y * (1 - y) * p["rate"] * (p["mean"] - logit(y)),
+        lambda t, y, p: p["sigma"] * y * (1 - y),
+        {"rate": fj.positive(0.5), "mean": 0.0, "sigma": fj.positive(1.0)},
+        observe=lambda t, y, p: logit(y),
+    )
+    truth = {"rate": 1.0, "mean": 0.0, "sigma": 1.0, "hurst": 0.7}
+    errors = 0.1 * np.random.default_rng(149).standard_normal(601)
+    values = np.asarray(fj.simulate(149, OU, truth, 0.0, 0.1 * np.arange(601))) + errors
+    how = {"dt": 0.1, "measurement_noise": True, "start": "first"}
+    ours, exact = fj.fit(logistic, values, **how), fj.fit(OU, values, **how)
+    assert ours.converged
+    for name in ("rate", "mean", "sigma", "hurst"):
+        assert ours.params[name] == pytest.approx(exact.params[name], abs=0.2 * exact.stderr[name])
+    [found], [expected] = ours.rivals, exact.rivals
+    assert found["params"]["hurst"] == pytest.approx(expected["params"]["hurst"], abs=0.02)
+    lags = ours.loglik - found["loglik"], exact.loglik - expected["loglik"]
+    assert lags[0] == pytest.approx(lags[1], abs=0.2)
+
+
+@pytest.mark.slow
+def test_the_filter_gives_each_paths_likelihood_and_each_rows_law(path):
+    paths = [path[0][:22], path[0][30:48]]
+    series = observe(WELL._equation, paths, 0.2, None).pack()
+    likelihood = ImportanceLikelihood(WELL._equation, substeps=4, n_paths=256)
+    found = jax.jit(likelihood.filter)(TRUTH, series, jax.random.key(0))
+    exact = [REFERENCES["grid_loglik"](values, 0.2, TRUTH) for values in paths]
+    np.testing.assert_allclose(np.add.reduceat(found.log_density, [0, 22]), exact, atol=0.15)
+    mean = found.predictive.states.mean[:, 0]
+    assert np.flatnonzero(np.isnan(mean)).tolist() == [0, 22]
+    assert np.nanstd(found.residuals) == pytest.approx(1, abs=3 / np.sqrt(2 * 38))
 
 
 @pytest.mark.slow

@@ -1,8 +1,19 @@
-"""The law of the noise given the data, in a linear model, as a feedback on the state.
+"""The law of the noise given the data in a linear model, by Riccati's backward recursion.
 
-The state s is the model's own, measured from a reference path, and then the noise's memory. Given
-the noise so far both are known, and the next step draws one standard normal ε for each component.
-The likelihood of all later rows is exp(p · s - s · P s / 2), by Riccati's recursion.
+The state s holds the model's own state x, measured from a reference path, and then the memory of
+the noise. Each step draws a standard normal ε, and a site may then weigh the result:
+
+    s′ = ŝ + Bᵀ ε,        ŝ = A s + offset.
+
+The likelihood of all later rows is exp(p · s′ − s′ · P s′ / 2), up to a constant. Given them,
+
+    ε ~ N(M⁻¹ B (p − P ŝ), M⁻¹),        M = I + B P Bᵀ,
+
+which is a feedback on ŝ, as in linear-quadratic control. Integrating ε out gives the p and P of the
+step before. A is the memory's diagonal decay plus m dense rows, so a step costs no more than the
+square of the state's size.
+
+In the shapes, m is the size of x, s that of the whole state, and w that of ε.
 """
 
 from typing import NamedTuple
@@ -14,115 +25,158 @@ from jaxtyping import Array, Float
 from fracjax._core.kernels import once
 from fracjax._core.matrices import apply, diagonal, divide, inner, product, times
 from fracjax._core.scans import lean_scan
-from fracjax._likelihoods.hidden.nonlinear_state.steps import Gaussian
+from fracjax._likelihoods.hidden.nonlinear_state.linearisation import Gaussian
 from fracjax._likelihoods.hidden.smoother import cholesky
 
 
-class Noise(NamedTuple):
-    """A step's increment is `recall` s + `scale` ε. The memory becomes `decay` s + ε `gain`."""
+class NoiseModel(NamedTuple):
+    """The noise in innovations form.
 
-    recall: Float[Array, "*steps w s"]
+    A step's increment is `forecast` s + `scale` ε, and the memory becomes `decay` s + `gain`ᵀ ε.
+    """
+
+    forecast: Float[Array, "*steps w s"]
     scale: Float[Array, "*steps w"]
     decay: Float[Array, "*steps s"]
     gain: Float[Array, "*steps w s"]
 
 
-class Line(NamedTuple):
-    """A step's new state is `flow` x + `fields` increment + `offset`. Then a site weighs it."""
+class LinearModel(NamedTuple):
+    """The linearised steps: x′ = `transition` x + `diffusion` increment + `offset`."""
 
-    flow: Float[Array, "*steps m m"]
-    fields: Float[Array, "*steps m w"]
+    transition: Float[Array, "*steps m m"]
+    diffusion: Float[Array, "*steps m w"]
     offset: Float[Array, "*steps m"]
-    slope: Float[Array, "*steps m"]
-    precision: Float[Array, "*steps m m"]
+    site_slope: Float[Array, "*steps m"]
+    """The site on x′ is exp(slope · x′ − x′ · precision x′ / 2), and is 1 between the rows."""
+    site_precision: Float[Array, "*steps m m"]
 
 
 class Control(NamedTuple):
-    """With ŝ the new s before its ε, that ε is `push` - `feedback` ŝ + `root` times a normal."""
+    """Given the data, ε is `mean` − `feedback` ŝ + `root` times a standard normal."""
 
-    push: Float[Array, "*steps w"]
+    mean: Float[Array, "*steps w"]
     feedback: Float[Array, "*steps w s"]
     root: Float[Array, "*steps w w"]
-    pull: Float[Array, "*steps m"]
-    """The model's rows of p, for the likelihood as a function of ŝ."""
-    bend: Float[Array, "*steps m s"]
-    """Those of P."""
-    term: Float[Array, "*steps"]
-    """The step's share of the linear model's log-likelihood."""
+    gradient: Float[Array, "*steps m"]
+    """The entries of p that belong to x, for the likelihood as a function of ŝ."""
+    curvature: Float[Array, "*steps m s"]
+    """The same rows of P."""
+    log_normaliser: Float[Array, "*steps"]
+    """The step's term of the linear model's log-likelihood."""
 
 
-def control(lines: Line, noise: Noise, reversible: bool = False) -> Control:
-    """The recursion, from the last step back."""
-    (dim, width), size = lines.fields.shape[1:], noise.decay.shape[1]
-    rest = (0, size - dim)
+class _Later(NamedTuple):
+    """p and P: the likelihood of the later rows as a function of the state."""
 
-    def body(carry: tuple[Array, Array], step: tuple[Line, Noise]) -> tuple[tuple, Control]:
-        line, own = step
-        pull, bend = carry[0] + jnp.pad(line.slope, rest), carry[1]
-        site = jnp.pad(line.precision, [(0, 0), rest])
-        ahead, impulse = _maps(line, own)
-        response = times(impulse, bend) + product(impulse[:, :dim], site)
-        root = cholesky(jnp.eye(width) + inner(response, impulse))
-        whiten = divide(root, jnp.eye(width))
-        response, drive = once(product(whiten, response)), apply(whiten, apply(impulse, pull))
-        pull -= product(response.T, drive)
-        top = once(bend[:dim] + site - product(response[:, :dim].T, response))
-        earlier = pull - product(top.T, line.offset)
-        term = jnp.sum(drive**2) + jnp.sum((pull + earlier)[:dim] * line.offset)
-        found = Control(
-            *(product(whiten.T, drive), product(whiten.T, response)),
-            *(whiten.T, pull[:dim], top, term / 2 - jnp.sum(jnp.log(diagonal(root)))),
+    gradient: Float[Array, " s"]
+    curvature: Float[Array, "s s"]
+
+
+def solve_control(model: LinearModel, noise: NoiseModel, reversible: bool = False) -> Control:
+    """The control of every step. Only a `reversible` one saves memory for reverse derivatives."""
+    (dim, width), size = model.diffusion.shape[1:], noise.decay.shape[1]
+    memory = (0, size - dim)
+
+    def step_back(later: _Later, step: tuple[LinearModel, NoiseModel]) -> tuple[_Later, Control]:
+        model, noise = step
+        dense, impulse = _dense_rows(model, noise), _impulse(model, noise)
+        gradient = later.gradient + jnp.pad(model.site_slope, memory)
+        site = jnp.pad(model.site_precision, [(0, 0), memory])
+
+        # With M = L Lᵀ, `response` becomes L⁻¹ B P and `drive` L⁻¹ B p.
+        response = times(impulse, later.curvature) + product(impulse[:, :dim], site)
+        lower = cholesky(jnp.eye(width) + inner(response, impulse))
+        whiten = divide(lower, jnp.eye(width))
+        response, drive = once(product(whiten, response)), apply(whiten, apply(impulse, gradient))
+
+        # Integrating ε out leaves a function of ŝ.
+        gradient -= product(response.T, drive)
+        top_rows = once(later.curvature[:dim] + site - product(response[:, :dim].T, response))
+        shifted = gradient - product(top_rows.T, model.offset)
+        exponent = jnp.sum(drive**2) + jnp.sum((gradient + shifted)[:dim] * model.offset)
+        control = Control(
+            mean=product(whiten.T, drive),
+            feedback=product(whiten.T, response),
+            root=whiten.T,
+            gradient=gradient[:dim],
+            curvature=top_rows,
+            log_normaliser=exponent / 2 - jnp.sum(jnp.log(diagonal(lower))),
         )
-        half = top * own.decay[None] + product(top[:, :dim], ahead) / 2
-        pull = own.decay * earlier + product(ahead.T, earlier[:dim])
-        decayed = once(response * own.decay[None])
-        return (pull, _spread(own.decay, bend, ahead, half) - product(decayed.T, decayed)), found
 
-    start = jnp.zeros(size), jnp.zeros((size, size))
+        # The function of s, through A.
+        half = top_rows * noise.decay[None] + product(top_rows[:, :dim], dense) / 2
+        decayed = once(response * noise.decay[None])
+        curvature = _decayed_update(noise.decay, later.curvature, dense, half)
+        earlier = _Later(
+            gradient=noise.decay * shifted + product(dense.T, shifted[:dim]),
+            curvature=curvature - product(decayed.T, decayed),
+        )
+        return earlier, control
+
+    last = _Later(jnp.zeros(size), jnp.zeros((size, size)))
     if not reversible:
-        return jax.lax.scan(body, start, (lines, noise), reverse=True)[1]
-    found = lean_scan(body, start, jax.tree.map(lambda a: a[::-1], (lines, noise)), size**2)
-    return jax.tree.map(lambda a: a[::-1], found)
+        return jax.lax.scan(step_back, last, (model, noise), reverse=True)[1]
+    backward = jax.tree.map(lambda leaf: leaf[::-1], (model, noise))
+    return jax.tree.map(lambda leaf: leaf[::-1], lean_scan(step_back, last, backward, size**2))
 
 
-def moments(lines: Line, noise: Noise, controls: Control) -> Gaussian:
-    """Those of each step's old state and its increment, given all rows."""
-    (dim, width), size = lines.fields.shape[1:], noise.decay.shape[1]
-    model, both = jnp.eye(dim, size), dim + width
+def smoothed_moments(model: LinearModel, noise: NoiseModel, control: Control) -> Gaussian:
+    """The law of x before each step together with the step's increment, given all rows.
 
-    def body(state: Gaussian, step: tuple[Line, Noise, Control]) -> tuple[Gaussian, Gaussian]:
-        line, own, steer = step
-        (ahead, impulse), direct = _maps(line, own), steer.feedback[:, :dim]
-        chosen = -product(direct, ahead) - steer.feedback * own.decay[None]
-        push, scale = steer.push - apply(direct, line.offset), own.scale[:, None]
-        # The new state before its ε, that ε, the old state and the increment.
-        reads = once(jnp.vstack([ahead, chosen, model, own.recall + scale * chosen]))
-        mean = apply(reads, state.mean)
-        mean += jnp.concatenate([line.offset, push, jnp.zeros(dim), own.scale * push])
+    It runs the mean and the covariance of s forward under the control.
+    """
+    (dim, width), size = model.diffusion.shape[1:], noise.decay.shape[1]
+    x_of_s, written = jnp.eye(dim, size), dim + width
+
+    def step(state: Gaussian, inputs: tuple[LinearModel, NoiseModel, Control]) -> tuple:
+        model, noise, control = inputs
+        dense, x_feedback = _dense_rows(model, noise), control.feedback[:, :dim]
+        # The mean of ε is `slope` s + `level`.
+        slope = -product(x_feedback, dense) - control.feedback * noise.decay[None]
+        level, scale = control.mean - apply(x_feedback, model.offset), noise.scale[:, None]
+
+        # Four affine functions of s and of a fresh normal: the x of ŝ, ε, x and the increment.
+        of_state = once(jnp.vstack([dense, slope, x_of_s, noise.forecast + scale * slope]))
         nothing = jnp.zeros((dim, width))
-        fresh = jnp.vstack([nothing, steer.root, nothing, scale * steer.root])
-        cross = times(reads, state.variance)
-        variance = inner(cross, reads) + inner(fresh, fresh)
-        writes = jnp.vstack([model, impulse])
-        half = cross[:both] * own.decay[None] + product(variance[:both, :both], writes) / 2
+        of_normal = jnp.vstack([nothing, control.root, nothing, scale * control.root])
+        constants = jnp.concatenate([model.offset, level, jnp.zeros(dim), noise.scale * level])
+        mean = apply(of_state, state.mean) + constants
+        with_state = times(of_state, state.variance)
+        variance = inner(with_state, of_state) + inner(of_normal, of_normal)
+
+        # The first two are added to the decayed s.
+        into_state = jnp.vstack([x_of_s, _impulse(model, noise)])
+        half = with_state[:written] * noise.decay[None]
+        half += product(variance[:written, :written], into_state) / 2
         following = Gaussian(
-            own.decay * state.mean + product(writes.T, mean[:both]),
-            _spread(own.decay, state.variance, writes, half),
+            noise.decay * state.mean + product(into_state.T, mean[:written]),
+            _decayed_update(noise.decay, state.variance, into_state, half),
         )
-        return following, Gaussian(mean[both:], variance[both:, both:])
+        return following, Gaussian(mean[written:], variance[written:, written:])
 
     start = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
-    return jax.lax.scan(body, start, (lines, noise, controls))[1]
+    return jax.lax.scan(step, start, (model, noise, control))[1]
 
 
-def _maps(line: Line, noise: Noise) -> tuple[Float[Array, "m s"], Float[Array, "w s"]]:
-    """The model's new state as it depends on s, and the whole new s as it depends on ε."""
-    rest = [(0, 0), (0, len(noise.decay) - len(line.flow))]
-    ahead = jnp.pad(line.flow, rest) + product(line.fields, noise.recall)
-    return ahead, once(jnp.pad(line.fields.T * noise.scale[:, None], rest) + noise.gain)
+def _dense_rows(model: LinearModel, noise: NoiseModel) -> Float[Array, "m s"]:
+    """The rows of A that give x."""
+    memory = [(0, 0), (0, len(noise.decay) - len(model.transition))]
+    return jnp.pad(model.transition, memory) + product(model.diffusion, noise.forecast)
 
 
-def _spread(decay: Array, matrix: Array, left: Array, right: Array) -> Float[Array, "s s"]:
-    """A symmetric matrix, decayed on both sides and changed by a term of low rank."""
+def _impulse(model: LinearModel, noise: NoiseModel) -> Float[Array, "w s"]:
+    """B."""
+    memory = [(0, 0), (0, len(noise.decay) - len(model.transition))]
+    return once(jnp.pad(model.diffusion.T * noise.scale[:, None], memory) + noise.gain)
+
+
+def _decayed_update(
+    decay: Float[Array, " s"],
+    matrix: Float[Array, "s s"],
+    left: Float[Array, "r s"],
+    right: Float[Array, "r s"],
+) -> Float[Array, "s s"]:
+    """D `matrix` D + leftᵀ right + rightᵀ left, where D is the diagonal matrix of the decays."""
     left, right = once(left), once(right)
     return decay[:, None] * matrix * decay[None] + product(left.T, right) + product(right.T, left)

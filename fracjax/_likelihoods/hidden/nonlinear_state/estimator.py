@@ -1,35 +1,48 @@
-"""The likelihood of a hidden nonlinear state, as the rest of the package calls it."""
+"""The estimator of a nonlinear state that is seen with measurement errors, or through a law."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import Fault, Option
-from fracjax._core.runtime import as_key, is_concrete
+from fracjax._core.runtime import as_key, is_concrete, is_tracing
+from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.maximum import maximum_likelihood
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.run import real_type
 from fracjax._fitting.solutions import Solution, Solutions, by_group
 from fracjax._fitting.start import starting_points
 from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
 from fracjax._likelihoods.hidden import predictive
 from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
-from fracjax._likelihoods.hidden.nonlinear_state import averaging, fitting, guide, paths
-from fracjax._likelihoods.hidden.nonlinear_state.guide import Guide
-from fracjax._likelihoods.hidden.nonlinear_state.weighted import Weighted
+from fracjax._likelihoods.hidden.nonlinear_state import fitting, paths
+from fracjax._likelihoods.hidden.nonlinear_state.first_state import first_states
+from fracjax._likelihoods.hidden.nonlinear_state.likelihood import (
+    ImportanceLikelihood,
+    whole_groups,
+)
+from fracjax._likelihoods.hidden.nonlinear_state.objectives import (
+    ImportanceObjective,
+    filter_scores,
+)
+from fracjax._likelihoods.hidden.nonlinear_state.prediction import predict_rows
+from fracjax._likelihoods.hidden.nonlinear_state.windows import MeanWeight, degeneracy
+from fracjax._likelihoods.monte_carlo import Settings
 from fracjax._likelihoods.packing import Packing
+from fracjax._likelihoods.predictive import Predictive
 from fracjax._model.equation import Equation, Params
 from fracjax._model.layout import Layout
 from fracjax._sde.schemes import DEFAULT_SCHEME, check_hurst, lowest_hurst
+
+LOGLIK_PATHS = 64
+"""The default draws of `loglik` and of `score`, which average over no further evaluations."""
 
 OVERFLOWS = (
     "The likelihood is not finite at these parameters: the hidden state overflows or leaves the "
@@ -39,156 +52,195 @@ OVERFLOWS = (
 
 @dataclass(frozen=True)
 class ImportanceEstimator(Estimator):
-    """A nonlinear state that is seen with noise, or through a law."""
+    """The Gaussian filter's maximum, and from there that of the sampled likelihood."""
 
     supports = ("measurement_noise", "errors", "observe", "hurst", "covariates")
     takes_incomplete_rows = True
+
+    @property
+    def likelihood(self) -> ImportanceLikelihood:
+        substeps = self.options.substeps or paths.DEFAULT_SUBSTEPS
+        n_paths = whole_groups(self.options.n_paths or LOGLIK_PATHS)
+        return ImportanceLikelihood(self.equation, substeps, n_paths)
+
+    @property
+    def is_deterministic(self) -> bool:
+        return False
+
+    @property
+    def packing(self) -> Packing:
+        return Packing(0, numbers_per_derivative=2000 * self.equation.dim**2)
 
     def check(self) -> None:
         if self.options.scheme not in (None, DEFAULT_SCHEME):
             template = "A hidden state is integrated by {scheme} only."
             raise InputError(Fault("not_honoured", template, scheme=Option("scheme", "rk4")))
 
-    def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
-        held = {name: values[0] for name, values in observations.covariates.items()}
-        own = params | held | {"hurst": np.min(params["hurst"])}
-        states = np.ones((1, self.equation.dim))
-        where = self.equation, DEFAULT_SCHEME, own, float(observations.times[0]), states
-        check_hurst(*where, adaptive=True)
-        return lowest_hurst(*where, adaptive=True)
-
-    def objective(self, settings: dict[str, Any]) -> Weighted | None:
-        if settings.get("likelihood") != fitting.NAME:
-            return None
-        return Weighted(self.equation, settings["substeps"], settings["n_paths"], settings["free"])
-
-    @property
-    def packing(self) -> Packing:
-        return Packing(0, numbers_per_derivative=2000 * self.equation.dim**2)
-
-    def maximise(self, problem: Problem) -> list[Solution]:
-        theta = starting_points(problem)
-        first = Guide(self.equation, max(self.options.substeps or 0, paths.PIECES))
-        starts = maximum_likelihood(problem, first, theta, {"likelihood": "Gaussian"})
-
-        def solve(started: bool, rows: list[int]) -> list[Solution]:
-            if started:
-                return fitting.from_guide(problem.take(rows), first, [starts[row] for row in rows])
-            why = (
-                impossible_row(self.equation, problem.params(row, theta[row]), data)
-                for row in rows
-                for data in [problem.observations[row]]
-            )
-            return [
-                unstarted(theta[row], own, OVERFLOWS) for row, own in zip(rows, why, strict=True)
-            ]
-
-        return by_group(np.isfinite(starts.column("loglik")).tolist(), solve)
-
-    def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        objective, key = self._weighted(params, series), as_key(0) if key is None else key
-        concrete = is_concrete(params, series, key)
-        run = program(Weighted.mean, 0, brief=True, fused=True)
-        found = run(objective, real(params) if concrete else params, series, key)
-        if is_concrete(found) and np.isfinite(found.value):
-            self._doubt(params, series, objective, float(found.degenerate))
-        return found.value
+    def lowest_hurst(self, params: Params, observations: Observations) -> float:
+        covariates = {name: own[0] for name, own in observations.covariates.items()}
+        values = params | covariates | {"hurst": np.min(params["hurst"])}
+        time, states = float(observations.times[0]), np.ones((1, self.equation.dim))
+        check_hurst(self.equation, DEFAULT_SCHEME, values, time, states, adaptive=True)
+        return lowest_hurst(self.equation, DEFAULT_SCHEME, values, time, states, adaptive=True)
 
     def why_undefined(self, params: Params, observations: Observations) -> str:
         return impossible_row(self.equation, params, observations) or OVERFLOWS
 
+    def objective(self, settings: Settings) -> ImportanceObjective | None:
+        if settings.get("likelihood") != fitting.NAME:
+            return None
+        substeps, n_paths, size = (int(settings[name]) for name in ("substeps", "n_paths", "free"))
+        return ImportanceObjective(self.equation, substeps, n_paths, size)
+
+    def maximise(self, problem: Problem) -> list[Solution]:
+        theta, objective = starting_points(problem), fitting.filter_objective(problem)
+        settings = {"likelihood": "Gaussian", "substeps": objective.substeps}
+        starts = maximum_likelihood(problem, objective, theta, settings)
+
+        def failed(number: int) -> Solution:
+            params = problem.params(number, theta[number])
+            refusal = impossible_row(self.equation, params, problem.observations[number])
+            return unstarted(theta[number], refusal, OVERFLOWS)
+
+        def go_on(started: bool, sets: list[int]) -> list[Solution]:
+            if not started:
+                return [failed(number) for number in sets]
+            own = [starts[number] for number in sets]
+            return (
+                own if problem.deadline.passed() else fitting.from_filter(problem.take(sets), own)
+            )
+
+        return by_group(np.isfinite(starts.column("loglik")).tolist(), go_on)
+
+    def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
+        likelihood, key = self._likelihood_at(params, series), as_key(0) if key is None else key
+        run = program(ImportanceLikelihood.with_errors, 0, workload=Workload.LIGHT_LOOP)
+        values = real(params) if is_concrete(params, series, key) else params
+        found = run(likelihood, values, series, key)
+        if is_concrete(found):
+            self._warn_if_doubtful(params, series, likelihood, found)
+        return found.loglik
+
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        objective = self._weighted(params, series := observations.pack())
-        found, slopes = program(_score, 0, brief=True, fused=True)(
-            objective, real(params), series, key
+        series = observations.pack()
+        likelihood = self._likelihood_at(params, series)
+        run = program(_with_slopes, 0, workload=Workload.LIGHT_LOOP)
+        found, slopes = jax.device_get(run(likelihood, real(params), series, key))
+        self._warn_if_doubtful(params, series, likelihood, found)
+        undefined = 0.0 if np.isfinite(found.loglik) else np.nan
+        counts = {"substeps": likelihood.substeps, "n_paths": likelihood.n_paths}
+        return Gradient(
+            value={name: each + undefined for name, each in slopes.loglik.items()},
+            stderr={name: np.linalg.norm(each, axis=0) for name, each in slopes.errors.items()},
+            settings={"likelihood": fitting.NAME, **counts},
         )
-        if np.isfinite(found.value):
-            self._doubt(params, series, objective, float(found.degenerate))
-        value = {name: each + 0 * np.asarray(found.value) for name, each in slopes.value.items()}
-        stderr = {name: np.linalg.norm(each, axis=0) for name, each in slopes.errors.items()}
-        counts = {"substeps": objective.pieces, "n_paths": objective.draws}
-        return Gradient(value, stderr, {"likelihood": fitting.NAME, **counts})
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        def ranked(params: Params, series: Series) -> Any:
-            pieces = self._pieces(params, series)
-            mean, variance = paths.survey(self.equation, params, series, pieces).predicted
+        def of_one(params: Params, series: Series) -> Float[Array, "rows k"]:
+            substeps = self._substeps(params, series)
+            mean, variance = paths.survey(self.equation, params, series, substeps).predicted
             return predictive.residuals(self.equation, params, series, mean, variance, problem.key)
 
-        return row_by_row(problem, estimates, ranked)
+        return row_by_row(problem, estimates, of_one)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
+        """Those of the Gaussian filter."""
         theta = estimates.column("theta").astype(real_type())
-        pieces = np.array([each.settings["substeps"] for each in estimates], np.int32)
+        substeps = np.array([each.settings["substeps"] for each in estimates], np.int32)
         static = self.equation, problem.layout
-        return fitted_to(problem, problem.map(_scores, static, theta, pieces))
+        return fitted_to(problem, problem.map(_row_scores, static, theta, substeps))
+
+    def predict(
+        self, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
+    ) -> Predictive:
+        # The rows before a path's state is first seen become paths of their own, with no values.
+        begun = self._has_begun(observations)
+        values = np.where(begun[:, None], observations.values, np.nan)
+        first = observations.first | ~np.roll(begun, 1)
+        series = replace(observations, values=values, first=first).pack()
+        return program(predict_rows, 0)(self.equation, real(params), series, np.int32(steps), key)
 
     def forecast(
-        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: Params, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
-        past, ahead = np.arange(len(whole.values))[:, None] < known, slice(known, len(whole.values))
-        series = replace(whole, values=np.where(past, whole.values, np.nan)).pack()
-        pieces = paths.pieces_for(self.equation, params, series)
-        drawn, means = paths.onward(self.equation, params, series, pieces, ahead, count, key)
-        return Law(means.mean(axis=1), None, drawn.swapaxes(0, 1))
+        is_past, ahead = np.arange(len(whole.values)) < known, slice(known, len(whole.values))
+        series = replace(whole, values=np.where(is_past[:, None], whole.values, np.nan)).pack()
+        substeps = paths.substeps_for(self.equation, params, series)
+        draws, means = paths.forecast(self.equation, params, series, substeps, ahead, count, key)
+        return Law(means.mean(axis=1), None, draws.swapaxes(0, 1))
 
-    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
+    def smooth(self, params: Params, observations: Observations) -> Law:
         """The state is left unknown before the row at which the likelihood's path begins."""
-        seen, first = ~np.isnan(observations.values), observations.first
-        begins = seen.all(axis=1) if self.equation.observation_kind == "state" else seen.any(axis=1)
-        kept = np.zeros(len(first), bool)
+        kept = self._has_begun(observations)
         for rows in observations.paths():
-            own = np.cumsum(begins[rows]) > 0
-            kept[rows] = own & (own.sum() > 1)
-        mean = np.full((len(first), self.equation.dim), np.nan)
+            kept[rows] &= kept[rows].sum() > 1
+        mean = np.full((len(kept), self.equation.dim), np.nan)
         if not kept.any():
             return Law(mean, mean + np.inf)
-        path = np.cumsum(first)[kept]
+        path, size = np.cumsum(observations.first)[kept], kept.sum()
         series = replace(observations.rows(kept), first=np.diff(path, prepend=0) > 0).pack()
-        pieces = max(self.options.substeps or 0, paths.pieces_for(self.equation, params, series))
-        centres, drawn = paths.smoothed(self.equation, params, series, pieces, as_key(0))
-        if not np.isfinite(centres[: kept.sum()]).all():
+        needed = paths.substeps_for(self.equation, params, series)
+        substeps = max(self.options.substeps or 0, needed)
+        means, states = paths.smoothed(self.equation, params, series, substeps, as_key(0))
+        if not np.isfinite(means[:size]).all():
             raise InputError(self.why_undefined(params, observations))
-        every = np.tile(mean, (len(drawn), 1, 1))
-        mean[kept], every[:, kept] = centres[: kept.sum()], drawn[:, : kept.sum()]
-        return Law(mean, None, every)
+        draws = np.tile(mean, (len(states), 1, 1))
+        mean[kept], draws[:, kept] = means[:size], states[:, :size]
+        return Law(mean, None, draws)
 
-    def _pieces(self, params: Any, series: Series) -> int:
-        """The user's, or else as many as are needed. A trace cannot tell, and takes the usual."""
-        if self.options.substeps or not _is_eager(params, series):
-            return self.options.substeps or paths.PIECES
-        return paths.pieces_for(self.equation, params, series)
+    def _has_begun(self, observations: Observations) -> Bool[np.ndarray, " rows"]:
+        """The rows from which a path's first state can be placed, and all after them."""
+        seen = ~np.isnan(observations.values)
+        begins = seen.all(axis=1) if self.equation.observation_kind == "state" else seen.any(axis=1)
+        return np.concatenate([np.cumsum(begins[rows]) > 0 for rows in observations.paths()])
 
-    def _weighted(self, params: Any, series: Series) -> Weighted:
-        pieces, draws = self._pieces(params, series), self.options.n_paths or 2 * fitting.DRAWS
-        paths.check_size(self.equation, len(series.times), pieces, draws)
-        return Weighted(self.equation, pieces, fitting.in_fours(draws))
+    def _substeps(self, params: Params, series: Series) -> int:
+        """The user's, or else as many as are needed. A trace cannot tell, and takes the default."""
+        if self.options.substeps or is_tracing(params, series):
+            return self.likelihood.substeps
+        return paths.substeps_for(self.equation, params, series)
 
-    def _doubt(self, params: Params, series: Series, objective: Weighted, rows: float) -> None:
-        why, serious = averaging.degeneracy(rows, int(np.sum(series.observed)))
-        if why and serious:
+    def _likelihood_at(self, params: Params, series: Series) -> ImportanceLikelihood:
+        likelihood = replace(self.likelihood, substeps=self._substeps(params, series))
+        paths.check_size(self.equation, len(series.times), likelihood.substeps, likelihood.n_paths)
+        return likelihood
+
+    def _warn_if_doubtful(
+        self, params: Params, series: Series, likelihood: ImportanceLikelihood, found: MeanWeight
+    ) -> None:
+        """Warn of a finite likelihood whose weights are degenerate, or whose grid is too coarse."""
+        if not np.isfinite(found.loglik):
+            return
+        why, is_fault = degeneracy(float(found.degenerate), int(np.sum(series.observed)))
+        if why and is_fault:
             warn(why, ConvergenceWarning)
-        if paths.survey(self.equation, params, series, objective.pieces).coarseness > paths.COARSE:
-            template = "The model forgets its state within a piece of noise. Raise {option}."
+        survey = paths.survey(self.equation, params, series, likelihood.substeps)
+        if survey.coarseness > paths.COARSE:
+            template = "The model forgets its state within a substep. Raise {option}."
             warn(Fault("coarse_pieces", template, option=Option("substeps")), ConvergenceWarning)
 
 
-def _is_eager(*values: Any) -> bool:
-    """Under `jit` every operation is staged, even on concrete values."""
-    return is_concrete(*values, jnp.zeros(()) + 0)
+def _with_slopes(
+    likelihood: ImportanceLikelihood, params: Params, series: Series, key: PRNGKeyArray
+) -> tuple[MeanWeight, MeanWeight]:
+    """The estimate, and the derivatives of its fields in each parameter."""
 
+    def twice(at: Params) -> tuple[MeanWeight, MeanWeight]:
+        found = likelihood.with_errors(at, series, key)
+        return found, found
 
-def _score(objective: Weighted, params: Params, series: Series, key: PRNGKeyArray) -> Any:
-    slopes, found = jax.jacfwd(lambda at: (objective.mean(at, series, key),) * 2, has_aux=True)(
-        params
-    )
+    slopes, found = jax.jacfwd(twice, has_aux=True)(params)
     return found, slopes
 
 
-def _scores(
-    static: tuple[Equation, Layout], series: Series, fixed: Params, theta: Array, pieces: Array
-) -> Array:
-    """Each row's gradient under the guide."""
-    equation, unpack = static[0], partial(static[1].unpack, fixed=fixed)
-    starts = guide.starts_of(equation, unpack(theta), series)
-    return guide.scores(equation, theta, unpack, series, starts, pieces)[1].T
+def _row_scores(
+    static: tuple[Equation, Layout],
+    series: Series,
+    fixed: Params,
+    theta: Float[Array, " p"],
+    substeps: Int[Array, ""],
+) -> Float[Array, "rows p"]:
+    equation, layout = static
+    unpack = partial(layout.unpack, fixed=fixed)
+    first = first_states(equation, unpack(theta), series)
+    return filter_scores(equation, theta, unpack, series, first, substeps)[1].T

@@ -1,163 +1,301 @@
-"""From the guide's maximum to that of the weighted likelihood, and how far it can be trusted."""
+"""From the Gaussian filter's maximum to the highest maximum of the sampled likelihood.
 
-from dataclasses import replace
-from typing import Any
+1. The grid is the coarsest on which twice as many substeps hardly move the filter's maximum.
+2. The sampled likelihood is maximised on one fixed set of draws, and again from the other end of
+   H's range: the filter's bias can hide a maximum altogether.
+3. `monte_carlo.refine` repeats the search if it has left the point that its proposal was made for,
+   or if the grid turns out too coarse at the estimate.
+4. Fresh draws give a better gradient at the maximum. The objective is tilted to have that gradient
+   and maximised again, which removes most of the Monte Carlo error.
+5. A second maximum that is nearly as high goes through steps 3 and 4, and the two are compared.
+"""
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from fracjax._core.faults import Fault, Phrase
 from fracjax._fitting import search
-from fracjax._fitting.maximum import APART, maximum_likelihood
+from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.objective import Evaluation
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.run import starting_latent
-from fracjax._fitting.solutions import RIVAL_FALL, Rival, Solution, by_group
-from fracjax._likelihoods.hidden.nonlinear_state.averaging import average
-from fracjax._likelihoods.hidden.nonlinear_state.guide import Guide
-from fracjax._likelihoods.hidden.nonlinear_state.paths import check_size
-from fracjax._likelihoods.hidden.nonlinear_state.weighted import Weighted
+from fracjax._fitting.rivals import are_apart, contest
+from fracjax._fitting.run import Thetas, starting_latent
+from fracjax._fitting.solutions import RIVAL_FALL, Solution, by_group
+from fracjax._likelihoods.hidden.nonlinear_state.likelihood import whole_groups
+from fracjax._likelihoods.hidden.nonlinear_state.objectives import (
+    FilterObjective,
+    ImportanceObjective,
+    TiltedObjective,
+)
+from fracjax._likelihoods.hidden.nonlinear_state.paths import DEFAULT_SUBSTEPS, check_size
+from fracjax._likelihoods.hidden.nonlinear_state.windows import degeneracy
+from fracjax._likelihoods.monte_carlo import (
+    MOST_SUBSTEPS,
+    NEGLIGIBLE,
+    TOLERATED,
+    UNTRUSTED,
+    Attempt,
+    Checked,
+    largest_shift,
+    monte_carlo_faults,
+    refine,
+    thetas_of,
+    with_default_search,
+)
 
 NAME = "importance sampling"
 
-DRAWS = 32
-"""Paths in one evaluation, unless `n_paths` is given."""
+N_PATHS = 32
+"""Paths in one evaluation, by default. With fewer, the jackknife has too few groups."""
 
-FEWEST_PIECES, MOST_PIECES = 2, 64
+FEWEST_SUBSTEPS = 2
 
-WANTED = 0.1
-"""The error, in standard errors, past which the grid is refined."""
+MOST_EVALUATIONS = 32
+"""The most sets of fresh draws that are averaged. They lower the error to a sixth."""
 
-TOLERATED = 0.2
-"""That past which a fit says so."""
-
-UNTRUSTED = 0.5
-"""That past which it has failed."""
+CORRECTING_ITERATIONS = 30
+"""The limit for the search that follows the averaging. It usually takes two or three."""
 
 SPACING = 0.03
 """The step of the gradient's differences, in standard errors."""
 
 LEEWAY = 3.0
-"""How much of its lag behind the best maximum a rival may owe to the guide."""
+"""How much of its lag in log-likelihood a second maximum may owe to the filter, or to draws that
+were not made for it. Each one within this of being a rival costs a second fit."""
+
+STALE = 2.0
+"""The standard errors that a search may move before it is repeated with a new proposal."""
 
 
-def from_guide(problem: Problem, guide: Guide, starts: list[Solution]) -> list[Solution]:
-    """Each row's highest maximum, with any other as its rival."""
-    estimates = _refined(problem, guide, starts)
-    plain = replace(problem, optimizer=None, options=replace(problem.options, iterations=None))
-    for row, start in enumerate(starts):
-        for rival in start.contenders(RIVAL_FALL + LEEWAY):
-            # The same grid and draws, so that the two can be compared and profiled alike.
-            top = estimates[row]
-            if isinstance(top.objective, Weighted):
-                begun = replace(start, theta=rival.theta, cov=rival.cov, history=None)
-                [other] = _climb(plain.take([row]), top.objective, [begun])
-                other.faults += [why for why in top.faults if getattr(why, "code", "") == "grid"]
-                other.settings["substeps_error"] = top.settings["substeps_error"]
-                estimates[row] = _contest(problem, top, other)
-    return estimates
+def filter_objective(problem: Problem) -> FilterObjective:
+    """The objective of a fit's first stage."""
+    return FilterObjective(problem.equation, max(problem.options.substeps or 0, DEFAULT_SUBSTEPS))
 
 
-def _refined(problem: Problem, guide: Guide, starts: list[Solution]) -> list[Solution]:
-    pieces, errors = _grids(problem, guide, starts)
-
-    def solve(chosen: int, rows: list[int]) -> list[Solution]:
-        objective = Weighted(problem.equation, chosen, draws, problem.layout.size)
-        return _climb(problem.take(rows), objective, [starts[row] for row in rows])
-
-    draws = in_fours(problem.options.n_paths or DRAWS)
-    estimates = by_group(pieces.tolist(), solve)
-    for estimate, chosen, error in zip(estimates, pieces.tolist(), errors.tolist(), strict=True):
-        estimate.settings["substeps_error"] = error
-        if not error <= TOLERATED and estimate.loglik is not None:
-            template = (
-                "The grid of {pieces} substeps is too coarse: it may bias the estimate by "
-                "{error:.2g} standard errors. Raise {option}."
-            )
-            option = Phrase("substeps", "substeps (in Python)")
-            why = Fault("grid", template, pieces=chosen, error=error, option=option)
-            (estimate.notes if error <= UNTRUSTED else estimate.faults).append(why)
-    return estimates
+def from_filter(problem: Problem, starts: list[Solution]) -> list[Solution]:
+    """Each data set's highest maximum, with any other as its rival."""
+    given = problem.options.substeps
+    first = np.full(len(starts), given or FEWEST_SUBSTEPS)
+    substeps, biases = _choose_grids(problem, starts, first)
+    if given is None:
+        # Where the fit will most likely fail, a coarse grid shows it soonest.
+        doomed = (biases > 2 * UNTRUSTED) | [bool(start.faults) for start in starts]
+        substeps[doomed] = np.minimum(substeps[doomed], DEFAULT_SUBSTEPS)
+    solutions = _finish(problem, substeps.tolist(), starts)
+    return [
+        _highest(problem.take([number]), top, start)
+        for number, (top, start) in enumerate(zip(solutions, starts, strict=True))
+    ]
 
 
-def in_fours(draws: int) -> int:
-    """Draws come in groups of four, and their error needs at least two groups."""
-    return max(8, draws + -draws % 4)
+def _highest(problem: Problem, top: Solution, start: Solution) -> Solution:
+    """The winner among one data set's `top` and the rivals of it and of its `start`."""
+    plain, is_hurst = with_default_search(problem), problem.layout.is_hurst
+    visited = [top.theta]
+    for rival in top.contenders(RIVAL_FALL + LEEWAY) + start.contenders(RIVAL_FALL + LEEWAY):
+        is_new = all(are_apart(rival.theta, theta, is_hurst) for theta in visited)
+        if top.loglik is None or not is_new or problem.deadline.passed():
+            continue
+        begun = Solution(rival.theta, rival.cov, objective=top.objective)
+        [other] = _finish(plain, [top.settings["substeps"]], [begun])
+        visited += [rival.theta, other.theta]
+        if other.loglik is not None and other.settings["substeps"] > top.settings["substeps"]:
+            # On one grid, the two can be compared and profiled alike.
+            [top] = _finish(plain, [other.settings["substeps"]], [top])
+        earlier = [each for each in top.rivals if are_apart(each.theta, rival.theta, is_hurst)]
+        top = contest(problem, top, other)
+        top.rivals += [each for each in earlier if are_apart(each.theta, top.theta, is_hurst)]
+    return top
 
 
-def _grids(problem: Problem, guide: Guide, starts: list[Solution]) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's pieces and their error, from how far twice as many move the guide's maximum."""
-    theta, cov = (np.array([getattr(each, name) for each in starts]) for name in ("theta", "cov"))
-    given, blank = problem.options.substeps, starting_latent(problem, guide, None)
-    pieces, errors = np.full(len(problem), given or FEWEST_PIECES), np.zeros(len(problem))
+def _finish(problem: Problem, substeps: list[int], starts: list[Solution]) -> list[Solution]:
+    """Steps 2 to 4, beginning on these grids."""
+    attempts = [Attempt(own, start) for own, start in zip(substeps, starts, strict=True)]
+    solutions = refine(problem, attempts, _fit_and_check)
 
-    def gradient(rows: np.ndarray, factor: int) -> Float[np.ndarray, "rows p"]:
-        latent = take(blank, rows)._replace(pieces=(factor * pieces[rows]).astype(np.int32))
-        at: Any = search.evaluate(problem.take(rows), guide, theta[rows], latent)
+    def average(objective: ImportanceObjective | None, sets: list[int]) -> list[Solution]:
+        own = [solutions[number] for number in sets]
+        if objective is not None:
+            _average(problem.take(sets), objective, own)
+        return own
+
+    return by_group(
+        [None if each.loglik is None else each.objective for each in solutions], average
+    )
+
+
+def _fit_and_check(problem: Problem, substeps: int, starts: list[Solution]) -> list[Checked[int]]:
+    solutions = _maximise(problem, substeps, starts)
+    finer, biases = _choose_grids(problem, solutions, np.full(len(starts), substeps), TOLERATED)
+    own_biases = biases if (finer == substeps).all() else _grid_biases(problem, solutions, substeps)
+
+    def check(number: int) -> Checked[int]:
+        solution, start = solutions[number], starts[number]
+        if solution.loglik is None:
+            return Checked(solution)
+        if _is_stale(solution, start) and not problem.options.iterations:
+            return Checked(solution, retry=Attempt(substeps, solution))
+        retry = Attempt(int(finer[number]), solution) if finer[number] > substeps else None
+        return Checked(solution, retry, float(own_biases[number]), float(biases[number]))
+
+    return [check(number) for number in range(len(starts))]
+
+
+def _maximise(problem: Problem, substeps: int, starts: list[Solution]) -> list[Solution]:
+    """The maxima on fixed draws. Only a search from the filter's maximum looks for a second one."""
+    size, n_paths = problem.layout.size, whole_groups(problem.options.n_paths or N_PATHS)
+    check_size(problem.equation, problem.series.values.shape[1], substeps, n_paths * (size + 1))
+    objective = ImportanceObjective(problem.equation, substeps, n_paths, size)
+    settings = {"likelihood": NAME, "substeps": substeps, "n_paths": n_paths, "free": size}
+    alone = isinstance(starts[0].objective, ImportanceObjective)
+    solutions = list(
+        maximum_likelihood(
+            problem,
+            objective,
+            thetas_of(starts),
+            settings,
+            exact=True,
+            final=True,
+            spacing=SPACING,
+            alone=alone,
+        )
+    )
+    for solution, start in zip(solutions, starts, strict=True):
+        if alone:
+            solution.rivals = list(start.rivals)
+        if solution.history is not None and start.history is not None:
+            solution.history = np.concatenate([start.history, solution.history])
+            solution.settings["iterations"] = len(solution.history)
+    return solutions
+
+
+def _is_stale(solution: Solution, start: Solution) -> bool:
+    """Whether a new proposal might mend a search. One with faults gets a single second chance."""
+    moved = largest_shift(solution.theta - start.theta, solution.cov)
+    if not solution.faults:
+        return moved > STALE
+    return moved > TOLERATED and not (start.faults and start.objective == solution.objective)
+
+
+def _choose_grids(
+    problem: Problem,
+    solutions: list[Solution],
+    first: Int[np.ndarray, " sets"],
+    tolerated: float = TOLERATED / 2,
+) -> tuple[Int[np.ndarray, " sets"], Float[np.ndarray, " sets"]]:
+    """The substeps, doubled from `first` until their bias is `tolerated`, and that bias."""
+    substeps, biases = first.copy(), _grid_biases(problem, solutions, first)
+    while problem.options.substeps is None:
+        sets = np.flatnonzero((biases > tolerated) & (substeps < MOST_SUBSTEPS))
+        if not len(sets) or problem.deadline.passed():
+            break
+        substeps[sets] *= 2
+        own = [solutions[number] for number in sets]
+        biases[sets] = _grid_biases(problem.take(sets), own, substeps[sets])
+    return substeps, biases
+
+
+def _grid_biases(
+    problem: Problem, solutions: list[Solution], substeps: Int[np.ndarray, " sets"] | int
+) -> Float[np.ndarray, " sets"]:
+    """The bias of each grid, from how far twice its substeps move the filter's maximum."""
+    objective, theta = filter_objective(problem), thetas_of(solutions)
+    blank = starting_latent(problem, objective)
+
+    def gradients(factor: int) -> Float[np.ndarray, "sets p"]:
+        counts = np.broadcast_to(factor * substeps, len(theta)).astype(np.int32)
+        at = search.evaluate(problem, objective, theta, blank._replace(substeps=counts))
         return np.where(np.isfinite(at.value)[:, None], at.gradient, np.nan)
 
-    coarse = gradient(rows := np.arange(len(problem)), 1)
-    while len(rows):
-        fine = gradient(rows, 2)
-        # The error falls like the pieces' length to the power 1 + 2H, at most 2.
-        hurst = np.array([problem.params(row, theta[row])["hurst"].min() for row in rows.tolist()])
-        errors[rows] = _sizes(cov[rows], fine - coarse) / (1 - 2 ** -np.minimum(1 + 2 * hurst, 2))
-        finer = ~(errors[rows] <= WANTED) & (pieces[rows] < MOST_PIECES) & (given is None)
-        rows, coarse = rows[finer], fine[finer]
-        pieces[rows] *= 2
-    return pieces, errors
+    def bias(number: int, change: Float[np.ndarray, " p"]) -> float:
+        cov = solutions[number].cov
+        moved = largest_shift(np.where(np.isfinite(cov), cov, 0.0) @ change, cov)
+        # The bias falls like the substeps' length to the power 1 + 2H, and at most 2.
+        order = min(1 + 2 * float(np.min(problem.params(number, theta[number])["hurst"])), 2)
+        return np.inf if np.isnan(moved) else moved / (1 - 2**-order)
+
+    return np.array([bias(*each) for each in enumerate(gradients(2) - gradients(1))])
 
 
-def _sizes(cov: Float[np.ndarray, "rows p p"], pushes: Float[np.ndarray, "rows p"]) -> np.ndarray:
-    """How far these gradients move the estimate that they move most, in its standard errors."""
-    moves = np.einsum("rij,rj->ri", np.where(np.isfinite(cov), cov, 0.0), pushes)
-    return np.max(abs(moves) / np.sqrt(np.einsum("rii->ri", cov)), axis=1)
+def _average(problem: Problem, objective: ImportanceObjective, solutions: list[Solution]) -> None:
+    """Step 4. It records the Monte Carlo error that is left, and any faults."""
+    theta = thetas_of(solutions)
+    inverses = np.array([_free_covariance(problem, each) for each in solutions])
+    is_sound = np.array([not each.faults for each in solutions])
+    first = search.evaluate(problem, objective, theta)
+    # These are sums over the evaluations of each data set.
+    gradients, scatters = first.gradient.astype(float), first.latent.scatter.astype(float)
+    values = np.where(np.isfinite(first.value), first.value, [e.loglik or 0.0 for e in solutions])
+    degenerate, counts = first.health, np.ones(len(theta))
+
+    def monte_carlo_covariances() -> Float[np.ndarray, "sets p p"]:
+        return inverses @ scatters[:, :-1, :-1] @ inverses / counts[:, None, None] ** 2
+
+    for number in range(1, MOST_EVALUATIONS):
+        pairs = zip(monte_carlo_covariances(), solutions, strict=True)
+        errors = np.array([largest_shift(np.sqrt(np.diag(own)), each.cov) for own, each in pairs])
+        # Draws that miss a rare heavy weight seem steadier than they are, so a few must do better.
+        sets = np.flatnonzero(is_sound & (errors > 0.8 * NEGLIGIBLE * min(number / 8, 1)))
+        if not len(sets) or problem.deadline.passed():
+            break
+        key, latent = jax.random.fold_in(problem.key, number), take(first.latent, sets)
+        fresh = search.evaluate(problem.take(sets), objective, theta[sets], latent, key)
+        values[sets] += np.where(np.isfinite(fresh.value), fresh.value, 0.0)
+        gradients[sets] += fresh.gradient
+        scatters[sets] += fresh.latent.scatter
+        degenerate[sets] += fresh.health
+        counts[sets] += np.isfinite(fresh.value)
+
+    moved, gains = theta.copy(), np.zeros(len(theta))
+    if len(sets := np.flatnonzero(is_sound & (counts > 1))):
+        mean_gradients = gradients[sets] / counts[sets, None]
+        moved[sets], gains[sets] = _corrected_maxima(
+            problem.take(sets),
+            objective,
+            theta[sets],
+            take(first, sets),
+            mean_gradients,
+            inverses[sets],
+        )
+    mc_covs = monte_carlo_covariances()
+    for number, solution in enumerate(solutions):
+        count = counts[number]
+        solution.theta, solution.mc_cov = moved[number], mc_covs[number]
+        solution.loglik = float(values[number] / count + gains[number])
+        solution.loglik_stderr = float(np.sqrt(scatters[number, -1, -1]) / count)
+        why, is_fault = degeneracy(degenerate[number] / count, problem.observations.count[number])
+        if why:
+            (solution.faults if is_fault else solution.notes).append(why)
+        if is_sound[number]:
+            solution.faults += monte_carlo_faults(solution)
 
 
-def _climb(problem: Problem, objective: Weighted, starts: list[Solution]) -> list[Solution]:
-    """The maxima nearest to `starts`."""
-    size, length = problem.layout.size, problem.series.values.shape[1]
-    check_size(problem.equation, length, objective.pieces, objective.draws * (size + 1))
-    settings = {
-        "likelihood": NAME,
-        "substeps": objective.pieces,
-        "n_paths": objective.draws,
-        "free": size,
-    }
+def _corrected_maxima(
+    problem: Problem,
+    objective: ImportanceObjective,
+    theta: Thetas,
+    at: Evaluation,
+    mean_gradients: Float[np.ndarray, "sets p"],
+    inverses: Float[np.ndarray, "sets p p"],
+) -> tuple[Thetas, Float[np.ndarray, " sets"]]:
+    """The maxima of the objective, tilted to have these gradients at `theta`, and their gains.
 
-    def onward(part: Problem, begun: list[Solution]) -> list[Solution]:
-        theta = np.array([start.theta for start in begun])
-        how: Any = {"exact": True, "final": True, "alone": True, "spacing": SPACING}
-        found = list(maximum_likelihood(part, objective, theta, settings, **how))
-        for estimate, start in zip(found, begun, strict=True):
-            if estimate.history is not None and start.history is not None:
-                estimate.history = np.concatenate([start.history, estimate.history])
-                estimate.settings["iterations"] = len(estimate.history)
-        return found
-
-    def stale(estimate: Solution, start: Solution) -> bool:
-        """Whether the search has left the point for which its proposal was made."""
-        moved = np.max(abs(estimate.theta - start.theta) / np.sqrt(np.diag(estimate.cov)))
-        return bool(moved > (0.2 if estimate.faults else 2.0)) and not problem.options.iterations
-
-    estimates = onward(problem, starts)
-    if rows := [
-        row for row, pair in enumerate(zip(estimates, starts, strict=True)) if stale(*pair)
-    ]:
-        again = onward(problem.take(rows), [estimates[row] for row in rows])
-        for row, estimate in zip(rows, again, strict=True):
-            estimates[row] = estimate
-    if rows := [row for row, estimate in enumerate(estimates) if estimate.loglik is not None]:
-        average(problem.take(rows), objective, [estimates[row] for row in rows])
-    return estimates
+    `at` is its evaluation there. Newton's step alone can fall off a curved ridge, as it does for H
+    near 1, so it only starts the search.
+    """
+    slopes = (mean_gradients - at.gradient).astype(at.gradient.dtype)
+    start = np.clip(theta + np.einsum("rij,rj->ri", inverses, mean_gradients), *problem.box)
+    tilted, latent = TiltedObjective(objective), (at.latent, slopes)
+    found = search.maximise(problem, tilted, start, latent, iterations=CORRECTING_ITERATIONS)
+    gains = found.value - at.value - np.sum(slopes * theta, axis=1)
+    is_higher = gains > 0
+    return np.where(is_higher[:, None], found.theta, theta), np.where(is_higher, gains, 0.0)
 
 
-def _contest(problem: Problem, top: Solution, other: Solution) -> Solution:
-    same = (abs(other.theta - top.theta)[problem.layout.hursts] < APART).all()
-    if same or top.loglik is None or other.loglik is None:
-        return top
-    # A start in H or an optimizer of the user's own chooses the maximum, unless it is rejected.
-    chosen = problem.optimizer is not None or "hurst" in problem.init
-    wins = other.loglik > top.loglik + chosen * RIVAL_FALL
-    winner, loser = (other, top) if wins else (top, other)
-    winner.rivals = [Rival(loser.theta, loser.cov, loser.loglik or 0.0)]
-    return winner
+def _free_covariance(problem: Problem, solution: Solution) -> Float[np.ndarray, "p p"]:
+    """The covariance given the coordinates that lie on a bound, and 0 where nothing is known."""
+    cov = np.where(np.isfinite(solution.cov), solution.cov, 0.0)
+    on_bound = (solution.theta <= problem.box[0]) | (solution.theta >= problem.box[1])
+    for index in np.flatnonzero(on_bound & (np.diag(cov) > 0)):
+        cov = cov - np.outer(cov[index], cov[index]) / cov[index, index]
+    return cov
