@@ -63,7 +63,7 @@ class Model:
     """
 
     _given: Given
-    _built_in: tuple[Callable[..., "Model"], tuple[int, ...]] | None = None
+    _built_in: tuple[Callable[..., "Model"], tuple[int | str, ...]] | None = None
     """The constructor in `fracjax.models` that makes this model, and its arguments."""
 
     def __init__(
