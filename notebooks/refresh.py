@@ -41,6 +41,7 @@ import warnings
 import matplotlib
 
 matplotlib.rcParams.update({"figure.dpi": 80, "figure.figsize": (7, 4)})
+matplotlib.rcParams["date.converter"] = "concise"
 
 
 def _show_without_path(message, category, *place):
