@@ -46,12 +46,8 @@ def program(
     function: Callable[..., Result],
     *static: int,
     workload: Workload = Workload.HEAVY,
-    brief: bool = False,
-    fused: bool = False,
 ) -> "Program[Result]":
     """The compiled form of a module-level function, with the arguments at `static` held fixed."""
-    if brief or fused:
-        workload = Workload.LIGHT_LOOP if fused else Workload.LIGHT
     return _program(function, static, workload)
 
 
