@@ -101,7 +101,10 @@ def _of_traced_stack(
 
     def of_path(path: tuple[Series, Array]) -> Float[Array, ""]:
         series, own = path[0], None if key is None else jax.random.fold_in(key, path[1])
-        function = partial(_of_path(estimator), params, key=own)
+
+        def function(usable: Series) -> Float[Array, ""]:
+            return _of_path(estimator)(params, usable, own)
+
         value = on_usable_rows(
             equation, estimator.takes_incomplete_rows, function, Traced(series, sound)
         )

@@ -44,7 +44,7 @@ def stacked(
     def taken(array: Array) -> Array:
         return xp.asarray(array)[rows]
 
-    def repeated(array: Array) -> Array:
+    def repeated(array: Array | np.ndarray) -> Array:
         return xp.broadcast_to(array, (len(starts), *np.shape(array)))
 
     steps, which = repeated(grid.lengths), taken(grid.which)

@@ -101,7 +101,7 @@ def _draw_steps(ax: Axes, picture: PopulationPicture) -> None:
     observed = _step_lengths(picture.data.values, picture.data.first)
     observed = observed[observed > 0]
     simulated = _step_lengths(picture.replicates, picture.replicated_first)
-    edges = np.geomspace(*np.quantile(observed, [0.002, 1.0]) * [0.8, 1.2], BINS + 1)
+    edges = np.geomspace(0.8 * np.quantile(observed, 0.002), 1.2 * observed.max(), BINS + 1)
     middles, total = np.sqrt(edges[1:] * edges[:-1]), max(np.sum(simulated > 0), 1)
     shares = np.histogram(observed, edges)[0] / len(observed)
     entries = {"data": ax.stairs(shares, edges, fill=True, color="0.82")}

@@ -17,7 +17,7 @@ from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.estimator import PopulationEstimator
 from fracjax._likelihoods.population.posterior import Drawn
 from fracjax._likelihoods.regimes.shares import ByRegime, HasRegimes
-from fracjax._likelihoods.regimes.units import names_by_regime
+from fracjax._likelihoods.regimes.units import as_real, names_by_regime
 from fracjax._model.constraints import constrain, unconstrain
 from fracjax._model.layout import labels
 from fracjax._results.fit_base import FitBase
@@ -69,7 +69,7 @@ class RegimeMethods(FitBase):
                 "This model has no regimes. Fit one from fracjax.population or fracjax.switching."
             )
         self._doubt("The table by regime")
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name in names_by_regime(variation):
             values, errors = (
                 np.reshape(named[name], (variation.regimes, -1)).T
@@ -148,9 +148,9 @@ def plot(source: Single, title: str, failure: str | None, figure: "Figure | None
         drawn = posterior.draw(random)
         own = Drawn(drawn.regimes[chosen], drawn.effects[chosen])
         signals = draws.replicates(
-            estimator.effects, estimator.base, REPLICATES, problem.key, params, sample, own
+            estimator.effects, estimator.base, REPLICATES, problem.key, as_real(params), sample, own
         )
-        variance = np.asarray(source.request.equation.noise_variance(params))
+        variance = np.asarray(source.request.equation.noise_variance(as_real(params)))
         spreads = _spreads(source, estimator.effects, drawn)
     variance = variance + (0.0 if sample.errors is None else sample.errors**2)
     noise = np.sqrt(variance)[..., None] * random.standard_normal(signals.shape)
@@ -197,7 +197,7 @@ def _unconstrained(
         with np.errstate(divide="ignore"):
             own = unconstrain(values, constraint.low, constraint.high)
         medians[:, number] = np.nan_to_num(own, posinf=FAR, neginf=-FAR)
-    return medians, np.asarray(effects.regimes(params).spreads, dtype=np.float64)
+    return medians, np.asarray(effects.regimes(as_real(params)).spreads, dtype=np.float64)
 
 
 def _spreads(source: Single, effects: Effects, drawn: Drawn) -> "list[Spread]":
@@ -206,7 +206,7 @@ def _spreads(source: Single, effects: Effects, drawn: Drawn) -> "list[Spread]":
 
     variation, params, found = effects.variation, source.params, []
     medians, spreads = _unconstrained(effects, params)
-    fractions = np.exp(effects.log_fractions(params))
+    fractions = np.exp(effects.log_fractions(as_real(params)))
     for name in dict.fromkeys(variation.by_regime + variation.random):
         constraint = variation.base.constraints[name]
         for place, label in enumerate(labels(name, constraint.start.shape)):
@@ -241,7 +241,7 @@ def _molecules(source: Single, problem: Problem, steps: ByRegime, depth: float) 
     def log_chances(params: dict[str, np.ndarray]) -> Float[np.ndarray, " regimes"]:
         deviations = []
         for regime in range(variation.regimes):
-            median = variation.medians(params, regime) | covariates
+            median = variation.medians(as_real(params), regime) | covariates
             diffusion = np.asarray(variation.base.diffusion(data.times[0], state, median))
             squares = (diffusion * step ** np.asarray(median["hurst"])) ** 2
             deviations.append(np.sqrt(squares.sum(axis=1).mean()))

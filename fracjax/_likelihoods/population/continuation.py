@@ -77,8 +77,8 @@ def smooth(
     path = np.cumsum(data.first) - 1
     mean, variance = np.zeros((2, len(path), effects.variation.base.dim))
     for part in posterior.sharing_nodes():
-        rows = np.flatnonzero(np.isin(path, part.index))
-        own, places = data.rows(rows), np.searchsorted(part.index, path[rows])
+        rows = np.flatnonzero(np.isin(path, part.positions))
+        own, places = data.rows(rows), np.searchsorted(part.positions, path[rows])
         each = list(_components(effects, params, part, places, lambda at: law_at(at, own)))  # noqa: B023
         total = sum(component.weight for component in each)
         mean[rows] = sum(component.weight * component.law.mean for component in each) / total

@@ -77,9 +77,9 @@ def _row_by_row(
     """What `function` gives for stacks of paths, with the paths end to end again."""
     (starts, lengths), rows, values = extents(data.first), [], []
     for stack in stacks(data, np.arange(data.path_count)):
-        index = np.asarray(stack.index)
+        index = np.asarray(stack.positions)
         units = drawn.regimes[index].astype(np.int32), drawn.effects[index].astype(real_type())
-        found = np.asarray(function(stack.series, units), dtype=np.float64)  # type: ignore[arg-type]
+        found = np.asarray(function(stack.series, units), dtype=np.float64)
         path, row = np.nonzero(np.arange(found.shape[1]) < (lengths[index] * (index >= 0))[:, None])
         rows.append(starts[index[path]] + row)
         values.append(found[path, row])

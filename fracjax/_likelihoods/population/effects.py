@@ -44,7 +44,8 @@ class Effects:
     @classmethod
     def of(cls, likelihood: Likelihood, variation: Variation) -> "Effects":
         """The effects of a model, told apart by reading its functions."""
-        base, linear = variation.base, []
+        base = variation.base
+        linear: list[str] = []
         for name in variation.random:
             if shift_the_mean(base, [*linear, name]):
                 linear.append(name)

@@ -5,10 +5,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option, Phrase
@@ -35,6 +35,7 @@ from fracjax._likelihoods.population.resolution import Resolution, refined
 from fracjax._likelihoods.predictive import Predictive
 from fracjax._likelihoods.regimes.quadrature import gauss_hermite
 from fracjax._likelihoods.regimes.shares import ByRegime
+from fracjax._likelihoods.regimes.units import as_real
 from fracjax._likelihoods.stacks import by_length, extents, stacked
 from fracjax._model.equation import Params, Variation
 
@@ -154,10 +155,10 @@ class PopulationEstimator(Estimator):
             why = Fault("few_paths", template, needed=needed, count=data.path_count, advice=advice)
             return [Solution.failed(np.zeros(problem.layout.size), why, bad_input=True)]
         solution = fitting.fit_population(self.effects, problem)
-        params = problem.params(0, solution.theta)
+        params = as_real(problem.params(0, solution.theta))
         if solution.loglik is None:
-            if (why := self._hopeless(params, problem)) is not None:
-                return [Solution.failed(solution.theta, why, bad_input=True)]
+            if (cause := self._hopeless(params, problem)) is not None:
+                return [Solution.failed(solution.theta, cause, bad_input=True)]
         elif (bias := self._bias(params, data.pack())) >= UNTRUSTED:
             solution.faults.append(Fault("one_step_too_coarse", _TOO_COARSE, bias=bias))
         return [solution]
@@ -171,13 +172,12 @@ class PopulationEstimator(Estimator):
         groups, resolution = _stacks_of(series, traced), self.likelihood.resolution
         evaluate = partial(program(group_loglik, 0, workload=Workload.LIGHT_LOOP), self.effects)
         if traced:
-            return sum(
-                evaluate(params, each, gauss_hermite(resolution.adaptive)) for each in groups
-            )
+            rule = gauss_hermite(resolution.adaptive)
+            return jnp.stack([evaluate(params, group, rule) for group in groups]).sum()
         values: dict[Resolution, Array] = {}
 
         def total(own: Resolution) -> float:
-            values[own] = sum(evaluate(params, group, own.rule(group)) for group in groups)
+            values[own] = jnp.stack([evaluate(params, g, own.rule(g)) for g in groups]).sum()
             return float(values[own])
 
         resolution, error = refined(resolution, groups, total)
@@ -232,7 +232,7 @@ class PopulationEstimator(Estimator):
         """
         data, solution = problem.observations[0], estimates[0]
         drawn = self.posterior(problem, solution).draw(_generator(problem.key))
-        params = _as_real(problem.params(0, solution.theta))
+        params = as_real(problem.params(0, solution.theta))
         return fitted_to(problem, draws.residuals(self.effects, params, data, drawn)[None])
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
@@ -263,7 +263,7 @@ class PopulationEstimator(Estimator):
                 f"The law of each row is a mixture of {components:,.0f} components, too many to "
                 "hold for all these rows. Predict one path at a time, with path=, or use forecast."
             )
-        return program(_predictive, 0)(likelihood, _as_real(params), series)
+        return program(_predictive, 0)(likelihood, as_real(params), series)
 
     def forecast(
         self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
@@ -297,7 +297,7 @@ class PopulationEstimator(Estimator):
         if not isinstance(likelihood := self.effects.likelihood, OneStepLikelihood):
             return 0.0
         bias = program(OneStepLikelihood.bias, 0, workload=Workload.LIGHT)
-        return max(float(bias(likelihood, _as_real(at), series)) for at in self._medians(params))
+        return max(float(bias(likelihood, as_real(at), series)) for at in self._medians(params))
 
     def _hopeless(self, params: Params, problem: Problem) -> str | None:
         """Why no starting values could give a likelihood, if that is known."""
@@ -318,21 +318,17 @@ class PopulationEstimator(Estimator):
         return None
 
     def _posterior(self, params: dict[str, Any], data: Observations) -> Posterior:
-        groups, params = apart(self.effects, data), _as_real(params)
+        groups, params = apart(self.effects, data), as_real(params)
         resolution = self.likelihood.resolution
 
         def call(function: Any, static: Any, *inputs: Any) -> Integral:
             return program(function, 0, workload=Workload.LIGHT_LOOP)(static, *inputs)
 
         integrals = [
-            integrate(call, (self.effects, ()), params, group, _as_real(resolution.rule(group)))
+            integrate(call, (self.effects, ()), params, group, as_real(resolution.rule(group)))
             for group in groups
         ]
         return Posterior.of(groups, integrals, np.asarray(self.effects.log_fractions(params)))
-
-
-def _as_real(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, real_type()), tree)
 
 
 def _generator(key: PRNGKeyArray) -> np.random.Generator:
@@ -346,7 +342,7 @@ def _stacks_of(series: Series, reversible: bool) -> list[Group]:
     groups: list[Group] = []
     for members in by_length(lengths):
         used = None if reversible else lengths[members].astype(np.int32)
-        groups.append(Stack(members, stacked(series, starts[members], lengths[members]), used))
+        groups.append(Stack(members, stacked(series, starts[members], lengths[members]), used))  # type: ignore[arg-type]
     return groups
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import AnyArray
 from fracjax._core.faults import Fault
 from fracjax._data.observations import resized
 from fracjax._fitting.objective import Evaluation
@@ -25,6 +25,7 @@ from fracjax._likelihoods.regimes.degeneracy import report_degeneracy, spread_co
 from fracjax._likelihoods.regimes.ordering import Values
 from fracjax._likelihoods.regimes.search import climb_all, finish
 from fracjax._likelihoods.regimes.starts import common_start, partitions, starting_theta
+from fracjax._likelihoods.regimes.units import as_real
 from fracjax._likelihoods.stacks import extents
 from fracjax._model.guesses import Moves
 
@@ -46,28 +47,29 @@ class Details(NamedTuple):
     at: Evaluation
     by_path: ByPath
     integrals: list[Integral]
-    index: Int[np.ndarray, " padded"]
+    positions: Int[np.ndarray, " padded"]
 
-    def in_order(
-        self, array: Float[np.ndarray, "*lead padded"]
-    ) -> Float[np.ndarray, "paths *lead"]:
+    def in_order(self, array: Float[AnyArray, "*lead padded"]) -> Float[np.ndarray, "paths *lead"]:
         """An array of `by_path` without padding, with the paths first and in the data's order."""
-        real = np.flatnonzero(self.index >= 0)
-        return np.moveaxis(array, -1, 0)[real[np.argsort(self.index[real])]].astype(np.float64)
+        real = np.flatnonzero(self.positions >= 0)
+        return np.moveaxis(np.asarray(array, float), -1, 0)[real[np.argsort(self.positions[real])]]
 
 
 def details(problem: Problem, objective: Population, theta: Theta) -> Details:
     """The objective of a packed one-row problem, with all its parts."""
-    padded = resized(theta, max(len(theta), FEWEST_SLOTS), 0, 0.0).astype(real_type())
+    padded = resized(theta, max(len(theta), FEWEST_SLOTS), 0, 0.0)
     call = partial(problem.call, np.ones(1, bool))
-    found = objective.in_detail(call, problem.layout, padded[None], problem.fixed, problem.series)
-    index = np.concatenate([group.index[0] for group in problem.series])
-    return Details(*jax.tree.map(lambda leaf: np.asarray(leaf)[0], found), index)
+    found = objective.in_detail(
+        call, problem.layout, as_real(padded[None]), as_real(problem.fixed), problem.series
+    )
+    index = np.concatenate([group.positions[0] for group in problem.series])
+    at, by_path, integrals = jax.tree.map(lambda leaf: np.asarray(leaf)[0], found)
+    return Details(at, by_path, integrals, index)
 
 
 def posterior_at(problem: Problem, objective: Population, theta: Theta) -> Posterior:
     """The posterior of each path of a packed one-row problem, from the programs of its fit."""
-    log_fractions = objective.effects.log_fractions(problem.params(0, theta))
+    log_fractions = objective.effects.log_fractions(as_real(problem.params(0, theta)))
     integrals = details(problem, objective, theta).integrals
     return Posterior.of(take(problem.series, 0), integrals, np.asarray(log_fractions))
 
@@ -107,7 +109,7 @@ def fit_population(effects: Effects, problem: Problem) -> Solution:
             objective, peaks[0] = finer, peaks[0]._replace(theta=solution.theta)
             solution = finish(problem, objective, peaks, settings_of(objective))
     paths = details(problem, objective, solution.theta).by_path.probabilities.sum(axis=1)
-    report_degeneracy(problem, objective, solution, paths)
+    report_degeneracy(problem, objective, solution, np.asarray(paths))
     if error > DOUBTFUL and not problem.deadline.passed():
         template = (
             "The integral over the paths' parameters needs more nodes than it can have, so the "
@@ -247,7 +249,8 @@ def _starting_spreads(
     informations: Float[np.ndarray, "paths psi psi"],
 ) -> Values:
     """By moments: the scatter of the paths' own estimates beyond what their errors explain."""
-    variation, spreads = effects.variation, {}
+    variation = effects.variation
+    spreads: Values = {}
     for number, (name, place) in enumerate(effects.random):
         constraint = variation.base.constraints[name]
         own = spreads.setdefault(variation.spread_of(name), np.ones(constraint.start.shape))

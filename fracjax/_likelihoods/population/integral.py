@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from fracjax._core.matrices import apply, diagonal, inner, inverse
 from fracjax._data.series import Series
@@ -42,7 +42,8 @@ from fracjax._model.equation import Params
 MODE_ITERATIONS, MODE_TOLERANCE = 40, 1e-4
 """The search for a path's posterior mode stops within a hundredth of a standard deviation."""
 
-In, Out = TypeVar("In"), TypeVar("Out")
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 Static = tuple[Effects, Entries]
 """The effects, and the directions in which to differentiate. With none there is only the value."""
@@ -117,11 +118,14 @@ def _integrate_table(
 
     def terms(linear: Float[Array, " linear"], whitened: Table) -> Terms:
         if isinstance(group, Chain):
-            paths = EndToEnd(jnp.cumsum(group.series.grid.first) - 1, len(group.index))
+            paths = EndToEnd(jnp.cumsum(group.series.grid.first) - 1, len(group.positions))
             return path_terms(*whitened, linear, paths)
         each = []
         for block in group.blocks:
-            at, slopes = (part and whiten_block(part, block) for part in whitened)
+            at, slopes = (
+                whiten_block(whitened[0], block),
+                whitened[1] and whiten_block(whitened[1], block),
+            )
             each.append(path_terms(at, slopes, linear, SideBySide()))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *each)
 
@@ -139,7 +143,7 @@ def _integrate_stack(static: Static, params: Params, stack: Stack, rule: Rule) -
     def of_path(path: Stack) -> Integral:
         return _integrate_path(static, params, path.series, path.used, rule)
 
-    each = each_draw(lambda path: _only_if(path.index >= 0, of_path, path), stack)
+    each = each_draw(lambda path: _only_if(path.positions >= 0, of_path, path), stack)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), each)
 
 
@@ -154,9 +158,10 @@ def _integrate_path(
         centre, scale = _posterior_mode(
             effects, *jax.lax.stop_gradient((median, spreads, series)), used
         )
-        nodes = centre[None] + inner(rule.nodes, scale)
+        nodes = centre[None] + inner(jnp.asarray(rule.nodes), scale)
         squares = jnp.sum(rule.nodes**2 - nodes**2, axis=1)
-        own = Rule(nodes, rule.log_weights + squares / 2 + jnp.sum(jnp.log(diagonal(scale))))
+        log_weights = rule.log_weights + squares / 2 + jnp.sum(jnp.log(diagonal(scale)))
+        own = Rule(nodes, log_weights)  # type: ignore[arg-type]
 
         def terms(node: Float[Array, " nonlinear"]) -> Terms:
             return _terms_at(effects, directions, median, spreads, series, used, node)
@@ -252,7 +257,7 @@ class _Means(NamedTuple):
 
 def _quadrature(
     terms: Callable[..., Terms],
-    inputs: object,
+    inputs: PyTree,
     rule: Rule,
     spreads: Float[Array, " q"],
     adapted: bool,
@@ -293,8 +298,9 @@ def _quadrature(
     )
     value = logsumexp(masses, axis=0)
     value = jnp.where(value > -jnp.inf, value, jnp.nan)
-    found = Integral(value, None, None, rule.nodes[..., None], masses - value[None], mean, cov)
-    return _with_derivatives(found, means, spreads[:size], adapted) if derived else found
+    nodes = jnp.asarray(rule.nodes)[..., None]
+    found = Integral(value, None, None, nodes, masses - value[None], mean, cov)
+    return found if means is None else _with_derivatives(found, means, spreads[:size], adapted)
 
 
 def _blended(old: Array, new: Array, share: Array | float, defined: Bool[Array, " paths"]) -> Array:

@@ -113,7 +113,7 @@ def group_loglik(effects: Effects, params: Params, group: Group, rule: Rule) -> 
     rule = Rule._make(jnp.asarray(part, dtype=float) for part in rule)
     values = integrate(directly, (effects, ()), params, group, rule).value
     each = logsumexp(values + effects.log_fractions(params)[:, None], axis=0)
-    return jnp.sum(jnp.where(group.index >= 0, each, 0.0))
+    return jnp.sum(jnp.where(group.positions >= 0, each, 0.0))
 
 
 def _filter_component(

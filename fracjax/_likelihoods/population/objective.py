@@ -73,8 +73,9 @@ class Population(Objective):
                 for part in self.resolution.rule(group)
             )
             integrals.append(integrate(call, static, params, group, rule))
-        terms = [(g.index, *each[:3]) for g, each in zip(groups, integrals, strict=True)]
-        return *call(_summed, (effects, layout), theta, fixed, terms), integrals
+        terms = [(g.positions, *each[:3]) for g, each in zip(groups, integrals, strict=True)]
+        at, by_path = call(_summed, (effects, layout), theta, fixed, terms)
+        return at, by_path, integrals
 
 
 def _params(layout: Layout, theta: Float[Array, " slots"], fixed: Params) -> Params:

@@ -52,7 +52,7 @@ class Block(NamedTuple):
 class Blocks(NamedTuple):
     """Paths whose times are the first ones of a template."""
 
-    index: Int[Array, " paths"]
+    positions: Int[Array, " paths"]
     """The position of each path among all, or -1 for padding."""
     template: Series
     blocks: tuple[Block, ...]
@@ -61,7 +61,7 @@ class Blocks(NamedTuple):
 class Chain(NamedTuple):
     """Paths end to end."""
 
-    index: Int[Array, " paths"]
+    positions: Int[Array, " paths"]
     series: Series
     used: Int[Array, ""] | None
     """The rows before the padding. Reverse-mode derivatives need it to be None."""
@@ -70,7 +70,7 @@ class Chain(NamedTuple):
 class Stack(NamedTuple):
     """Paths along the first axis of every array."""
 
-    index: Int[Array, " paths"]
+    positions: Int[Array, " paths"]
     series: Series
     used: Int[Array, " paths"] | None
 
@@ -193,6 +193,7 @@ def _template(
 ) -> Series:
     """A constant path that is measured as the row `example` is."""
     one = data.rows(np.full(rows, example)).pack(rows)
-    grid = make_grid(np.full(rows, step), np.arange(rows) == 0, exposure=one.exposure)
+    exposure = None if one.exposure is None else np.asarray(one.exposure)
+    grid = make_grid(np.full(rows, step), np.arange(rows) == 0, exposure=exposure)
     times, values = step * np.arange(rows), np.tile(level, (rows, 1))
     return compact(replace(one, values=values, times=times, grid=grid))  # type: ignore[arg-type]

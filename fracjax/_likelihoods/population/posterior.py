@@ -21,7 +21,7 @@ BISECTIONS = 30
 class Components(NamedTuple):
     """The posteriors of one group's paths."""
 
-    index: Int[np.ndarray, " paths"]
+    positions: Int[np.ndarray, " paths"]
     weights: Float[np.ndarray, "paths regimes nodes"]
     nodes: Float[np.ndarray, "paths regimes nodes nonlinear"]
     mean: Float[np.ndarray, "paths regimes nodes linear"]
@@ -128,11 +128,11 @@ class Posterior:
             if (part.nodes == part.nodes[:1]).all():
                 yield part
             else:
-                for path in range(len(part.index)):
+                for path in range(len(part.positions)):
                     yield Components(*(array[path : path + 1] for array in part))
 
     def _in_order(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        order = np.argsort(np.concatenate([part.index for part in self.parts]))
+        order = np.argsort(np.concatenate([part.positions for part in self.parts]))
         return np.concatenate(arrays)[order]
 
 
@@ -140,7 +140,7 @@ def _components(
     group: Group, integral: Integral, log_fractions: Float[np.ndarray, " regimes"]
 ) -> Components:
     """Without the paths and the nodes that are padding."""
-    real = np.asarray(group.index) >= 0
+    real = np.asarray(group.positions) >= 0
     used = np.isfinite(np.asarray(integral.log_weights)[..., real]).any(axis=(0, 2))
 
     def paths_first(array: Array) -> np.ndarray:
@@ -152,7 +152,7 @@ def _components(
     joint = np.asarray(integral.value, dtype=np.float64).T[real] + log_fractions
     weights = special.softmax(joint, axis=1)[..., None] * np.exp(paths_first(integral.log_weights))
     arrays = map(paths_first, (integral.nodes, integral.mean, integral.cov))
-    return Components(np.asarray(group.index)[real], weights, *arrays)
+    return Components(np.asarray(group.positions)[real], weights, *arrays)
 
 
 def _moments(part: Components) -> Moments:

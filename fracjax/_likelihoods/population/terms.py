@@ -70,18 +70,18 @@ class EndToEnd(NamedTuple):
     """The rows of one path follow those of another."""
 
     path: Int[Array, " rows"]
-    """Rows with a number of `count` or more are padding."""
-    count: int
+    """Rows with a number of `paths` or more are padding."""
+    paths: int
 
     def total(self, array: Float[Array, "*lead rows k"]) -> Float[Array, "*lead paths"]:
         """The sum over each path."""
         rows = jnp.moveaxis(jnp.sum(array, axis=-1), -1, 0)
-        sums = jax.ops.segment_sum(rows, self.path, self.count, indices_are_sorted=True)
+        sums = jax.ops.segment_sum(rows, self.path, self.paths, indices_are_sorted=True)
         return jnp.moveaxis(sums, 0, -1)
 
     def spread(self, array: Float[Array, "*lead paths"]) -> Float[Array, "*lead rows 1"]:
         """Each path's value at its entries."""
-        return array[..., jnp.minimum(self.path, self.count - 1), None]
+        return array[..., jnp.minimum(self.path, self.paths - 1), None]
 
 
 def path_terms(

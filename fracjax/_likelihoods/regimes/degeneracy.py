@@ -13,7 +13,7 @@ from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.regimes.ordering import Values, fixed_entries, variation_of
-from fracjax._likelihoods.regimes.units import names_by_regime
+from fracjax._likelihoods.regimes.units import as_real, names_by_regime
 
 EMPTY = 0.5
 """The expected number of units below which a regime is empty."""
@@ -117,12 +117,12 @@ def _stops_motion(problem: Problem, params: Values, name: str, regime: int) -> b
     base = variation.base
     if name == "hurst" or base.constraints[name].low != 0:
         return False
-    unit = variation.medians(params | {name: 0 * params[name]}, regime)
+    unit = variation.medians(as_real(params | {name: 0 * params[name]}), regime)
     covariates = {own: values[0] for own, values in data.covariates.items()}
     state = (
         np.nanmean(data.values, axis=0) if base.observation_kind == "state" else np.ones(base.dim)
     )
-    return not np.any(base.diffusion(data.times[0], state, unit | covariates))
+    return not np.any(base.diffusion(data.times[0], as_real(state), unit | covariates))
 
 
 def _coordinates(problem: Problem, names: list[str], regime: int) -> Bool[np.ndarray, " p"]:
@@ -218,7 +218,7 @@ def _duplicates(
         with np.errstate(divide="ignore"):
             theta = problem.layout.pack(merged)
         reached = problem.params(0, theta)
-        if not all(np.allclose(*reached[name][pair], atol=0) for name in names):
+        if not all(np.allclose(reached[n][first], reached[n][second], atol=0) for n in names):
             continue  # Fixed values keep these two apart.
         if (fall := _fall(problem, objective, solution, theta)) < DISTINCT:
             template = (

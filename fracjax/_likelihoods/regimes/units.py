@@ -2,12 +2,19 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
+from fracjax._core.arrays import real_type
 from fracjax._model.constraints import Constraint, constrain
 from fracjax._model.equation import Params, Variation
+
+
+def as_real(tree: PyTree) -> PyTree:
+    """Concrete numbers in the precision in force, as traceable functions take them."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, real_type()), tree)
 
 
 def size_of(variation: Variation, names: Sequence[str]) -> int:

@@ -88,11 +88,13 @@ def test_one_kind_of_path_gives_duplicate_regimes():
     assert not found.converged
 
 
+@pytest.mark.slow
 def test_a_regime_far_from_every_path_is_empty(paths):
     with pytest.warns(fj.ConvergenceWarning, match="Regime 1 is empty"):
         fj.fit(MIXTURE, paths, **HOW | {"fixed": HOW["fixed"] | {"sigma[1]": 100.0}})
 
 
+@pytest.mark.slow
 def test_a_fixed_value_keeps_its_regime_in_place():
     paths = tracks(2, LENGTHS, np.where(SLOW, 0.0, 1.0), noise=0.1)
     found = fj.fit(MIXTURE, paths, **HOW | {"fixed": HOW["fixed"] | {"sigma[1]": 0.0}})
@@ -267,6 +269,7 @@ class TestVelocityByPath:
         with pytest.warns(UserWarning, match="differ most in sigma"):
             fj.fit(fj.models.fbm(), paths, dt=0.01)
 
+    @pytest.mark.slow
     def test_alike_paths_give_uniform_p_values(self):
         fits = [fj.fit(fj.models.fbm(), self.paths(seed, 0.0), dt=1.0) for seed in range(30)]
         assert stats.kstest([fit.tests["paths alike"][1] for fit in fits], "uniform").pvalue > 0.01

@@ -27,7 +27,6 @@ def mixture_logliks(paths, times):
     ]
 
 
-@pytest.fixture(scope="module")
 def ragged():
     """Blurred, noisy tracks of their own lengths and times, with a gap and a missing coordinate."""
     paths = tracks(0, [4, 9, 6, 12], [0.0, 1.5, 0.1, 1.0], noise=0.2)
@@ -36,8 +35,8 @@ def ragged():
     return paths, [np.cumsum(random.choice([0.5, 1.0, 2.0], len(y))) for y in paths]
 
 
-def test_a_mixture_is_the_dense_sum_over_regimes(ragged):
-    paths, times = ragged
+def test_a_mixture_is_the_dense_sum_over_regimes():
+    paths, times = ragged()
     found = fj.loglik(MIXTURE, PARAMS, paths, times=times, exposure=0.5)
     assert found == pytest.approx(sum(mixture_logliks(paths, times)), abs=1e-3)
 
@@ -63,6 +62,7 @@ def test_one_regime_needs_no_fraction_and_accepts_one():
     assert fj.loglik(model, params, y, dt=1.0) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_centres_that_lie_thousands_of_errors_apart_are_integrated_exactly():
     model = fj.population(fj.models.ou(), by_path=["mean"])
     params = {"rate": 2.0, "mean": 10.0, "sigma": 0.1, "hurst": 0.4, "mean_spread": 200.0}
