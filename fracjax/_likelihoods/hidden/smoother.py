@@ -39,10 +39,9 @@ Chain = Callable[[Int[Array, ""]], Transition]
 class SiteUpdate(NamedTuple):
     """log Z, and its derivatives in the predicted mean."""
 
-    term: Float[Array, "*rows"]
+    log_normaliser: Float[Array, "*rows"]
     """log Z, the row's term of the log-likelihood."""
-    pull: Float[Array, "*rows m 1"]
-    """The gradient g."""
+    gradient: Float[Array, "*rows m 1"]
     curvature: Float[Array, "*rows m m"]
 
 
@@ -77,8 +76,6 @@ class Sites(NamedTuple):
         both = divide(scale, jnp.hstack([slope[:, None], self.precision]))
         term = jnp.sum((self.slope + slope) * gap + slope * apply(variance, both[:, 0]))
         return SiteUpdate((term - log_determinant(scale)) / 2, both[:, :1], both[:, 1:])
-
-    news = update
 
 
 class Predicted(NamedTuple):
@@ -115,8 +112,8 @@ def absorb(predicted: FilterState, update: SiteUpdate) -> FilterState:
     gain, curved_cross = product(variance, update.curvature), once(product(update.curvature, cross))
     left = variance - product(gain, variance)
     return FilterState(
-        predicted.state + product(variance, update.pull),
-        predicted.memory + product(cross.T, update.pull),
+        predicted.state + product(variance, update.gradient),
+        predicted.memory + product(cross.T, update.gradient),
         (left + left.T) / 2,
         cross - product(gain, cross),
         predicted.explained + product(cross.T, curved_cross),
@@ -147,7 +144,9 @@ def forward(chain: Chain, sites: Sites, reversible: bool = False) -> Predicted:
 def backward(chain: Chain, predicted: Predicted, lags: int = 0) -> Smoothed:
     """The smoothed moments, with each state's covariances with so many later ones."""
     mean, variance, cross, update = predicted
-    filtered = ForwardPass(mean, variance, cross, score=update.pull, information=update.curvature)
+    filtered = ForwardPass(
+        mean, variance, cross, score=update.gradient, information=update.curvature
+    )
     return smooth(lambda row: chain(row)[0], filtered, lags)
 
 

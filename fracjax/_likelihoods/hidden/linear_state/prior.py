@@ -89,7 +89,7 @@ class Prior:
 
     def log_normalisers(self, sites: Sites, reversible: bool = False) -> Float[Array, " rows"]:
         """Each row's term of log ∫ prior(x) Πᵢ sᵢ(xᵢ) dx. A diffuse prior has the density 1."""
-        terms = self.predicted(sites, reversible).update.term
+        terms = self.predicted(sites, reversible).update.log_normaliser
         if self.series.stationary:
             return terms
         log_height = -jnp.sum(jnp.log(2 * jnp.pi * self.diffuse_variance)) / 2

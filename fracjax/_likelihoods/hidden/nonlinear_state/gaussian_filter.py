@@ -88,7 +88,7 @@ class GaussianFilter:
         predicted = marginal(state)
         update = self._update(get(self.rows, row), predicted)
         state = smoother.absorb(state, update)
-        return state, FilteredRows(update.term, predicted, marginal(state))
+        return state, FilteredRows(update.log_normaliser, predicted, marginal(state))
 
     def _predict(self, state: FilterState, step: SplitStep, kick: Step) -> FilterState:
         """One step of the splitting. `kick` is the Kalman step of the noise's increment."""
@@ -118,13 +118,13 @@ class GaussianFilter:
         if equation.observation_kind in ("state", "affine"):
             update = site_of(equation, params, row, predicted).update(mean, variance)
             at_centre = log_density(equation, params, row, predicted.mean)
-            return update._replace(term=update.term + at_centre)
+            return update._replace(log_normaliser=update.log_normaliser + at_centre)
 
         def refit(_: int, last: tuple[Gaussian, Sites, SiteUpdate]) -> tuple:
             over = last[0]
             site = site_of(equation, params, row, over)
             update = site.update(mean, variance)
-            move = predicted.mean + apply(variance, update.pull[:, 0]) - over.mean
+            move = predicted.mean + apply(variance, update.gradient[:, 0]) - over.mean
             move /= jnp.sqrt(jnp.maximum(jnp.sum(move**2 / diagonal(variance)) / 4, 1.0))
             left = variance - product(product(variance, update.curvature), variance)
             return Gaussian(over.mean + move, left), site, update
@@ -137,7 +137,9 @@ class GaussianFilter:
         def beyond_site(state: Float[Array, " m"]) -> Float[Array, ""]:
             return log_density(equation, params, row, state) - site.log(state)
 
-        return update._replace(term=update.term + expectation(beyond_site, updated))
+        return update._replace(
+            log_normaliser=update.log_normaliser + expectation(beyond_site, updated)
+        )
 
 
 def marginal(state: FilterState) -> Gaussian:
