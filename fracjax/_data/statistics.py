@@ -8,13 +8,12 @@ from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from fracjax._core.arrays import AnyArray, as_matrix, from_matrix, namespace
+from fracjax._core.arrays import AnyArray, as_matrix, as_one_set, from_matrix, namespace
 from fracjax._core.compile import program
-from fracjax._core.devices import gather
+from fracjax._core.devices import gather, on_one_cpu
 from fracjax._core.workload import Workload
 from fracjax._data.hints import steps_grow_with_level
 from fracjax._data.observations import Observations
@@ -101,10 +100,11 @@ def over_paths(
     values, arrays = jax.tree.map(
         lambda leaf: leaf if len(padded) == sets else leaf[padded], (observations.values, arrays)
     )
-    # Times that are counted from the first one keep their precision in float32.
-    axis = one.elapsed - one.elapsed[:, :1], one.first
-    compiled = program(_over_regular_paths, 0, 1, workload=Workload.HEAVY)
-    found = compiled(function, static, values, *axis, arrays)
+    steps, real = one.moves.steps, one.moves.real
+    if np.allclose(steps, steps[:, :1], rtol=1e-9, atol=0.0):
+        steps = steps[:, :1]  # A power of the steps is then taken once, and not for every row.
+    compiled = program(_over_regular_paths, 0, 1, workload=Workload.HEAVY_LOOP)
+    found = compiled(function, static, values, (one.first, steps, real), arrays)
     return from_matrix(np.asarray(found)[:sets], jax.tree.map(lambda leaf: leaf[0], like))
 
 
@@ -112,10 +112,15 @@ def _over_regular_paths(
     function: Callable[..., PyTree],
     static: Hashable,
     values: Float[Array, "sets rows k"],
-    elapsed: Float[Array, "1 rows"],
-    first: Bool[Array, "1 rows"],
+    axis: tuple[Bool[Array, "1 rows"], Float[Array, "1 #n 1"], Bool[Array, "1 n 1"]],
     arrays: tuple,
 ) -> Float[Array, "sets numbers"]:
-    elapsed, first = (jnp.broadcast_to(each, values.shape[:2]) for each in (elapsed, first))
-    paths = Paths(values, first, Moves.between(values, elapsed, first, complete=True))
-    return gather(as_matrix(function(static, paths, *arrays)))
+    def of_one(own: tuple[Float[Array, "rows k"], tuple]) -> Float[Array, " numbers"]:
+        (values, arrays), (first, steps, real) = as_one_set(own), axis
+        paths = Paths(values, first, Moves(values[:, :-1], values[:, 1:], steps, real))
+        return as_matrix(function(static, paths, *arrays))[0]
+
+    # One data set at a time stays in a CPU's cache, which is four times as fast.
+    if on_one_cpu():
+        return jax.lax.map(of_one, (values, arrays))
+    return gather(jax.vmap(of_one)((values, arrays)))

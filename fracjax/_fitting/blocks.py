@@ -8,7 +8,7 @@ them together, so those that have finished would idle until the slowest has. The
 most have finished, and the rest are gathered into new, narrower blocks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -91,39 +91,45 @@ def maximise_on_device(
     made = make_controls(layout, layout.size, key=words, box=problem.box, count=count, **controls)
     inputs = _Inputs(everyone.astype(float), problem.series, problem.fixed, theta, made)  # type: ignore[arg-type]
 
+    model = _Model(objective, layout, seeks_rival="restarts" in controls)
+
     def run(
-        stage_program: _StageProgram,
+        function: _StageProgram,
         workload: Workload,
         sets: np.ndarray,
         inputs: _Inputs,
         states: np.ndarray | None,
-        width: int,
-    ) -> Float[np.ndarray, "places any"]:
-        """One of the programs, on as many blocks as these data sets fill."""
-        compiled, parts = program(_on_each_device, 0, 1, workload=workload), []
-        for block, live in replace(problem, width=width).blocks(sets):
+    ) -> Iterator[tuple[np.ndarray, Float[np.ndarray, "width any"]]]:
+        """One of the programs on each block that these data sets fill: its members and result."""
+        compiled = program(_on_each_device, 0, 1, workload=workload)
+        for block, live in replace(problem, width=_width_for(len(sets), problem.width)).blocks(
+            sets
+        ):
             own, own_states = take((inputs, states), as_slice(block))
             own = own._replace(number=np.where(live, own.number, -1.0))
-            found = launch(compiled, (stage_program, model), (own, own_states), problem.memory)
-            parts.append(np.asarray(found))
+            found = launch(compiled, (function, model), (own, own_states), problem.memory)
+            yield block[live], np.asarray(found)
             problem.report(stage, 0)
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    model = _Model(objective, layout, seeks_rival="restarts" in controls)
+    def for_everyone(
+        function: _StageProgram, inputs: _Inputs, states: np.ndarray | None
+    ) -> Float[np.ndarray, "sets any"]:
+        results = run(function, Workload.LIGHT, everyone, inputs, states)
+        return np.concatenate([found[: len(members)] for members, found in results])
+
     # Only the rounds and an objective's first latent need the data.
     light = inputs._replace(series=None)
-    first = light if type(objective).start is Objective.start else inputs
-    widest = _width_for(len(problem), problem.width)
-    states = run(_begin, Workload.LIGHT, everyone, first, None, widest)[: len(problem)].copy()
+    states = for_everyone(
+        _begin, light if type(objective).start is Objective.start else inputs, None
+    )
     pending, tables = everyone, list[np.ndarray]()
     while len(pending) and not (tables and problem.deadline.passed()):
-        width = _width_for(len(pending), problem.width)
-        found = run(_advance, problem.workload.heavy, pending, inputs, states, width)
-        states[as_slice(pending)] = found[: len(pending), : states.shape[1]]
-        table = found[:, states.shape[1] :].reshape(len(found), STEPS, -1)
-        tables.append(table[table[..., 0] >= 0])
+        for members, found in run(_advance, problem.workload.heavy, pending, inputs, states):
+            states[as_slice(members)] = found[: len(members), : states.shape[1]]
+            table = found[:, states.shape[1] :].reshape(len(found), STEPS, -1)
+            tables.append(table[table[..., 0] >= 0])
         pending = pending[states[pending, 0] != driver.DONE]
-    found = run(_conclude, Workload.LIGHT, everyone, light, states, widest)[: len(problem)]
+    found = for_everyone(_conclude, light, states)
     outcome, second_won = from_matrix(found, (Outcome.blank((), layout.size), np.array(False)))
     table = np.concatenate(tables)
     sets, second = table[:, 0].astype(int), table[:, 1] == driver.CHALLENGING

@@ -200,10 +200,12 @@ class Solutions:
         sets = np.array([number for number in failing if number not in self.built], int)
         on_boundary = np.where(found.diagnosis.boundary[sets], found.theta[sets], np.nan)
         masks = found.diagnosis.flat[sets], found.diagnosis.saddle[sets]
-        causes = np.column_stack([found.status[sets], on_boundary, *masks])
+        table = np.ascontiguousarray(np.column_stack([found.status[sets], on_boundary, *masks]))
+        causes = table.view(f"V{table.itemsize * table.shape[1]}")[:, 0]  # Each row as bytes.
         texts: dict[tuple[Origin, bytes], str] = {}
-        for number, cause in zip(sets.tolist(), causes, strict=True):
-            if (key := (self.origins[number], cause.tobytes())) not in texts:
+        keys = zip(self.origins[sets].tolist(), causes.tolist(), strict=True)
+        for number, key in zip(sets.tolist(), keys, strict=True):
+            if key not in texts:
                 texts[key] = " ".join(self.peek(number).faults)
             reasons[number] = texts[key]
         return reasons

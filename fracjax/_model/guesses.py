@@ -23,7 +23,7 @@ class Moves(NamedTuple):
 
     before: Terms
     after: Terms
-    steps: Float[AnyArray, "sets n 1"]
+    steps: Float[AnyArray, "sets #n 1"]
     real: Bool[AnyArray, "sets n 1"]
     """False for padding, whose values mean nothing."""
 

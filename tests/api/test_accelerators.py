@@ -8,6 +8,7 @@ import pytest
 
 import fracjax as fj
 from fracjax._core.compile import Program, launches
+from fracjax._fitting import blocks
 
 FBM = fj.models.fbm()
 WALKS = np.cumsum(np.random.default_rng(0).normal(0.3, 2.0, size=(512, 23)), axis=1)
@@ -104,3 +105,25 @@ def test_a_cpu_runs_whole_fits_of_a_large_batch_in_one_program():
         assert batch[row].params == pytest.approx(single.params, rel=1e-5)
         assert batch[row].stderr == pytest.approx(single.stderr, rel=1e-3)
         assert batch[row].history["objective"] == pytest.approx(single.history["objective"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "times", [np.arange(128.0), np.arange(128.0) ** 1.2], ids=["even", "uneven"]
+)
+def test_a_large_batch_is_checked_and_started_as_a_small_one_is(times, monkeypatch):
+    """Its statistics and starting values come from programs, and a small one's from NumPy."""
+    steps = np.random.default_rng(1).normal(size=(300, 128))
+    paths = np.cumsum(steps, axis=1)
+    paths[:4] = np.ones(128), times, steps[2], np.exp(paths[3] / 3)
+    monkeypatch.setattr(blocks, "WORTH_COMPILING", 10**6)
+    found = []
+    for count in (300, 6):
+        with pytest.warns(fj.ConvergenceWarning), pytest.warns(fj.DataWarning, match="log"):
+            found.append(fj.fit_batch(FBM, paths[:count], times=times))
+    large, small = found
+    assert list(large.message[:6]) == list(small.message)
+    assert "constant" in large.message[0] and "straight" in large.message[1]
+    for row in range(2, 6):
+        assert large[row].to_dict()["notes"] == small[row].to_dict()["notes"]
+        assert large.history[row]["sigma"] == pytest.approx(small.history[row]["sigma"])
