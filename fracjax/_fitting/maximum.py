@@ -9,9 +9,8 @@ from fracjax._fitting import rivals
 from fracjax._fitting.blocks import maximise_on_device, runs_on_device
 from fracjax._fitting.conclusion import conclude
 from fracjax._fitting.controls import default_spacing, default_tolerance
-from fracjax._fitting.objective import Objective, adapted
+from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
-from fracjax._fitting.rivals import APART as APART
 from fracjax._fitting.run import Run, Thetas
 from fracjax._fitting.solutions import Origin, Solutions
 from fracjax._fitting.start import starts_at
@@ -52,7 +51,7 @@ def maximum_likelihood(
         controls["restarts"] = starts_at(problem, rivals.ROUGH, rivals.SMOOTH)
     stage = f"{settings['likelihood']} likelihood"
     if runs_on_device(problem) and not custom:
-        outcome, histories = maximise_on_device(problem, adapted(objective), theta, stage, controls)
+        outcome, histories = maximise_on_device(problem, objective, theta, stage, controls)
     else:
         run = Run(problem, objective, theta, custom=custom, **controls)
         run.finish(stage)

@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -104,22 +103,6 @@ class SingleProgram(Objective):
         self, call: Call, layout: Layout, point: Point, series: PyTree, latent: PyTree
     ) -> Evaluation:
         return call(_in_one_program, (self, layout), point, series, latent)
-
-
-@dataclass(frozen=True)
-class _Adapted(SingleProgram):
-    inner: Any
-
-    def start(self, series: PyTree) -> PyTree:
-        return self.inner.start(series)
-
-    def evaluate_at(self, *arguments: Any) -> Evaluation:
-        return self.inner.evaluate(*arguments)
-
-
-def adapted(objective: Any) -> Objective:
-    """An objective that is not yet a `SingleProgram` as one."""
-    return objective if isinstance(objective, Objective) else _Adapted(objective)
 
 
 def directly(

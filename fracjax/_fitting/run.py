@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from fracjax._core.arrays import choose
-from fracjax._core.arrays import real_type as real_type
 from fracjax._core.compile import Program, program
 from fracjax._core.devices import device_count
 from fracjax._core.workload import Workload
@@ -23,7 +22,7 @@ from fracjax._fitting import driver
 from fracjax._fitting.controls import Controls, make_controls
 from fracjax._fitting.driver import Carry, State
 from fracjax._fitting.launch import mapped
-from fracjax._fitting.objective import Data, Evaluation, Objective, adapted
+from fracjax._fitting.objective import Data, Evaluation, Objective
 from fracjax._fitting.optimizers import Custom
 from fracjax._fitting.problem import Live, Problem, take
 from fracjax._fitting.scoring import Search
@@ -93,7 +92,6 @@ class Run:
         box: Float[np.ndarray, "*sets 2 p"] | None = None,
         **controls: PyTree,
     ) -> None:
-        objective = adapted(objective)
         self.problem, self.objective, (sets, self.size) = problem, objective, theta.shape
         self.custom, slots, optimizer = None, max(self.size, FEWEST_SLOTS), None
         if custom and problem.optimizer is not None:
@@ -258,7 +256,6 @@ class Run:
 
 def starting_latent(problem: Problem, objective: Objective, latent: PyTree = None) -> PyTree:
     """`latent`, or else the objective's first one for each data set."""
-    objective = adapted(objective)
     if latent is not None or type(objective).start is Objective.start:
         return latent
     return problem.map(_start, objective, slight=True)

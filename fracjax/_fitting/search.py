@@ -16,7 +16,7 @@ from fracjax._core.arrays import real_type
 from fracjax._data.observations import resized
 from fracjax._fitting.blocks import runs_on_device
 from fracjax._fitting.controls import default_spacing, default_tolerance
-from fracjax._fitting.objective import Draws, Evaluation, Objective, Point, adapted
+from fracjax._fitting.objective import Draws, Evaluation, Objective, Point
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import FEWEST_SLOTS, Run, Thetas, resident, starting_latent, unpadded
 from fracjax._fitting.scoring import summit
@@ -49,7 +49,6 @@ def evaluate(
 
     There is a θ for each data set, or for each of `sets`. A `key` replaces the problem's.
     """
-    objective = adapted(objective)
     sets, size = np.arange(len(problem)) if sets is None else sets, theta.shape[1]
     theta = resized(theta, max(size, FEWEST_SLOTS), 1, 0.0).astype(real_type())
     words = np.asarray(jax.random.key_data(problem.key if key is None else key))

@@ -26,7 +26,7 @@ from fracjax._fitting.controls import Controls, default_spacing, default_toleran
 from fracjax._fitting.diagnosis import diagnose
 from fracjax._fitting.driver import Carry
 from fracjax._fitting.maximum import CUSTOM_ITERATIONS, ITERATIONS
-from fracjax._fitting.objective import Call, Evaluation, Objective, Point, adapted
+from fracjax._fitting.objective import Call, Evaluation, Objective, Point
 from fracjax._fitting.optimizers import Custom
 from fracjax._fitting.options import Options
 from fracjax._fitting.outcome import Outcome
@@ -213,7 +213,7 @@ class Task:
 
     def _prepared(self, objective: Objective, pack: Pack | None) -> tuple[Objective, PyTree]:
         """The objective and its data, which take the faster way where no value is missing."""
-        objective, pack = adapted(objective), pack or (lambda series: series)
+        pack = pack or (lambda series: series)
         if self.data.without_gaps is None:
             return objective, pack(self.series)
         has_gaps = _in_any_lane(self.data.has_gaps & self.sound)

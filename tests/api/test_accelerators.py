@@ -95,7 +95,8 @@ def test_blocks_are_sized_by_what_their_program_needs(as_for_gpu, calls, monkeyp
 
 @pytest.mark.slow
 def test_a_cpu_runs_whole_fits_of_a_large_batch_in_one_program():
-    paths = np.cumsum(np.asarray(fj.fgn(0, 128, 0.7, n_paths=300)), axis=1)
+    truth = {"rate": 2.0, "mean": 0.0, "sigma": 0.5, "hurst": 0.6}
+    paths = np.array(fj.simulate(0, fj.models.ou(), truth, 0.0, 0.1 * np.arange(128), 300))
     paths[7] = 1.0
     with launches() as names, pytest.warns(fj.ConvergenceWarning, match="constant"):
         batch = fj.fit_batch(fj.models.ou(), paths, dt=0.1)
