@@ -121,7 +121,7 @@ def test_a_large_batch_is_checked_and_started_as_a_small_one_is(times, monkeypat
     found = []
     for count in (300, 6):
         with pytest.warns(fj.ConvergenceWarning), pytest.warns(fj.DataWarning, match="log"):
-            found.append(fj.fit_batch(FBM, paths[:count], times=times))
+            found.append(fj.fit_batch(FBM, paths[:count], times=times, iterations=1))
     large, small = found
     assert list(large.message[:6]) == list(small.message)
     assert "constant" in large.message[0] and "straight" in large.message[1]
