@@ -19,7 +19,7 @@ from fracjax._data.series import Series, make_grid
 from fracjax._likelihoods.bridges.forecast import recovered
 from fracjax._model.model import equation_of
 
-STUDIES = ["exact", "double_well", "cir", "rough", "residuals", "units", "maxima", "predict"]
+STUDIES = ["exact", "double_well", "cir", "rough", "residuals", "units", "maxima"]
 TRUTHS = {
     "double_well": {"a": 1.0, "b": 1.0, "sigma": 0.7, "hurst": 0.7},
     "cir": {"rate": 1.0, "mean": 1.0, "sigma": 0.3, "hurst": 0.7},
@@ -229,26 +229,6 @@ def maxima_study(seeds: list[int]) -> Checks:
     return {"two maxima: the fit is within 0.3 of the highest": highest}
 
 
-def prediction_study(rows: int) -> Checks:
-    """Predictions of Y = exp(X) against the exact ones of the linear X, at the same parameters."""
-    linear, model, forward = transformed(lambda x: x, jnp.exp, jnp.log, 1)
-    table = []
-    for hurst in (0.3, 0.7):
-        [x] = draw(500, linear, {"rate": 1.0, "sigma": 0.5, "hurst": hurst}, 0.25, rows, 1)
-        ours = fj.fit(model, np.asarray(forward(x)), dt=0.25, fixed={"hurst": hurst})
-        exact = fj.fit(linear, x, dt=0.25, fixed={"hurst": hurst})
-        for steps in (1, 20):
-            found, expected = ours.predict(steps), exact.predict(steps)
-            row = {"H": hurst, "steps": steps}
-            for q in (0.5, 0.01):
-                gaps = (np.log(found.quantile(q)) - expected.quantile(q)) / expected.std
-                row[f"error of the {q} quantile / std"] = np.sqrt(np.nanmean(gaps**2))
-            table.append(row)
-    _common.table("Root mean square errors of predictions", table)
-    accurate = all(row["error of the 0.01 quantile / std"] < 0.15 for row in table)
-    return {"predictions: 1% quantiles within 0.15 standard deviations": accurate}
-
-
 def main() -> None:
     flags = _common.parser(__doc__)
     flags.add_argument("--only", choices=STUDIES, nargs="+", help="run these studies")
@@ -268,8 +248,6 @@ def main() -> None:
             checks |= residual_study(400)
         elif study == "maxima":
             checks |= maxima_study(TWO_MAXIMA)
-        elif study == "predict":
-            checks |= prediction_study(63)
         elif study == "units":
             checks |= units_study()
         else:

@@ -47,6 +47,17 @@ LEEWAY = 8.0
 """How much of its lag in log-likelihood a second maximum may owe to the one-step form. Each one
 within this of being a rival costs a second fit by bridges."""
 
+COSTLY_SUBSTEPS = 16
+"""With fewer, bridges are quick enough to try even from an estimate that has run to a bound."""
+
+NOT_WORTH_BRIDGES = Fault(
+    "not_refined",
+    "The fit was not refined beyond the one-step likelihood, which is inaccurate here: the model "
+    "needs extreme parameters to explain these data, and probably does not suit them. Check the "
+    "residuals. To refine it all the same, which can take minutes, give {option}.",
+    option=SUBSTEPS,
+)
+
 ONE_STEP_TOO_COARSE = Fault(
     "coarse_one_step",
     "The sampling is too coarse to rely on the one-step likelihood that {one} asks for. "
@@ -73,7 +84,8 @@ def from_one_step(problem: Problem, starts: list[Solution]) -> list[Solution]:
             continue
         solutions[number].cautions += cautions.get(number, [])
         for rival in start.contenders(RIVAL_FALL + LEEWAY):
-            if problem.deadline.passed():
+            # A one-step likelihood that is inaccurate cannot be compared with one by bridges.
+            if NOT_WORTH_BRIDGES in solutions[number].faults or problem.deadline.passed():
                 break
             solutions[number] = _challenge(problem.take([number]), start, solutions[number], rival)
     return solutions
@@ -96,8 +108,11 @@ def _finish(problem: Problem, starts: list[Solution], needs: list[Needs]) -> lis
         _first_resolution(problem, start, need) for start, need in zip(starts, needs, strict=True)
     ]
 
-    def solve(steps: int | None, sets: list[int]) -> list[Solution]:
-        part, own = problem.take(sets), [starts[number] for number in sets]
+    def solve(choice: tuple[bool, int | None], sets: list[int]) -> list[Solution]:
+        (hopeless, steps), part = choice, problem.take(sets)
+        own = [starts[number] for number in sets]
+        if hopeless:
+            return [replace(start, faults=[*start.faults, NOT_WORTH_BRIDGES]) for start in own]
         if steps is not None:
             return _finish_one_step(part, steps, own, [needs[number] for number in sets])
         if problem.deadline.passed():
@@ -106,7 +121,22 @@ def _finish(problem: Problem, starts: list[Solution], needs: list[Needs]) -> lis
         attempts = [Attempt(resolutions[number], start) for number, start in pairs]
         return refine(part, attempts, _fit_and_check)
 
-    return by_group([steps if substeps == 1 else None for substeps, steps in resolutions], solve)
+    choices = [
+        (substeps > 1 and _is_hopeless(problem, start, need), steps if substeps == 1 else None)
+        for start, need, (substeps, steps) in zip(starts, needs, resolutions, strict=True)
+    ]
+    return by_group(choices, solve)
+
+
+def _is_hopeless(problem: Problem, start: Solution, needs: Needs) -> bool:
+    """Whether the one-step estimate has run to a bound, at parameters that make bridges costly.
+
+    A model that cannot explain the data's largest moves ends there, with a noise so strong that
+    bridges on the grid that it needs would take minutes, only to fail on the same bound.
+    """
+    if problem.options.substeps or not robbins_monro.is_on_bound(problem, start.theta):
+        return False
+    return needs.substeps() >= COSTLY_SUBSTEPS
 
 
 def _first_resolution(problem: Problem, start: Solution, needs: Needs) -> Resolution:
@@ -256,9 +286,10 @@ def _challenge(problem: Problem, start: Solution, top: Solution, rival: Rival) -
     [needs] = needs_at(plain, other.theta[None])
     if top.settings["substeps"] == _first_resolution(plain, other, needs).substeps == 1:
         return top
-    if other.loglik is not None and not needs.forgets:
+    is_usable = not (needs.forgets or _is_hopeless(plain, other, needs))
+    if other.loglik is not None and is_usable:
         [other] = _finish(plain, [other], [needs])
-    if other.loglik is None or needs.forgets:
+    if other.loglik is None or not is_usable:
         # Without a likelihood of its own, the rival keeps the lag that it had.
         top.rivals = [rival._replace(loglik=rival.loglik + top.loglik - (start.loglik or 0.0))]
         return top

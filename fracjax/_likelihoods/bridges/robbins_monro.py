@@ -42,6 +42,10 @@ N_PATHS = 16
 ITERATIONS = 120
 """The limit on one grid. A fit that needs more has weights too uneven to be trusted."""
 
+FAILING_ITERATIONS = 10
+"""The limit if step 1 ends on a boundary or with degenerate weights, which more iterations cannot
+mend. These few give the failed estimate its Monte Carlo error."""
+
 TRACED_ITERATIONS = 24
 """The fixed number under a trace: twice what a fit usually needs."""
 
@@ -91,17 +95,30 @@ def maximise(
         problem, objective, theta, state, iterations=12, tolerance=0.05, stage="bridges"
     )
 
-    def finish(started: bool, chosen: list[int]) -> list[Solution]:
-        if not started:
+    def limit(number: int) -> int:
+        """The iterations that a data set is worth."""
+        if near.status[number] == NOT_FINITE:
+            return 0
+        on_boundary = is_on_bound(problem, near.point[number])
+        degenerate = is_degenerate(near.at.health[number], problem.observations.count[number])
+        return FAILING_ITERATIONS if on_boundary or degenerate else ITERATIONS
+
+    def finish(iterations: int, chosen: list[int]) -> list[Solution]:
+        if not iterations:
             return [Solution.failed(theta[number], UNREACHABLE) for number in chosen]
         part, state = problem.take(chosen), take(near.at.latent, chosen)
-        solutions = _average(part, objective, near.point[chosen], state, one_step)
+        solutions = _average(part, objective, near.point[chosen], state, one_step, iterations)
         for number, solution in zip(chosen, solutions, strict=True):
             solution.history = np.concatenate([near.history[number], solution.history])
             solution.settings = {**sampler.settings, "iterations": len(solution.history)}
         return solutions
 
-    return by_group([status != NOT_FINITE for status in near.status], finish)
+    return by_group([limit(number) for number in range(sets)], finish)
+
+
+def is_on_bound(problem: Problem, theta: Float[np.ndarray, " p"]) -> bool:
+    """Whether some coordinate has reached a bound of the search."""
+    return bool((abs(theta - problem.box) < 1e-6).any())
 
 
 def maximise_traced(task: Task, sampler: Sampler, start: Outcome) -> Outcome:
@@ -148,6 +165,7 @@ def _average(
     theta: Thetas,
     state: BridgeState,
     one_step: Objective,
+    iterations: int,
 ) -> list[Solution]:
     """Steps 2 to 4, from points near the maxima."""
     state = _with_fisher(problem, one_step, theta, state)
@@ -155,13 +173,14 @@ def _average(
     scaling = np.array([_floored(*pair) for pair in zip(first, fisher, strict=True)])
     state = state._replace(information=scaling.astype(fisher.dtype))  # type: ignore[arg-type]
     average = approximate(
-        problem, objective, theta, state, burn=1, least=8, iterations=ITERATIONS, stage="bridges"
+        problem, objective, theta, state, burn=1, least=8, iterations=iterations, stage="bridges"
     )
     state = _with_fisher(problem, one_step, average.theta, average.at.latent)
 
     averaged = [0 if window is None else len(window.value) for window in average.window]
     variances = np.nan_to_num(average.error, posinf=0.0) ** 2 * averaged
-    repeats = np.clip(np.ceil(variances / STEADY**2), 1, MOST_MEASUREMENTS).astype(int)
+    most = MOST_MEASUREMENTS if iterations == ITERATIONS else 1
+    repeats = np.clip(np.ceil(variances / STEADY**2), 1, most).astype(int)
     move = average.theta - theta
     stayed = np.einsum("ri,rij,rj->r", move, scaling, move) < 0.5**2
     reusable = (problem.observations.count >= LONG_SERIES) & np.isfinite(first).all(axis=(1, 2))

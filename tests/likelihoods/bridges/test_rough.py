@@ -1,5 +1,6 @@
 """Scalar noise at H = 0.1, against the coordinates in which it is additive."""
 
+import jax
 import numpy as np
 import pytest
 from likelihoods.bridges import references as ref
@@ -51,3 +52,18 @@ def test_lognormal_variances_do_not_drive_cir_to_a_rate_that_forgets_them():
     with pytest.warns(fj.DataWarning, match="forgets its state"):
         fit = fj.fit(fj.models.cir(), y, dt=1 / 252)
     assert fit.converged and fit.params["hurst"] == pytest.approx(0.1, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
+def test_a_badly_wrong_model_is_given_up_before_any_bridge():
+    model = fj.Model(
+        lambda t, y, p: p["k"] * (p["m"] - y),
+        lambda t, y, p: p["s"] * y ** p["g"],
+        {"k": fj.positive(1.0), "m": fj.positive(0.1), "s": fj.positive(1.0), "g": 1.0},
+    )
+    truth = {"k": 0.5, "m": 0.06, "s": 1.2, "g": 1.5, "hurst": 0.6}
+    with jax.enable_x64(False):
+        y = np.asarray(fj.simulate(3, model, truth, 0.06, 0.1 * np.arange(401)))
+    with pytest.warns(fj.ConvergenceWarning, match="not refined beyond the one-step likelihood"):
+        assert not fj.fit(model, y, dt=0.1, fixed={"g": 0.5}).converged
