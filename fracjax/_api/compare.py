@@ -1,7 +1,6 @@
 """`compare`: fits of the same data, ranked by their information criteria."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from fracjax._results.fit import Fit
 from fracjax._results.source import require
 
 
-def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     """Rank fits of the same data by Akaike's criterion.
 
     Fits whose likelihoods are not densities of the same numbers are refused: those of other
@@ -65,7 +64,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
 
 
 def _difference(left: Fit, right: Fit) -> str | None:
-    """Times may differ, as their unit does not enter a density of the values."""
+    """Why two likelihoods cannot be compared, if so. The unit of time does not enter a density."""
     a, b = (require(fit._source, "compare").data for fit in (left, right))
     if a.recording.stationary != b.recording.stationary:
         return "they have another start, so only one counts the first observation"

@@ -72,26 +72,35 @@ def _immobile(problem: Problem, estimates: Solutions) -> list[int]:
 
 
 def _rivals(problem: Problem, estimates: Solutions) -> Cautions:
+    """A caution for each other maximum that the data cannot reject."""
+    template = (
+        "The likelihood has a second maximum, at {place}, {side} by only {fall:.2f}. The data "
+        "cannot tell the two apart: the intervals span both, but the standard errors describe the "
+        "first alone. See rivals."
+    )
     for row in estimates.contested():
-        estimate, hursts = estimates[row], problem.layout.hursts
+        estimate = estimates[row]
         for rival in estimate.contenders():
             fall = (estimate.loglik or 0.0) - rival.loglik
-            yield (
-                row,
-                Fault(
-                    "rival_maximum",
-                    "The likelihood has a second maximum, at H = {hurst}, {side} by only "
-                    "{fall:.2f}. The data cannot tell the two apart: the intervals span both, but "
-                    "the standard errors describe the first alone. See rivals.",
-                    hurst=", ".join(f"{value:.3f}" for value in rival.theta[hursts]),
-                    side="lower" if fall > 0 else "higher",
-                    fall=abs(fall),
-                ),
-            )
+            place, side = _place(problem, estimate, rival), "lower" if fall > 0 else "higher"
+            yield row, Fault("rival_maximum", template, place=place, side=side, fall=abs(fall))
+
+
+def _place(problem: Problem, estimate: Solution, rival: Rival) -> str:
+    """The rival's H. In a model with regimes, its value that differs most from the estimate."""
+    layout = problem.layout
+    if problem.equation.variation is None and len(layout.hursts):
+        return "H = " + ", ".join(f"{value:.3f}" for value in rival.theta[layout.hursts])
+    index = np.argmax(abs(rival.theta - estimate.theta) / np.sqrt(np.diag(estimate.cov)))
+    return f"{layout.labels[index]} = {layout.natural(rival.theta)[index]:.3g}"
 
 
 def _in_equilibrium(estimator: Estimator, problem: Problem, theta: np.ndarray) -> Cautions:
-    """Each path's forgotten past adds to a bias, to be set against the root of all values."""
+    """Many short paths that may have been in equilibrium, though each is taken to start at rest.
+
+    The bias of that start grows with the number of paths, and the errors shrink with the root of
+    the number of values. So it matters once the first is comparable with the second.
+    """
     data = problem.observations
     for row in np.flatnonzero(
         (data.path_count >= 5) & (data.path_count**2 > data.count / 4)

@@ -1,7 +1,12 @@
-"""Where the fitted model expects a path to go, given only how it begins."""
+"""The band of a fit's picture: where the model expects a path to go, given only how it begins.
 
+It is the forecast from a path's first observation, over the times of the longest path. Where paths
+begin at different values, the forecasts from several of them are pooled.
+"""
+
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,15 +19,17 @@ from fracjax._likelihoods.estimator import Estimator, Law
 from fracjax._results.laws import Marginals
 
 POINTS = 257
-"""The evenly spread times at which it is found, unless covariates change at more."""
+"""The evenly spread times at which the band is found: enough for a smooth curve. A model with
+covariates is forecast at every row."""
 
 BURSTS = 16
-"""How many of them are followed by closer times, which show the short lags."""
+"""How many of those times are followed by closer ones, which give the displacement at short lags."""
 
 DRAWS = 2048
+"""The paths that are drawn. They place the band's edges to about 3% of its half-width."""
 
 STARTS = 16
-"""The most paths whose starting points the band is pooled over."""
+"""The most paths whose starting points the band is pooled over. Each costs one forecast."""
 
 
 class Outlook(NamedTuple):
@@ -36,9 +43,11 @@ class Outlook(NamedTuple):
     """As they would be measured, with the known errors too."""
 
 
-def outlook(estimator: Estimator, params: dict[str, Any], data: Observations) -> Outlook:
-    """The forecast of the longest path from its first observations, and from others' too."""
-    path, known = data.rows(longest(data)), max(-(-data.absorbed // data.values.shape[1]), 1)
+def outlook(estimator: Estimator, params: dict[str, np.ndarray], data: Observations) -> Outlook:
+    """The forecast over the longest path's times, from the first observations of some paths."""
+    path = data.rows(longest(data))
+    # So many rows are needed to fix the first state.
+    known = max(math.ceil(data.absorbed / data.values.shape[1]), 1)
     if not data.covariates:
         path = path.rows(np.union1d(np.arange(known), thinned(len(path.values))))
     if data.errors is not None and len(path.values) < len(data.values):
@@ -79,7 +88,7 @@ def longest(data: Observations) -> slice:
 
 
 def thinned(rows: int) -> Int[np.ndarray, " points"]:
-    """All of a few rows. Of many, a few hundred that have pairs at every scale of distance."""
+    """The positions of at most a few hundred rows, among which are pairs at every distance."""
     if rows <= 2 * POINTS:
         return np.arange(rows)
     even = np.linspace(0, rows - 1, POINTS).astype(int)
@@ -88,14 +97,14 @@ def thinned(rows: int) -> Int[np.ndarray, " points"]:
 
 
 def _typical(starts: Float[np.ndarray, "paths k"]) -> Float[np.ndarray, "few k"]:
-    """A few that have the spread of all: evenly chosen by their distance from the centre."""
+    """A few starting points with the spread of all, chosen by their distance from the centre."""
     order = np.argsort(np.sum((starts - starts.mean(axis=0)) ** 2, axis=1))
     count = min(len(starts), STARTS)
     return starts[order[((np.arange(count) + 0.5) * len(starts) / count).astype(int)]]
 
 
 def _measured(law: Law, errors: Float[np.ndarray, "rows k"], key: PRNGKeyArray) -> Law:
-    """With the known errors, which a forecast leaves out."""
+    """The law with the known errors added, which a forecast leaves out."""
     random = np.random.default_rng([*np.asarray(jax.random.key_data(key)), 1])
     paths = law.paths + errors * random.standard_normal(np.shape(np.asarray(law.paths)))
     return Law(law.mean, None if law.std is None else np.hypot(law.std, errors), paths)

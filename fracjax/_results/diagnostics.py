@@ -59,18 +59,18 @@ def plot(source: Single, title: str, failure: str | None, figure: "Figure | None
     steps = np.empty((0, layout.size)) if history is None else history[:, :-1]
     correlation, pairs = autocorrelation(residuals, data.first, min(LAGS, max(1, data.count // 4)))
     picture = FitPicture(
-        title,
-        failure,
-        data,
-        expected.elapsed,
-        expected.band,
-        layout.labels,
-        layout.natural(steps) - layout.natural(estimate.theta),
-        np.sqrt(np.diag(covariance(layout, estimate.theta, estimate.cov))),
-        residuals,
-        correlation,
-        pairs,
-        displacement(request.equation, data, expected),
-        [rival["params"]["hurst"] for rival in fields.rivals(request, 0, estimate)],
+        title=title,
+        fault=failure,
+        data=data,
+        elapsed=expected.elapsed,
+        band=expected.band,
+        labels=layout.labels,
+        trace=layout.natural(steps) - layout.natural(estimate.theta),
+        stderr=np.sqrt(np.diag(covariance(layout, estimate.theta, estimate.cov))),
+        residuals=residuals,
+        correlation=correlation,
+        pairs=pairs,
+        displacement=displacement(request.equation, data, expected),
+        rivals=[rival["params"]["hurst"] for rival in fields.rivals(request, 0, estimate)],
     )
     return plot_fit(picture, figure)

@@ -1,4 +1,8 @@
-"""The mean squared displacement of tracks, and what the fitted model expects of it."""
+"""The mean squared displacement in a fit's picture.
+
+The model's curve comes from the paths that were drawn for the band, so it costs no more simulation.
+`msd` gives the table with errors, from replicates of the whole data set.
+"""
 
 from typing import NamedTuple
 
@@ -10,10 +14,10 @@ from fracjax._model.equation import Equation
 from fracjax._results.band import Outlook, longest, thinned
 
 LAGS = 30
-"""The most lags at which it is found."""
+"""The most lags that are drawn, spread evenly in the logarithm."""
 
 FEWEST = 4
-"""How many separate stretches of the data a lag must have."""
+"""How many separate stretches of the data a lag must have. With fewer, the mean is mostly noise."""
 
 
 class Displacement(NamedTuple):
@@ -48,6 +52,7 @@ def displacement(equation: Equation, data: Observations, expected: Outlook) -> D
 
 
 def _observed(data: Observations, edges: np.ndarray) -> Float[np.ndarray, "2 lags"]:
+    """The mean lag and the mean squared distance of the pairs of rows in each bin of lags."""
     path, sums = np.cumsum(data.first), np.zeros((3, len(edges) - 1))
     rows = int(np.bincount(path).max())
     for apart in np.unique(
@@ -61,7 +66,7 @@ def _observed(data: Observations, edges: np.ndarray) -> Float[np.ndarray, "2 lag
 
 
 def _expected(expected: Outlook, spans: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """A pair of times counts as often as a path lasts until the later of them."""
+    """The same of the draws. A pair of times counts once for each path that lasts until both."""
     rows = thinned(len(expected.elapsed))
     elapsed, draws = expected.elapsed[rows], expected.draws[:, rows]
     draws = draws[(abs(draws) < 1e150).all(axis=(1, 2))]
@@ -75,6 +80,7 @@ def _expected(expected: Outlook, spans: np.ndarray, edges: np.ndarray) -> np.nda
 def _binned(
     edges: np.ndarray, lags: np.ndarray, squares: np.ndarray, weights: np.ndarray | float
 ) -> Float[np.ndarray, "3 bins"]:
+    """The weighted count, sum of lags and sum of squares in each bin."""
     bins, terms = np.searchsorted(edges[1:], lags), (np.ones_like(lags), lags, squares)
     return np.array([np.bincount(bins, weights * term, len(edges))[:-1] for term in terms])
 

@@ -1,7 +1,6 @@
 """`Posterior`: the result of `fit.posterior`."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,7 +35,6 @@ class Posterior:
 
     Attributes:
         draws: Equally weighted draws by name, each `(draws, *shape)`. Some are repeats.
-        mean: Their means by name, like `std` and `median`.
         log_evidence: The natural logarithm of the data's density under the model and the prior.
             It is None unless every free parameter was given a prior.
         log_evidence_stderr: Its Monte Carlo error.
@@ -46,9 +44,6 @@ class Posterior:
     """
 
     draws = Copied[Named]()
-    mean = Copied[Named]()
-    std = Copied[Named]()
-    median = Copied[Named]()
     log_evidence = Copied[float | np.ndarray | None]()
     log_evidence_stderr = Copied[float | np.ndarray | None]()
     ess = Copied[float | np.ndarray]()
@@ -73,14 +68,26 @@ class Posterior:
             for faults, notes in zip(found.faults, found.notes, strict=True)
         ]
         self.draws = self._by_name(found.draws)
-        self.mean = self._by_name(self._each(np.mean))
-        self.std = self._by_name(self._each(np.std), spread=True)
-        self.median = self._by_name(self._each(np.median))
         self.ess = self._own(found.ess)
         self.log_evidence = None if self._defaults else self._own(found.log_evidence)
         self.log_evidence_stderr = None if self._defaults else self._own(found.stderr)
         self.converged = self._own(np.array([not faults for faults in found.faults]))
         self.message = self._own(np.array(list(map(str, self._messages)), object))
+
+    @property
+    def median(self) -> Named:
+        """The medians by name."""
+        return self._by_name(self._medians.copy())
+
+    @property
+    def mean(self) -> Named:
+        """The means by name."""
+        return self._by_name(self._means.copy())
+
+    @property
+    def std(self) -> Named:
+        """The standard deviations by name."""
+        return self._by_name(self._stds.copy(), spread=True)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Credible intervals with equal tails.
@@ -229,15 +236,24 @@ class Posterior:
         title = f"fracjax posterior of {self._found.draws.shape[1]} draws, worth {self.ess:.0f}"
         return Report(title, table, lines)
 
-    def _table(self) -> list[np.ndarray]:
-        return [self._each(np.median), self._each(np.mean), self._each(np.std), *self._ends(0.95)]
+    def _table(self) -> list[Float[np.ndarray, "rows p"]]:
+        return [self._medians, self._means, self._stds, *self._ends(0.95)]
 
-    def _each(self, statistic: Callable[..., np.ndarray]) -> np.ndarray:
-        return statistic(self._found.draws, axis=1)
+    @cached_property
+    def _medians(self) -> Float[np.ndarray, "rows p"]:
+        return np.median(self._found.draws, axis=1)
+
+    @cached_property
+    def _means(self) -> Float[np.ndarray, "rows p"]:
+        return self._found.draws.mean(axis=1)
+
+    @cached_property
+    def _stds(self) -> Float[np.ndarray, "rows p"]:
+        return self._found.draws.std(axis=1)
 
     def _ends(self, level: float) -> np.ndarray:
         Confidence.at(level)
-        return self._each(partial(np.quantile, q=[(1 - level) / 2, (1 + level) / 2]))
+        return np.quantile(self._found.draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
 
     def _completed(self, draws: Float[np.ndarray, "rows n p"], fixed: Named) -> np.ndarray:
         """Draws of the free parameters, with the remainder of each simplex after its entries."""
@@ -258,4 +274,5 @@ class Posterior:
         return {name: own[0] if self._index is None else own for name, own in named.items()}
 
     def _own(self, values: np.ndarray) -> Any:
+        """The values of a batch's rows, or the only one as a Python value."""
         return values.tolist()[0] if self._index is None else values

@@ -38,7 +38,7 @@ def posterior(
     draws: int,
     key: Key,
 ) -> Posterior:
-    """`messages` are those of each row's fit, and `index` a batch's."""
+    """The posterior of each row. `messages` are those of the fits, and `index` is a batch's."""
     request, single = source.request, isinstance(source, Single)
     check_method(request.estimator.method)
     given, draws = checked(prior, request.layout, request.constraints), check_count("draws", draws)
@@ -46,12 +46,12 @@ def posterior(
     check_array(max(count, 64) * draws * size, "This posterior", "Ask for fewer draws")
     estimates = source.estimates
     whole = Found(
-        np.full((count, draws, size), np.nan),
-        np.zeros(count),
-        np.full(count, np.nan),
-        np.full(count, np.nan),
-        [["There is no fit to start from.", message] for message in messages],
-        [[] for _ in messages],
+        draws=np.full((count, draws, size), np.nan),
+        ess=np.zeros(count),
+        log_evidence=np.full(count, np.nan),
+        stderr=np.full(count, np.nan),
+        faults=[["There is no fit to start from.", message] for message in messages],
+        notes=[[] for _ in messages],
     )
     priors: list[tuple[np.ndarray, Prior]] = []
 
@@ -69,7 +69,7 @@ def posterior(
             priors.append((rows, own))
             bar.update(len(rows) * (not single))
 
-    with progress_bar(None, *(("draws",) if single else ("series", count))) as bar:
+    with progress_bar(None, "draws") if single else progress_bar(None, "series", count) as bar:
         for rows, problem in source.problems():
             with precision(request.dtype):
                 tasks = list(_tasks(request, rows, problem, estimates, draws))

@@ -17,7 +17,8 @@ from fracjax._results.report import plain
 from fracjax._results.request import Request
 
 CHUNK = 2**17
-"""About how many values of a batch are checked and fitted together."""
+"""About how many values of a batch are checked and fitted together. More save Python's overhead,
+and cost memory."""
 
 
 class Single(NamedTuple):

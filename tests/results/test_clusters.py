@@ -10,6 +10,8 @@ from scipy import stats
 import fracjax as fj
 from fracjax._api.contrast import contrast
 
+pytestmark = pytest.mark.filterwarnings("ignore:The paths are not alike")
+
 FBM, KNOWN = fj.models.fbm(), {"hurst": 0.5, "sigma": 1.0}
 
 

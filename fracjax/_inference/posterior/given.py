@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 BLOCK = 2**14
-"""Points in one compiled call of a density."""
+"""Points in one compiled call of a density. One size means one compilation for each prior."""
 
 
 class Given(NamedTuple):

@@ -1,7 +1,13 @@
 """Adaptive importance sampling of one density for each row.
 
-A few small rounds teach the proposal. A large one then gives the answer from fresh points alone,
-so the evidence is unbiased for that proposal. A row with too few useful points goes round again.
+Points z₁, …, zₙ are drawn from a proposal q and weighted by wᵢ = π(zᵢ) / q(zᵢ), where π is the prior
+times the likelihood. Then
+
+    evidence ≈ Σ wᵢ / n,    effective sample size = (Σ wᵢ)² / Σ wᵢ².
+
+The proposal is refitted to the weighted points of a few small rounds. A large round then gives the
+answer from fresh points alone, so the evidence is unbiased for that proposal. A row whose effective
+sample size is too small goes round again.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,9 +22,10 @@ LogDensity = Callable[[Int[np.ndarray, " some"], Points], Weights]
 """Of these rows, up to a constant. It is -inf where there is no mass, and NaN where it failed."""
 
 ATTEMPTS = 4
+"""How often a row may go round. Each attempt costs twice as much as the one before."""
 
 REMEMBERED = 4
-"""The rounds from which the proposal learns."""
+"""The rounds to which the proposal is fitted. More are steadier, but keep its poor start longer."""
 
 
 class Sample(NamedTuple):
@@ -82,6 +89,7 @@ def sample(
         points, weights = _pooled(rounds)
         learned, whole = learned.refit(points, weights), moments(points, weights)
         wide = whole._replace(scale=3 * whole.scale)
+        # The wide component and the anchors bound the weights where the fitted mixture is thin.
         proposal = joined((0.88, learned), (0.08, wide), (0.04, anchors))
     return found
 

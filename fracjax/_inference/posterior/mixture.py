@@ -1,4 +1,12 @@
-"""Mixtures of Student's t, one for each row: drawing from them, and fitting them to points."""
+"""Mixtures of Student's t, one for each row: drawing from them, and fitting them to points.
+
+In p dimensions and with ν degrees of freedom, the density is
+
+    q(z) ∝ Σₖ shareₖ |Sₖ|^(−1/2) (1 + (z − μₖ)ᵀ Sₖ⁻¹ (z − μₖ) / ν)^(−(ν + p)/2),
+
+with the means μₖ and the scale matrices Sₖ. It is fitted to weighted points by expectation and
+maximisation (EM), with each scale shrunk toward the pooled one.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,7 +20,7 @@ Points = Float[np.ndarray, "rows p n"]
 Weights = Float[np.ndarray, "rows n"]
 
 SWEEPS = 4
-"""Steps of expectation and maximisation in one refit."""
+"""Steps of EM in one refit. A few are enough, since the next round refits again."""
 
 
 class Mixture(NamedTuple):

@@ -26,7 +26,8 @@ from fracjax._model.constraints import unconstrain
 from fracjax._model.layout import Layout
 
 CLOUD = 128
-"""The points that carry a law's moments from one set of coordinates to another."""
+"""The points that carry a law's moments from one set of coordinates to another. They only
+place the first proposal, so a rough answer will do."""
 
 FEWEST = 100
 """Useful draws below which no posterior has converged."""
