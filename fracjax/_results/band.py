@@ -23,7 +23,7 @@ POINTS = 257
 covariates is forecast at every row."""
 
 BURSTS = 16
-"""How many of those times are followed by closer ones, which give the displacement at short lags."""
+"""How many of those times are followed by closer ones, for the displacement at short lags."""
 
 DRAWS = 2048
 """The paths that are drawn. They place the band's edges to about 3% of its half-width."""

@@ -30,8 +30,8 @@ VALUES = 4_000_000
 """About how many values are simulated, which gives the first lags to a part in a thousand."""
 
 FEWEST_SETS, MOST_SETS = 4, 2048
-"""Bounds on the simulated data sets. The model's Monte Carlo error is the data's standard error over
-the root of their number."""
+"""Bounds on the simulated data sets. The model's Monte Carlo error is the data's standard error
+over the root of their number."""
 
 
 def msd(source: Single, lags: ArrayLike | None) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Adaptive importance sampling of one density for each row.
 
-Points z₁, …, zₙ are drawn from a proposal q and weighted by wᵢ = π(zᵢ) / q(zᵢ), where π is the prior
-times the likelihood. Then
+Points z₁, …, zₙ are drawn from a proposal q and weighted by wᵢ = π(zᵢ) / q(zᵢ), where π is the
+prior times the likelihood. Then
 
     evidence ≈ Σ wᵢ / n,    effective sample size = (Σ wᵢ)² / Σ wᵢ².
 
