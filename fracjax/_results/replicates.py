@@ -100,7 +100,12 @@ def _beginnings(
 
 def _padded_length(length: int, paths: int) -> int:
     """Many paths get few sizes, since each size is compiled."""
-    return bucket(length) if paths == 1 else max(16, 1 << (length - 1).bit_length())
+    return bucket(length) if paths == 1 else max(16, _power_of_two(length))
+
+
+def _power_of_two(count: int) -> int:
+    """The least one that is at least `count`."""
+    return 1 << (count - 1).bit_length()
 
 
 def _series(rows: Observations, places: Int[np.ndarray, "paths size"]) -> Series:
@@ -126,7 +131,7 @@ def _in_blocks(
     sampler: Estimator, source: Single, paths: _Paths, count: int
 ) -> Float[np.ndarray, "count paths size k"]:
     total, each = len(paths.start), count * paths.series.values[0].size
-    width = 1 if total == 1 else int(np.clip(BLOCK_VALUES // each, 1, BLOCK))
+    width = max(min(BLOCK_VALUES // each, BLOCK, _power_of_two(total)), 1)
     draw, parts = program(_draw, 0, 1, 2, workload=Workload.LIGHT), []
     for start in range(0, total, width):
         block = take(paths, np.minimum(start + np.arange(width), total - 1))
