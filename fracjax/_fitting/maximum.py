@@ -29,19 +29,21 @@ def maximum_likelihood(
     final: bool = False,
     spacing: float | None = None,
     alone: bool = False,
+    tolerance: float | None = None,
 ) -> Solutions:
     """Estimates at the maximum of a deterministic likelihood, with the observed information.
 
     The user's optimizer and `iterations` apply if this is the `final` stage of a fit. Left
     `alone`, the search from `theta` has no rival. A gradient that is less than exact needs a wider
-    `spacing` of its differences, in standard errors.
+    `spacing` of its differences, in standard errors. A search stops once its squared distance from
+    the maximum, in standard errors, is below `tolerance`.
     """
     layout, custom = problem.layout, problem.optimizer is not None and final
     usual = CUSTOM_ITERATIONS if custom else ITERATIONS
     iterations = (problem.options.iterations if final else None) or usual
     controls: dict[str, PyTree] = {
         "iterations": iterations,
-        "tolerance": default_tolerance(),
+        "tolerance": tolerance or default_tolerance(),
         "spacing": spacing or default_spacing(),
         "preferred": rivals.is_preferred(problem.init, custom),
     }
