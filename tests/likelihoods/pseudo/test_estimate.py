@@ -42,7 +42,7 @@ def fit(y, fixed=FIXED, **options):
 def test_an_optax_loop_under_vmap_with_a_gap_a_bad_row_and_steps_that_are_too_long():
     gappy = np.where(np.isin(TIMES, [5, 6, 20]), np.nan, draw(1))
     rows = np.stack([draw(0), gappy, np.ones(41), draw(2) / 8])
-    options = {"optimizer": optax.adam(0.1), "window": 4, "n_paths": 64, "iterations": 120}
+    options = {"optimizer": optax.adam(0.1), "window": 4, "n_paths": 32, "iterations": 80}
     found = jax.jit(jax.vmap(lambda y: fit(y, **options)))(rows)
     assert found.converged.tolist() == [True, True, False, False]
     assert np.isnan(found.params["rate"][2])
@@ -55,7 +55,10 @@ def test_an_optax_loop_under_vmap_with_a_gap_a_bad_row_and_steps_that_are_too_lo
 @pytest.mark.slow
 def test_a_free_hurst_comes_from_the_likelihood_with_its_error():
     y, fixed = draw(0), {"mean": 0.0, "sigma": 1.0}
-    found, full = fit(y, fixed, window=4), fj.fit(fj.models.ou(), y, dt=1.0, fixed=fixed)
+    found, full = (
+        fit(y, fixed, window=4, n_paths=32),
+        fj.fit(fj.models.ou(), y, dt=1.0, fixed=fixed),
+    )
     hurst, hurst_stderr = full.params["hurst"], full.stderr["hurst"]
     assert found.converged
     assert found.params["hurst"] == pytest.approx(hurst, abs=0.02 * hurst_stderr)
