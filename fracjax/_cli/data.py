@@ -16,7 +16,7 @@ from fracjax._cli.messages import as_flags
 from fracjax._core.errors import InputError
 from fracjax._data.names import plain
 from fracjax._reader import read_series
-from fracjax._reader.columns import Accompanied, Key
+from fracjax._reader.columns import Accompanied, Key, Keys
 
 Stamp = str | int | float
 """A time as it is printed: a date in ISO spelling, or a number."""
@@ -78,9 +78,11 @@ def read(
     others: dict[Key, str] = dict.fromkeys(errors, "errors")
     others |= dict.fromkeys(covariates, "covariates")
     ids, level = (args.id, None) if clusters is None else _ids_with_cluster(args.id, clusters)
+    # The public signature leaves out the form of `value` that brings further columns.
+    value = cast(Keys, Accompanied(args.value, others) if others else args.value)
     found = read_series(
         getattr(sys.stdin, "buffer", sys.stdin) if piped else args.file,
-        value=Accompanied(args.value, others) if others else args.value,
+        value=value,
         time=args.time,
         id=ids,
         date_order=args.date_order,

@@ -87,7 +87,8 @@ def _block(title: str, fits: list[Fit]) -> None:
     say(f"\n{title}")
     for name in fits[0].free:
         label, digits = {"velocity": ("mu", 3), "sigma": ("sigma", 3), "hurst": ("H", 2)}[name]
-        _row(f"  {label}", [_cell(f.params[name], f.stderr[name], digits) for f in fits])
+        cells = [_cell(float(f.params[name]), float(f.stderr[name]), digits) for f in fits]
+        _row(f"  {label}", cells)
     if not all(result.converged for result in fits):
         _row("", ["" if result.converged else "NOT CONVERGED" for result in fits])
 

@@ -43,7 +43,7 @@ def in_shell(advice: Option | Phrase) -> str:
         if name == switch.name and (same or (value is None and name not in _FLAGS)):
             return flag
     if name == "lines":
-        return "--lines" + ("" if value is None else f" {value[0]}-{value[1] or ''}")
+        return f"--lines {value[0]}-{value[1] or ''}" if isinstance(value, tuple) else "--lines"
     if name not in _FLAGS:
         return f"{name if value is None else in_python(advice)} (in Python)"
     if value is None:

@@ -103,4 +103,5 @@ def _check_names(flag: str, names: list[str], model: Model) -> None:
 
 
 def _cell(value: float, stderr: float) -> str:
-    return f"{number(value, stderr)} ({'fixed' if stderr == 0 else f'{stderr:.2g}'})"
+    error = "fixed" if stderr == 0 else f"{float(f'{stderr:.2g}'):g}"
+    return f"{number(value, stderr)} ({error})"
