@@ -84,9 +84,9 @@ def starting_values(
     with np.errstate(all="ignore"):
         guesses = equation.guess(moves, values["hurst"][:, None, None]) if equation.guess else {}
     for name, guess in guesses.items():
-        guess = guess.reshape(values[name].shape)
-        sound = equation.constraints[name].inside(guess).reshape(sets, -1).all(axis=1)
-        values[name] = choose(sound, guess, values[name])
+        shaped = xp.reshape(guess, values[name].shape)
+        sound = equation.constraints[name].inside(shaped).reshape(sets, -1).all(axis=1)
+        values[name] = choose(sound, shaped, values[name])
     for entry in layout.entries:
         if entry.squared:
             squares = moves.mean((moves.after - moves.before) ** 2)[:, 0]
