@@ -89,7 +89,7 @@ class QuantileTable(NamedTuple):
         def at(table: Float[Array, "scores rows k"], offset: int) -> Table:
             return jnp.take_along_axis(table, cell[None] + offset, axis=0)[0]
 
-        widths = jnp.maximum(jnp.gradient(quantiles, axis=0), rounding[None])
+        widths = jnp.maximum(jnp.asarray(jnp.gradient(quantiles, axis=0)), rounding[None])
         width = jnp.maximum(at(quantiles, 1) - at(quantiles, 0), rounding)
         position = (values - at(quantiles, 0)) / width
         # The slopes at the cell's ends, in units of its own. They are below 2, so it is monotone.

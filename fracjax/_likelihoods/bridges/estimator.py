@@ -153,13 +153,15 @@ class BridgeEstimator(Estimator):
         """
         substeps = self.options.substeps or 1
         start = task.maximise(OneStepObjective(self.one_step.integrator), final=substeps == 1)
+        first = jnp.asarray(start.theta)
         if substeps == 1:
-            return start.unless(~self.one_step.is_accurate(task.params(start.theta), task.series))
+            return start.unless(~self.one_step.is_accurate(task.params(first), task.series))
         n_paths = self.options.n_paths or robbins_monro.N_PATHS
         sampler = Sampler.of(self.one_step.integrator, substeps, n_paths)
         found = robbins_monro.maximise_traced(task, sampler, start)
-        needs = needs_of(self.equation, task.params(found.theta), task.series)
-        shift = jnp.max(abs(found.theta - start.theta) / jnp.sqrt(jnp.diag(found.cov)))
+        theta = jnp.asarray(found.theta)
+        needs = needs_of(self.equation, task.params(theta), task.series)
+        shift = jnp.max(jnp.abs(theta - first) / jnp.sqrt(jnp.diag(found.cov)))
         grid_bias = shift / (needs.improvement(1, substeps) - 1)
         scheme_bias = needs.scheme_bias(substeps, self.scheme, sampler.integrator.steps)
         return found.unless(~(jnp.maximum(grid_bias, scheme_bias) < UNTRUSTED))

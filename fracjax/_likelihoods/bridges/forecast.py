@@ -122,8 +122,8 @@ def _quadrature(
 def _nearly_commutes(equation: Equation, params: Params, row: Observations, length: float) -> bool:
     """Whether quadrature may serve for a step from this row. A no spares its compilation."""
     values = real(params | {name: own[0] for name, own in row.covariates.items()})
-    time, state, length = (
+    time, state, step = (
         np.asarray(each, real_type()) for each in (row.times[0], row.values[0], length)
     )
-    size = program(coarseness_at, 0, workload=Workload.TINY)(equation, values, time, state, length)
+    size = program(coarseness_at, 0, workload=Workload.TINY)(equation, values, time, state, step)
     return bool(size <= NEARLY_COMMUTING)

@@ -320,7 +320,10 @@ def _gathered(
 ) -> tuple[BlockEstimate, DoubleBracket]:
     """Carry the gradient back through the noise's mean, and add up the derivatives in H."""
     of_params, of_mean_jacobian = backward
-    means = partial(noise_means, weighed.of_mean.shape[1], intervals=intervals)
+
+    def means(hurst: Float[Array, ""], brackets: DoubleBracket) -> NoiseMean:
+        return noise_means(weighed.of_mean.shape[1], hurst, brackets, intervals)
+
     _, through_means = jax.vjp(means, params["hurst"], brackets)
     of_hurst, of_brackets = through_means(NoiseMean(weighed.of_mean, of_mean_jacobian))
     of_hurst = jnp.nan_to_num(of_hurst) + weighed.of_hurst + of_params["hurst"]

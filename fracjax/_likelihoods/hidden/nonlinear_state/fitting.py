@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from fracjax._fitting import search
 from fracjax._fitting.maximum import maximum_likelihood
-from fracjax._fitting.objective import Evaluation
+from fracjax._fitting.objective import Evaluation, Objective
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.rivals import are_apart, contest
 from fracjax._fitting.run import Thetas, starting_latent
@@ -113,9 +113,9 @@ def _finish(problem: Problem, substeps: list[int], starts: list[Solution]) -> li
     attempts = [Attempt(own, start) for own, start in zip(substeps, starts, strict=True)]
     solutions = refine(problem, attempts, _fit_and_check)
 
-    def average(objective: ImportanceObjective | None, sets: list[int]) -> list[Solution]:
+    def average(objective: Objective | None, sets: list[int]) -> list[Solution]:
         own = [solutions[number] for number in sets]
-        if objective is not None:
+        if isinstance(objective, ImportanceObjective):
             _average(problem.take(sets), objective, own)
         return own
 
