@@ -324,7 +324,7 @@ def _gathered(
     def means(hurst: Float[Array, ""], brackets: DoubleBracket) -> NoiseMean:
         return noise_means(weighed.of_mean.shape[1], hurst, brackets, intervals)
 
-    _, through_means = jax.vjp(means, params["hurst"], brackets)
+    through_means = jax.vjp(means, params["hurst"], brackets)[1]
     of_hurst, of_brackets = through_means(NoiseMean(weighed.of_mean, of_mean_jacobian))
     of_hurst = jnp.nan_to_num(of_hurst) + weighed.of_hurst + of_params["hurst"]
     gradient = of_params | {"hurst": of_hurst}

@@ -83,7 +83,7 @@ def test_data_without_noise_give_a_small_one(path):
 
 
 @pytest.mark.slow
-def test_a_time_limit_ends_the_fit_before_any_draw(path, fitted):
+def test_a_time_limit_ends_the_fit_before_any_draw(path):
     with pytest.warns(fj.ConvergenceWarning, match="The time ran out"):
         result = fj.fit(WELL, path[0], max_seconds=1e-9, **HOW)
     assert not result.converged
