@@ -3,7 +3,8 @@
 The regime of a step is the state of a chain with rate matrix Q when the step begins, so two
 neighbouring steps are linked by T = exp(Q dt), with dt the length of the earlier one. The hidden
 state is (c, k, j): the number of the segment's shocks that predict the next one, the regime,
-and the quadrature node of the segment's random parameters. Given its probabilities α,
+and the quadrature node of the segment's random parameters. Arrays hold (k, j) on one axis. Given
+the probabilities α of the hidden state,
 
     the segment goes on with probability     α(c, k, j) T(k, k),   and c rises by 1;
     a new one begins with probability        Σⱼ Σ_c α(c, k′, j) · T(k′, k) w(j),   for k′ ≠ k.
@@ -17,20 +18,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fracjax._core.matrices import diagonal, pivoted_solve, product
+from fracjax._core.matrices import apply, diagonal, pivoted_solve, product
+from fracjax._likelihoods.switching.quadrature import Nodes
 
 SQUARINGS = 20
 """Of the matrix exponential. With so many it is accurate up to a thousand switches in a step."""
 
-Probabilities = Float[Array, "orders regimes nodes"]
+Probabilities = Float[Array, "orders nodes"]
 
 
 class Hypotheses(NamedTuple):
     """A number for each way in which one step can come about."""
 
-    going_on: Float[Array, "*rows orders regimes nodes"]
-    beginning: Float[Array, "*rows #regimes regimes nodes"]
-    """By the regime that ends, the one that begins, and the new segment's node."""
+    going_on: Float[Array, "*rows orders nodes"]
+    beginning: Float[Array, "*rows #regimes nodes"]
+    """By the regime that ends, and the new segment's node."""
 
 
 def generator(rates: Float[Array, "regimes regimes"]) -> Float[Array, "regimes regimes"]:
@@ -60,15 +62,15 @@ def transition_matrix(
 
 
 def predict(
-    filtered: Probabilities,
-    transition: Float[Array, "regimes regimes"],
-    weights: Float[Array, " nodes"],
+    filtered: Probabilities, transition: Float[Array, "regimes regimes"], nodes: Nodes
 ) -> Hypotheses:
     """The probabilities for the next step, before its observation is seen."""
-    shares = jnp.sum(jnp.sum(filtered, axis=0), axis=1)
+    members = jnp.asarray(nodes.members, float)
+    shares = apply(members, jnp.sum(filtered, axis=0))
     leaving = shares[:, None] * transition * (1 - jnp.eye(len(transition)))
     return Hypotheses(
-        filtered * diagonal(transition)[None, :, None], leaving[:, :, None] * weights[None, None]
+        filtered * product(diagonal(transition)[None], members),
+        product(leaving, members) * jnp.asarray(nodes.weights, float)[None],
     )
 
 
@@ -91,6 +93,6 @@ def update(
 
     begun = jnp.sum(beginning, axis=0, keepdims=True)
     older = jnp.concatenate([0 * begun, going_on[:-2], going_on[-2:-1] + going_on[-1:]])
-    older += jnp.where(jnp.arange(len(older))[:, None, None] == first_order, begun, 0.0)
+    older += jnp.where(jnp.arange(len(older))[:, None] == first_order, begun, 0.0)
     total = jnp.sum(jnp.sum(older, axis=0))
     return older * (1 / total), scale + jnp.log(total)

@@ -33,7 +33,7 @@ def step_probabilities(
     likelihood: SwitchingLikelihood, params: Params, series: Series
 ) -> Float[Array, "rows 2 regimes"]:
     """For the step into each row, the chances that it goes on in each regime and begins in it."""
-    tables = likelihood.tables(params, series, reversible=False)
+    tables = likelihood.tables(params, series)
 
     def loglik(tilts: Float[Array, "rows 2 regimes"]) -> Float[Array, ""]:
         return jnp.sum(likelihood.sweep(tables, series, attrgetter("log_density"), tilts)[1])
@@ -47,10 +47,10 @@ def segment_information(
     """What all steps of a regime together say of each standard normal draw, near its median."""
 
     def terms(shifts: Float[Array, "regimes q"]) -> Float[Array, " rows"]:
-        tables = likelihood.tables(params, series, reversible=False, shifts=shifts)
+        tables = likelihood.tables(params, series, shifts=shifts)
         return likelihood.sweep(tables, series, attrgetter("log_density"))[1]
 
-    shape = likelihood.variation.regimes, len(likelihood.points)
+    shape = np.shape(likelihood.points)
     return jnp.sum(jax.jacfwd(terms)(jnp.zeros(shape)) ** 2, axis=0)
 
 
@@ -67,19 +67,18 @@ def node_log_densities(
     likelihood: SwitchingLikelihood,
     params: Params,
     series: Series,
-    regimes: Int[Array, " rows"],
     ages: Int[Array, " rows"],
 ) -> Float[Array, "rows nodes"]:
-    """Each row's log-density at every node of its regime, given so many earlier shocks."""
+    """Each row's log-density at every node, given so many earlier shocks."""
     series, length = jax.tree.map(jnp.asarray, series), len(series.times)
-    tables = likelihood.tables(params, series, reversible=False)
+    tables = likelihood.tables(params, series)
     window, size = likelihood.sizes(length)
-    predict = predictor(tables, series, window, size)
+    predict = predictor(tables, likelihood.nodes, series, window, size)
 
     def stretch(start: Int[Array, ""]) -> Float[Array, "size nodes"]:
         rows = jnp.minimum(start + jnp.arange(size), length - 1)
-        logs = predict(start)[0].log_density(len(tables.rates))
-        return logs[jnp.arange(size), jnp.minimum(ages[rows], window), regimes[rows]]
+        logs = predict(start)[0].log_density
+        return logs[jnp.arange(size), jnp.minimum(ages[rows], window)]
 
     found = jax.lax.map(stretch, jnp.arange(0, length, size))
     return found.reshape(-1, found.shape[-1])[:length]
@@ -96,4 +95,4 @@ def median_normals(
         # Half of a node's probability lies on either side of it.
         below = np.cumsum(marginal, axis=1) - marginal / 2
         medians.append([np.interp(0.5, own, levels) for own in below])
-    return np.reshape(medians, (-1, len(logliks))).T
+    return np.reshape(medians, (rule.nodes.shape[1], len(logliks))).T

@@ -17,6 +17,7 @@ from fracjax._data.series import Series
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import Transitions
 from fracjax._likelihoods.switching import lattice
+from fracjax._likelihoods.switching.quadrature import Nodes
 from fracjax._likelihoods.switching.shocks import Shocks, shocks, steps_are_alike
 
 
@@ -30,7 +31,6 @@ class Tables(NamedTuple):
     systems: System
     steps: Transitions
     rates: Float[Array, "regimes regimes"]
-    weights: Float[Array, " nodes"]
 
 
 class Prediction(NamedTuple):
@@ -51,14 +51,15 @@ class Prediction(NamedTuple):
         )
         return error**2 * (-0.5 / variance) - jnp.log(2 * jnp.pi * variance) / 2
 
-    def log_density(self, regimes: int) -> Float[Array, "rows hypotheses regimes nodes"]:
+    @property
+    def log_density(self) -> Float[Array, "rows hypotheses nodes"]:
         """The log-density of each whole row."""
         first, *others = map(self.column_log_density, range(self.errors.shape[2]))
-        return sum(others, first).reshape(*first.shape[:2], regimes, -1)
+        return sum(others, first)
 
 
 def predictor(
-    tables: Tables, series: Series, window: int, size: int
+    tables: Tables, nodes: Nodes, series: Series, window: int, size: int
 ) -> Callable[[Int[Array, ""]], tuple[Prediction, Prediction]]:
     """A function that gives the laws of `size` rows from a given one on.
 
@@ -93,14 +94,14 @@ def predictor(
         going_on = _by_row(errors, coefficients.variance[:, -size:])
         if series.exposure is None:
             return going_on, jax.tree.map(lambda leaf: leaf[:, :1], going_on)
-        first = _after_another_regime(own, tables.weights)
+        first = _after_another_regime(own, nodes)
         return going_on, _by_row(*(jnp.moveaxis(a, (1, 2), (-1, 2))[:, -size:] for a in first))
 
     return predict
 
 
 def _after_another_regime(
-    own: Shocks, weights: Float[Array, " nodes"]
+    own: Shocks, nodes: Nodes
 ) -> tuple[
     Float[Array, "regimes nodes blocks rows m"], Float[Array, "regimes nodes blocks #rows m m"]
 ]:
@@ -108,9 +109,9 @@ def _after_another_regime(
 
     def of_earlier(array: Array) -> Array:
         """The mean over each regime's nodes."""
-        by_regime = array.reshape(-1, len(weights), *array.shape[1:])
-        shaped = weights.reshape(1, -1, *(1,) * (array.ndim - 1))
-        return jnp.sum(shaped * by_regime, axis=1, keepdims=True)
+        weights = jnp.asarray(nodes.members * nodes.weights, float)
+        shaped = weights.reshape(*weights.shape, *(1,) * (array.ndim - 1))
+        return jnp.sum(shaped * array[None], axis=1, keepdims=True)
 
     flow, moved = own.flow[None], own.start[None] - of_earlier(own.start)
     errors = own.values[None] + jnp.sum(flow * moved[..., None, :], axis=-1)

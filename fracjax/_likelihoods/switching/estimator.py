@@ -23,9 +23,10 @@ from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations, resized
 from fracjax._data.series import Series, bucket
 from fracjax._fitting.problem import Problem, take
-from fracjax._fitting.solutions import Solution
-from fracjax._likelihoods.estimator import Estimator, Law
+from fracjax._fitting.solutions import Solution, Solutions
+from fracjax._likelihoods.estimator import Estimator, Law, fitted_to, row_by_row
 from fracjax._likelihoods.linear.transitions import SUBSTEPS
+from fracjax._likelihoods.outer_product import OuterProduct, row_scores
 from fracjax._likelihoods.predictive import NormalMixture
 from fracjax._likelihoods.regimes.degeneracy import report_degeneracy
 from fracjax._likelihoods.regimes.ordering import Values
@@ -35,7 +36,7 @@ from fracjax._likelihoods.regimes.units import size_of
 from fracjax._likelihoods.switching import chain, decoding, quadrature, simulation
 from fracjax._likelihoods.switching.chain import Probabilities
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
-from fracjax._likelihoods.switching.objective import SwitchingObjective
+from fracjax._likelihoods.switching.quadrature import Points
 from fracjax._likelihoods.switching.starts import switching_starts
 from fracjax._model.equation import Params
 
@@ -47,11 +48,11 @@ NAME = "switching"
 WINDOW = 64
 """The default. At H = 0.8 a longer segment loses about 0.0007 in log-likelihood for each step."""
 
-SEARCH_WINDOW = 6
-"""That of a search with random parameters, whose cost is proportional. H's error grows by 5%."""
+SEARCH_WINDOW = 4
+"""That of a search with random parameters, whose cost is proportional. H's error grows by 7%."""
 
 COARSE_WINDOW = 3
-"""The window that tells good starts from bad ones, and that gives the search its step sizes."""
+"""The window that tells good starts from bad ones."""
 
 DECODING_WINDOW = 24
 """That of the single passes which use a fit with random parameters."""
@@ -79,7 +80,7 @@ class SwitchingEstimator(Estimator):
 
     @property
     def likelihood(self) -> SwitchingLikelihood:
-        return self._at(quadrature.default_points(self._random_entries))
+        return self._at(self._in_every_regime(quadrature.default_points(self._random_entries)))
 
     def check(self) -> None:
         equation = self.equation
@@ -98,7 +99,7 @@ class SwitchingEstimator(Estimator):
             )
 
     def why_undefined(self, params: Params, observations: Observations) -> str:
-        if not np.isfinite(chain.stationary_law(np.asarray(params["switch_rate"]))).all():
+        if not np.isfinite(_shares(params)).all():
             return "The regimes have no single stationary law: too many of 'switch_rate' are 0."
         return (
             "The likelihood is not finite at these parameters: a regime has neither diffusion nor "
@@ -109,21 +110,33 @@ class SwitchingEstimator(Estimator):
         each = (replace(problem.take([number]), width=1) for number in range(len(problem)))
         return [self._maximise_one(one) for one in each]
 
-    def objective(self, settings: Settings) -> SwitchingObjective:
+    def objective(self, settings: Settings) -> OuterProduct:
         if not self._random_entries:
-            return SwitchingObjective(self.likelihood, self.likelihood)
-        points = tuple(settings.get("quadrature_points") or self.likelihood.points)
-        return SwitchingObjective(self._at(points, SEARCH_WINDOW), self._coarse(3))
+            return OuterProduct(self.likelihood)
+        points = tuple(map(tuple, settings.get("quadrature_points") or self.likelihood.points))
+        return OuterProduct(self._at(points, SEARCH_WINDOW))
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
         """A concrete call refines the quadrature where the data need more than the default."""
-        likelihood = self.likelihood
+        likelihood = replace(self.likelihood, reversible=True)
         if not is_tracing(params, series):
-            needed = self._points(params, series)
-            likelihood = self._at(tuple(map(max, needed, likelihood.points)))
+            pairs = zip(self._points(params, series), likelihood.points, strict=True)
+            likelihood = self._at(tuple(tuple(map(max, *pair)) for pair in pairs))
             params = _real(params)
         run = program(SwitchingLikelihood.loglik, 0, workload=Workload.LIGHT_LOOP)
         return run(likelihood, params, series)
+
+    def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
+        objective = self.objective(estimates[0].settings)
+        theta = estimates.column("theta").astype(real_type())
+        static = objective.likelihood, problem.layout
+        return fitted_to(problem, problem.map(row_scores, static, theta))
+
+    def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
+        def whitened(params: Values, series: Series) -> Array:
+            return _launched(_residuals, self._decoder(params, series), params, series)
+
+        return row_by_row(problem, estimates, whitened)
 
     def predict(
         self, params: Values, observations: Observations, steps: int, key: PRNGKeyArray
@@ -137,7 +150,7 @@ class SwitchingEstimator(Estimator):
         path = np.cumsum(observations.first)[whole]
         series = replace(observations.rows(whole), first=np.diff(path, prepend=0) > 0).pack()
         likelihood = self._decoder(params, series)
-        components = params["switch_rate"].shape[0] * len(likelihood.rule.nodes) * likelihood.window
+        components = len(likelihood.nodes.regime) * likelihood.sizes(len(series.times))[0]
         check_array(3 * components * series.values.size, "This prediction", "Choose one path")
         law = _launched(_predictive, likelihood, params, series)
         # A row with a missing value takes the law of row 0, which has none.
@@ -179,13 +192,10 @@ class SwitchingEstimator(Estimator):
     def by_regime(self, problem: Problem, solution: Solution) -> dict[str, ByRegime]:
         """Each regime's share of the steps in the long run, and its mean dwell time."""
 
-        def shares(params: Values) -> Float[np.ndarray, " regimes"]:
-            return np.asarray(chain.stationary_law(params["switch_rate"]))
-
         def dwell(params: Values) -> Float[np.ndarray, " regimes"]:
             return 1 / params["switch_rate"].sum(axis=1)
 
-        share = ByRegime.of(shares, problem, solution)
+        share = ByRegime.of(_shares, problem, solution)
         return {"paths": share, "steps": share, "dwell": ByRegime.of(dwell, problem, solution)}
 
     def step_probabilities(
@@ -208,82 +218,95 @@ class SwitchingEstimator(Estimator):
         blurred = (series.exposure is not None) & ~observations.first[segments.first]
         ages = np.maximum(rows - (segments.first + 1 + blurred)[owner], 0)
         counts = ~observations.first & (rows > (segments.first + blurred)[owner])
-        labels = (
-            resized(a.astype(np.int32), len(series.times), 0, 0)
-            for a in (segments.regime[owner], ages)
-        )
-        likelihood = self._at(quadrature.finer(self._points(params, series)), DECODING_WINDOW)
-        terms = _launched(decoding.node_log_densities, likelihood, params, series, *labels)
+        points = tuple(map(quadrature.finer, self._points(params, series)))
+        likelihood = self._at(points, DECODING_WINDOW)
+        ages = resized(ages.astype(np.int32), len(series.times), 0, 0)
+        terms = _launched(decoding.node_log_densities, likelihood, params, series, ages)
         logliks = np.zeros((len(segments.first), terms.shape[1]))
         np.add.at(logliks, owner[counts], np.asarray(terms)[rows[counts]])
-        return decoding.median_normals(likelihood.rule, logliks)
+        normals = np.zeros((len(logliks), self._random_entries))
+        for regime, axes in enumerate(points):
+            own = np.ix_(segments.regime == regime, likelihood.nodes.regime == regime)
+            normals[own[0][:, 0]] = decoding.median_normals(quadrature.rule_of(axes), logliks[own])
+        return normals
 
     @property
     def _random_entries(self) -> int:
         assert self.equation.variation is not None
         return size_of(self.equation.variation, self.equation.variation.random)
 
-    def _at(self, points: tuple[int, ...], window: int = WINDOW) -> SwitchingLikelihood:
+    def _in_every_regime(self, axes: quadrature.Axes) -> Points:
+        assert self.equation.variation is not None
+        return (axes,) * self.equation.variation.regimes
+
+    def _at(self, points: Points, window: int = WINDOW) -> SwitchingLikelihood:
         """The likelihood with these quadrature points, and with the user's window if any."""
         window = int(np.ceil(min(self.options.window or window, 2**30)))
         return SwitchingLikelihood(self.equation, window, points, self.options.substeps or SUBSTEPS)
 
     def _coarse(self, points: int) -> SwitchingLikelihood:
-        return replace(self._at((points,) * self._random_entries), window=COARSE_WINDOW)
+        axes = (points,) * self._random_entries
+        return replace(self._at(self._in_every_regime(axes)), window=COARSE_WINDOW)
 
     def _decoder(self, params: Values, series: Series) -> SwitchingLikelihood:
         window = DECODING_WINDOW if self._random_entries else WINDOW
         return self._at(self._points(params, series), window)
 
-    def _points(self, params: Values, series: Series) -> tuple[int, ...]:
+    def _points(self, params: Values, series: Series) -> Points:
         """The quadrature that these parameters need on these data."""
-        return quadrature.points_for(self._peak_widths(params, series))
+        return tuple(map(quadrature.points_for, self._peak_widths(params, series)))
 
-    def _peak_widths(self, params: Values, series: Series) -> Float[np.ndarray, " q"]:
+    def _peak_widths(self, params: Values, series: Series) -> Float[np.ndarray, "regimes q"]:
+        rates = _real(params)["switch_rate"]
         if not self._random_entries:
-            return np.zeros(0)
+            return np.zeros((len(rates), 0))
         information = _launched(decoding.segment_information, self._coarse(1), params, series)
-        return quadrature.peak_widths(np.asarray(information), _real(params)["switch_rate"], series)
+        return quadrature.peak_widths(np.asarray(information), rates, _shares(params), series)
 
     def _maximise_one(self, problem: Problem) -> Solution:
-        cheap, series = self._coarse(1), take(problem.series, 0)
-        peaks = climb_all(problem, SwitchingObjective(cheap, cheap), switching_starts(problem))
-        if not self._random_entries:
-            return self._finish(problem, _contenders(peaks), ())
-        rough = SwitchingObjective(self._coarse(3), self._coarse(3))
-        starts = _contenders(climb_all(problem, rough, _contenders(peaks)))
-        points = self._points(problem.params(0, starts[0]), series)
-        for rounds_left in reversed(range(ROUNDS)):
-            solution = self._finish(problem, starts, points)
-            if solution.loglik is None:
-                return solution
-            params, starts = problem.params(0, solution.theta), [solution.theta]
-            widths = self._peak_widths(params, series)
-            if quadrature.resolves(points, widths) or problem.deadline.passed():
+        series = take(problem.series, 0)
+        peaks = climb_all(problem, OuterProduct(self._coarse(1)), switching_starts(problem))
+        if self._random_entries:
+            peaks = climb_all(problem, OuterProduct(self._coarse(3)), _contenders(peaks))
+        points: Points = ()
+        for _ in range(ROUNDS):
+            widths = self._peak_widths(problem.params(0, peaks[0].theta), series)
+            needed = tuple(map(quadrature.points_for, widths))
+            if points and (needed == points or all(map(quadrature.resolves, points, widths))):
                 break
-            if not rounds_left or quadrature.points_for(widths) == points:
+            points, starts = needed, _contenders(peaks)
+            objective = self.objective(settings := self._settings(points))
+            _check_size(
+                self._at(points, SEARCH_WINDOW if self._random_entries else WINDOW),
+                series,
+                problem.layout.size,
+            )
+            peaks = climb_all(problem, objective, starts)
+        solution = finish(problem, objective, peaks, settings)
+        if solution.loglik is None:
+            return solution
+        params = problem.params(0, solution.theta)
+        steps = np.sum(~problem.observations.first)
+        report_degeneracy(problem, objective, solution, steps * _shares(params))
+        if self._random_entries:
+            if not all(map(quadrature.resolves, points, self._peak_widths(params, series))):
                 solution.faults.append(TOO_NARROW)
-                break
-            points = quadrature.points_for(widths)
-        # A comparison with other models needs the log-likelihood under their window.
-        value = float(_launched(SwitchingLikelihood.loglik, self._at(points), params, series))
-        gain = value - solution.loglik
-        solution.rivals = [rival._replace(loglik=rival.loglik + gain) for rival in solution.rivals]
-        solution.loglik, solution.exact = value, False
+            # A comparison with other models needs the log-likelihood under their window.
+            value = float(_launched(SwitchingLikelihood.loglik, self._at(points), params, series))
+            gain = value - solution.loglik
+            solution.rivals = [r._replace(loglik=r.loglik + gain) for r in solution.rivals]
+            solution.loglik, solution.exact = value, False
         return solution
 
-    def _finish(
-        self, problem: Problem, starts: list[Float[np.ndarray, " p"]], points: tuple[int, ...]
-    ) -> Solution:
+    def _settings(self, points: Points) -> Settings:
         window = "all" if self.options.window == np.inf else self.likelihood.window
-        settings: Settings = {"likelihood": NAME, "window": window}
-        settings |= {"quadrature_points": list(points)} if points else {}
-        objective, data = self.objective(settings), problem.observations
-        _check_size(objective.likelihood, take(problem.series, 0), problem.layout.size)
-        solution = finish(problem, objective, climb_all(problem, objective, starts), settings)
-        shares = np.asarray(chain.stationary_law(problem.params(0, solution.theta)["switch_rate"]))
-        report_degeneracy(problem, objective, solution, shares * np.sum(~data.first))
-        return solution
+        own = {"quadrature_points": list(map(list, points))} if self._random_entries else {}
+        return {"likelihood": NAME, "window": window, **own}
+
+
+def _shares(params: Values) -> Float[np.ndarray, " regimes"]:
+    """The share of its time that a path spends in each regime."""
+    return np.asarray(chain.stationary_law(np.asarray(params["switch_rate"])))
 
 
 def _contenders(peaks: list[Peak]) -> list[Float[np.ndarray, " p"]]:
@@ -298,7 +321,7 @@ def _contenders(peaks: list[Peak]) -> list[Float[np.ndarray, " p"]]:
 def _check_size(likelihood: SwitchingLikelihood, series: Series, parameters: int) -> None:
     """Refuse a search whose tables of steps, or whose stretch of rows, would exhaust the memory."""
     equation, (window, size) = likelihood.equation, likelihood.sizes(len(series.times))
-    nodes = likelihood.variation.regimes * len(likelihood.rule.nodes)
+    nodes = len(likelihood.nodes.regime)
     kinds = len(series.grid.lengths) if equation.steady else len(series.times)
     check_array(
         nodes * (parameters + 1) * equation.dim * (100 * kinds + 4 * window * size),
@@ -323,5 +346,9 @@ def _predictive(likelihood: SwitchingLikelihood, params: Params, series: Series)
     return law
 
 
+def _residuals(likelihood: SwitchingLikelihood, params: Params, series: Series) -> Array:
+    return likelihood.filter(params, series).residuals
+
+
 def _last_state(likelihood: SwitchingLikelihood, params: Params, series: Series) -> Probabilities:
-    return likelihood.sweep(likelihood.tables(params, series, False), series, lambda _: None)[0]
+    return likelihood.sweep(likelihood.tables(params, series), series, lambda _: None)[0]

@@ -19,22 +19,21 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from fracjax._core.matrices import product
 from fracjax._core.scans import get
 from fracjax._data.series import Series
 from fracjax._likelihoods.base import Filtered, Likelihood
 from fracjax._likelihoods.linear.system import System, blocks_of
 from fracjax._likelihoods.linear.transitions import Transitions, transitions
 from fracjax._likelihoods.predictive import NormalMixture
-from fracjax._likelihoods.regimes.quadrature import Rule
 from fracjax._likelihoods.regimes.units import unit_params
 from fracjax._likelihoods.switching import chain
 from fracjax._likelihoods.switching.chain import Hypotheses, Probabilities
 from fracjax._likelihoods.switching.emissions import Prediction, Tables, predictor
-from fracjax._likelihoods.switching.quadrature import rule_of
+from fracjax._likelihoods.switching.quadrature import Nodes, Points, nodes_of
 from fracjax._model.equation import Params, Variation
 
 T = TypeVar("T")
@@ -59,9 +58,11 @@ class SwitchingLikelihood(Likelihood):
 
     window: int
     """The most shocks that predict another."""
-    points: tuple[int, ...]
-    """The number of quadrature points for each entry of the random parameters."""
+    points: Points
+    """The size of the quadrature."""
     substeps: int
+    reversible: bool = False
+    """Whether it has reverse-mode derivatives in the parameters, which take longer to compile."""
 
     @property
     def variation(self) -> Variation:
@@ -70,9 +71,9 @@ class SwitchingLikelihood(Likelihood):
         return self.equation.variation
 
     @property
-    def rule(self) -> Rule:
+    def nodes(self) -> Nodes:
         """The nodes at which a segment's random parameters are integrated."""
-        return rule_of(self.points)
+        return nodes_of(self.points)
 
     def filter(self, params: Params, series: Series, key: PRNGKeyArray | None = None) -> Filtered:
         def laws(found: Stretch) -> tuple[Array, Array, Array, Array, Array]:
@@ -95,19 +96,14 @@ class SwitchingLikelihood(Likelihood):
         self,
         params: Params,
         series: Series,
-        reversible: bool = True,
         shifts: Float[Array, "regimes q"] | None = None,
     ) -> Tables:
-        """The linear system at each node, which `shifts` may move in each regime.
-
-        Unless it is `reversible`, which takes longer to compile, it has forward mode only.
-        """
-        variation, nodes = self.variation, jnp.asarray(self.rule.nodes, float)
-        regimes = jnp.repeat(jnp.arange(variation.regimes), len(nodes))
-        normals = jnp.tile(nodes, (variation.regimes, 1))
+        """The linear system at each node, which `shifts` may move in each regime."""
+        variation, nodes = self.variation, self.nodes
+        regimes, normals = jnp.asarray(nodes.regime), jnp.asarray(nodes.normals, float)
         if shifts is not None:
-            normals += jnp.repeat(shifts, len(nodes), axis=0)
-        used = None if reversible else jnp.asarray(len(series.times))
+            normals += product(jnp.asarray(nodes.members.T, float), shifts)
+        used = None if self.reversible else jnp.asarray(len(series.times))
 
         def at_node(node: tuple[Array, Array]) -> tuple[System, Transitions]:
             blocks = blocks_of(variation.base, unit_params(variation, params, *node), series)
@@ -115,8 +111,7 @@ class SwitchingLikelihood(Likelihood):
             return blocks, steps
 
         systems, steps = jax.lax.map(at_node, (regimes, normals))
-        weights = jnp.asarray(np.exp(self.rule.log_weights), float)
-        return Tables(systems, steps, jnp.asarray(params["switch_rate"], float), weights)
+        return Tables(systems, steps, jnp.asarray(params["switch_rate"], float))
 
     def sweep(
         self,
@@ -132,11 +127,12 @@ class SwitchingLikelihood(Likelihood):
         """
         series = jax.tree.map(jnp.asarray, series)
         grid, rates, length = series.grid, tables.rates, len(series.times)
-        window, size = self.sizes(length)
-        predict = predictor(tables, series, window, size)
+        (window, size), nodes = self.sizes(length), self.nodes
+        members = jnp.asarray(nodes.members, float)
+        predict = predictor(tables, nodes, series, window, size)
         matrices = jax.vmap(partial(chain.transition_matrix, rates))(grid.lengths)
-        opening = chain.stationary_law(rates)[None, :, None] * tables.weights[None, None]
-        opening = jnp.pad(opening, [(0, window), (0, 0), (0, 0)])
+        opening = product(chain.stationary_law(rates)[None], members * nodes.weights[None])
+        opening = jnp.pad(opening, [(0, window), (0, 0)])
 
         def step(filtered: Probabilities, inputs: tuple) -> tuple[Probabilities, tuple]:
             row, log_densities = inputs
@@ -145,7 +141,7 @@ class SwitchingLikelihood(Likelihood):
             matrix = jnp.where(
                 follows, get(matrices, get(grid.which, row - 1)), jnp.eye(len(rates))
             )
-            predicted = chain.predict(jnp.where(follows, filtered, opening), matrix, tables.weights)
+            predicted = chain.predict(jnp.where(follows, filtered, opening), matrix, nodes)
             updated, term = chain.update(predicted, log_densities, int(series.exposure is None))
             counts = ~get(grid.first, row) & (row < length)
             return jnp.where(counts, updated, filtered), (jnp.where(counts, term, 0.0), predicted)
@@ -153,11 +149,10 @@ class SwitchingLikelihood(Likelihood):
         def stretch(filtered: Probabilities, inputs: tuple) -> tuple[Probabilities, T]:
             start, tilt = inputs
             going_on, beginning = predict(start)
-            logs = Hypotheses(going_on.log_density(len(rates)), beginning.log_density(len(rates)))
+            logs = Hypotheses(going_on.log_density, beginning.log_density)
             if tilt is not None:
-                logs = Hypotheses(
-                    logs.going_on + tilt[:, :1, :, None], logs.beginning + tilt[:, 1:, :, None]
-                )
+                by_node = jnp.sum(tilt[..., None] * members[None, None], axis=2)
+                logs = Hypotheses(logs.going_on + by_node[:, :1], logs.beginning + by_node[:, 1:])
             rows = start + jnp.arange(size)
             filtered, (terms, predicted) = jax.lax.scan(step, filtered, (rows, logs))
             return filtered, keep(Stretch(terms, predicted, going_on, beginning))

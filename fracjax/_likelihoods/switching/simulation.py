@@ -48,7 +48,7 @@ def simulate(
 
     def one_path(key: PRNGKeyArray) -> tuple[Array, Array]:
         regime_key, normal_key, key = jax.random.split(key, 3)
-        normals = jax.random.normal(normal_key, (len(likelihood.points),))
+        normals = jax.random.normal(normal_key, likelihood.nodes.normals.shape[1:])
         first = Segment(_choice(regime_key, stationary), normals)
         return _walk(likelihood, key, params, series, first, y0=y0, begin=0, known=0)
 
@@ -66,12 +66,15 @@ def continue_path(
     filtered: Probabilities,
 ) -> Float[Array, "count rows m"]:
     """Signals of one path after its first `known` rows, which leave the chain at `filtered`."""
-    series, nodes = jax.tree.map(jnp.asarray, series), jnp.asarray(likelihood.rule.nodes, float)
+    series, nodes = (
+        jax.tree.map(jnp.asarray, series),
+        Segment(*map(jnp.asarray, likelihood.nodes[:2])),
+    )
 
     def one_path(key: PRNGKeyArray) -> Array:
         state_key, key = jax.random.split(key)
-        age, regime, node = jnp.unravel_index(_choice(state_key, filtered.ravel()), filtered.shape)
-        last = Segment(regime, nodes[node])
+        age, node = jnp.unravel_index(_choice(state_key, filtered.ravel()), filtered.shape)
+        last = get(nodes, node)
         return _walk(likelihood, key, params, series, last, None, known - 1 - age, known)[1]
 
     return jax.lax.map(one_path, jax.random.split(key, count))
