@@ -34,7 +34,7 @@ def read_body(rows: Rows, layout: TableLayout, roles: Roles, more: list[int]) ->
     """The columns that have a role, and `more`, from the first data row to the last."""
     labels = [0] if layout.kinds[0] == "text" and 0 not in roles.time.values() else []
     scan = _scan(rows, layout, sorted({*roles.used, *more, *labels}), timed=bool(roles.time))
-    notes = _notes_below(scan, layout)
+    notes = _notes_below(scan, layout, roles)
     cells = scan.cells.iloc[: len(scan.cells) - len(notes)]
     check_observations(len(cells))
     irregular = {line: row for line, row in scan.irregular.items() if line not in notes}
@@ -113,20 +113,31 @@ def _is_note(cells: list[str], layout: TableLayout) -> bool:
     return is_sentence or not starts_like_number(cell)
 
 
-def _notes_below(scan: _Scan, layout: TableLayout) -> set[int]:
+def _notes_below(scan: _Scan, layout: TableLayout, roles: Roles) -> set[int]:
     """The lines of the footnotes. One that has numbers may be damaged data, and draws a warning."""
-    notes = set()
+    notes, doubtful = set(), []
     for line in scan.cells.index[:0:-1]:
         cells = scan.irregular.get(line, [])
-        if not _is_note(cells, layout):
+        if not _is_note(cells, layout) or _is_row_of_a_track(cells, layout, roles):
             break
         notes.add(int(line))
         if len(layout.names) == 1 or any(kind_of(cell) == "number" for cell in cells):
-            warn(
-                f"Line {line} ({excerpt(cells)}) was skipped as a note below the data. "
-                "If it is data, correct it."
-            )
+            doubtful.append(line)
+    if doubtful:
+        others = f", like {len(doubtful) - 1} more" * (len(doubtful) > 1)
+        warn(
+            f"Line {doubtful[-1]} ({excerpt(scan.irregular[doubtful[-1]])}) was skipped as a note "
+            f"below the data{others}. If it is data, correct it."
+        )
     return notes
+
+
+def _is_row_of_a_track(cells: list[str], layout: TableLayout, roles: Roles) -> bool:
+    """Whether only its id is in words, as when numbered tracks are followed by named ones."""
+    others = set(roles.used) - set(roles.ids)
+    return layout.key in roles.ids and all(
+        kind_of(cell_at(cells, position)) == layout.kinds[position] for position in others
+    )
 
 
 def _totals(cells: pd.DataFrame, labels: list[int], ids: list[int]) -> list[int]:

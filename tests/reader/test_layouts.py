@@ -177,3 +177,12 @@ def test_workbook_sheets():
 def test_stored_numbers_ignore_the_decimal_mark():
     file = workbook(Data=[["t", "y"], [0, 1.234], [1, "2,5"]])
     assert fj.read_series(file, decimal=",").tolist() == [1.234, 2.5]
+
+
+def test_named_tracks_below_many_numbered_ones_are_data(tmp_path):
+    labels = [*map(str, range(600)), "fast", "slow"]
+    rows = [f"{label},{frame},{frame + 0.5}" for label in labels for frame in (0, 1)]
+    (file := tmp_path / "tracks.csv").write_text("\n".join(["path,time,x", *rows]))
+    tracks = fj.read_series(file, value="x", id="path")
+    assert len(tracks) == len(rows)
+    assert list(tracks.loc["fast"]) == [0.5, 1.5]
