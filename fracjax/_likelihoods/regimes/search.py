@@ -66,18 +66,36 @@ def climb_all(
 
 
 def finish(
-    problem: Problem, objective: Objective, peaks: Sequence[Peak], settings: dict[str, Any]
+    problem: Problem,
+    objective: Objective,
+    peaks: Sequence[Peak],
+    settings: dict[str, Any],
+    tolerance: float | None = None,
 ) -> Solution:
     """The solution at the first of the `peaks`, with those of the others that differ as rivals."""
     best, *others = peaks
     solution = maximum_likelihood(
-        problem, objective, best.theta[None], settings, exact=True, final=True, alone=True
+        problem,
+        objective,
+        best.theta[None],
+        settings,
+        exact=True,
+        final=True,
+        alone=True,
+        tolerance=tolerance,
     )[0]
     if solution.loglik is None:
         return solution
     if not np.array_equal(ordered := sorted_theta(problem, solution.theta), solution.theta):
         solution = maximum_likelihood(
-            problem, objective, ordered[None], settings, exact=True, final=True, alone=True
+            problem,
+            objective,
+            ordered[None],
+            settings,
+            exact=True,
+            final=True,
+            alone=True,
+            tolerance=tolerance,
         )[0]
     if solution.history is not None:
         solution.history = np.vstack([best.history[:-1], solution.history])

@@ -9,5 +9,6 @@ the hidden state, the model is a hidden Markov model.
 - `chain` holds the Markov chain and the forward recursion that sums over its paths.
 - `likelihood` puts the three together, and `decoding` says where the regimes were.
 - `simulation` draws new paths and continues observed ones.
-- `estimator` fits the model.
+- `quadrature` integrates over a segment's random parameters, and `resolution` chooses its size.
+- `starts` and `fitting` find the maximum, and `estimator` is what the rest of the package calls.
 """

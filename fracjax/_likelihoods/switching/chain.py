@@ -65,12 +65,12 @@ def predict(
     filtered: Probabilities, transition: Float[Array, "regimes regimes"], nodes: Nodes
 ) -> Hypotheses:
     """The probabilities for the next step, before its observation is seen."""
-    members = jnp.asarray(nodes.members, float)
+    members = nodes.members
     shares = apply(members, jnp.sum(filtered, axis=0))
     leaving = shares[:, None] * transition * (1 - jnp.eye(len(transition)))
     return Hypotheses(
         filtered * product(diagonal(transition)[None], members),
-        product(leaving, members) * jnp.asarray(nodes.weights, float)[None],
+        product(leaving, members) * nodes.weights[None],
     )
 
 

@@ -50,7 +50,7 @@ def segment_information(
         tables = likelihood.tables(params, series, shifts=shifts)
         return likelihood.sweep(tables, series, attrgetter("log_density"))[1]
 
-    shape = np.shape(likelihood.points)
+    shape = len(likelihood.grids), len(likelihood.grids[0])
     return jnp.sum(jax.jacfwd(terms)(jnp.zeros(shape)) ** 2, axis=0)
 
 
@@ -73,7 +73,7 @@ def node_log_densities(
     series, length = jax.tree.map(jnp.asarray, series), len(series.times)
     tables = likelihood.tables(params, series)
     window, size = likelihood.sizes(length)
-    predict = predictor(tables, likelihood.nodes, series, window, size)
+    predict = predictor(tables, series, window, size)
 
     def stretch(start: Int[Array, ""]) -> Float[Array, "size nodes"]:
         rows = jnp.minimum(start + jnp.arange(size), length - 1)

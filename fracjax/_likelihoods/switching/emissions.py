@@ -31,6 +31,7 @@ class Tables(NamedTuple):
     systems: System
     steps: Transitions
     rates: Float[Array, "regimes regimes"]
+    nodes: Nodes
 
 
 class Prediction(NamedTuple):
@@ -59,7 +60,7 @@ class Prediction(NamedTuple):
 
 
 def predictor(
-    tables: Tables, nodes: Nodes, series: Series, window: int, size: int
+    tables: Tables, series: Series, window: int, size: int
 ) -> Callable[[Int[Array, ""]], tuple[Prediction, Prediction]]:
     """A function that gives the laws of `size` rows from a given one on.
 
@@ -94,7 +95,7 @@ def predictor(
         going_on = _by_row(errors, coefficients.variance[:, -size:])
         if series.exposure is None:
             return going_on, jax.tree.map(lambda leaf: leaf[:, :1], going_on)
-        first = _after_another_regime(own, nodes)
+        first = _after_another_regime(own, tables.nodes)
         return going_on, _by_row(*(jnp.moveaxis(a, (1, 2), (-1, 2))[:, -size:] for a in first))
 
     return predict
@@ -109,7 +110,7 @@ def _after_another_regime(
 
     def of_earlier(array: Array) -> Array:
         """The mean over each regime's nodes."""
-        weights = jnp.asarray(nodes.members * nodes.weights, float)
+        weights = nodes.members * nodes.weights[None]
         shaped = weights.reshape(*weights.shape, *(1,) * (array.ndim - 1))
         return jnp.sum(shaped * array[None], axis=1, keepdims=True)
 

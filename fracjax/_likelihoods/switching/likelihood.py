@@ -33,7 +33,7 @@ from fracjax._likelihoods.regimes.units import unit_params
 from fracjax._likelihoods.switching import chain
 from fracjax._likelihoods.switching.chain import Hypotheses, Probabilities
 from fracjax._likelihoods.switching.emissions import Prediction, Tables, predictor
-from fracjax._likelihoods.switching.quadrature import Nodes, Points, nodes_of
+from fracjax._likelihoods.switching.quadrature import Grids, nodes_at
 from fracjax._model.equation import Params, Variation
 
 T = TypeVar("T")
@@ -58,8 +58,8 @@ class SwitchingLikelihood(Likelihood):
 
     window: int
     """The most shocks that predict another."""
-    points: Points
-    """The size of the quadrature."""
+    grids: Grids
+    """The quadrature over each regime's random parameters."""
     substeps: int
     reversible: bool = False
     """Whether it has reverse-mode derivatives in the parameters, which take longer to compile."""
@@ -69,11 +69,6 @@ class SwitchingLikelihood(Likelihood):
         """How the parameters vary."""
         assert self.equation.variation is not None
         return self.equation.variation
-
-    @property
-    def nodes(self) -> Nodes:
-        """The nodes at which a segment's random parameters are integrated."""
-        return nodes_of(self.points)
 
     def filter(self, params: Params, series: Series, key: PRNGKeyArray | None = None) -> Filtered:
         def laws(found: Stretch) -> tuple[Array, Array, Array, Array, Array]:
@@ -99,10 +94,11 @@ class SwitchingLikelihood(Likelihood):
         shifts: Float[Array, "regimes q"] | None = None,
     ) -> Tables:
         """The linear system at each node, which `shifts` may move in each regime."""
-        variation, nodes = self.variation, self.nodes
-        regimes, normals = jnp.asarray(nodes.regime), jnp.asarray(nodes.normals, float)
+        variation = self.variation
+        nodes = nodes_at(variation, self.grids, params)
+        regimes, normals = jnp.asarray(nodes.regime), nodes.normals
         if shifts is not None:
-            normals += product(jnp.asarray(nodes.members.T, float), shifts)
+            normals += product(nodes.members.T, shifts)
         used = None if self.reversible else jnp.asarray(len(series.times))
 
         def at_node(node: tuple[Array, Array]) -> tuple[System, Transitions]:
@@ -111,7 +107,7 @@ class SwitchingLikelihood(Likelihood):
             return blocks, steps
 
         systems, steps = jax.lax.map(at_node, (regimes, normals))
-        return Tables(systems, steps, jnp.asarray(params["switch_rate"], float))
+        return Tables(systems, steps, jnp.asarray(params["switch_rate"], float), nodes)
 
     def sweep(
         self,
@@ -127,9 +123,9 @@ class SwitchingLikelihood(Likelihood):
         """
         series = jax.tree.map(jnp.asarray, series)
         grid, rates, length = series.grid, tables.rates, len(series.times)
-        (window, size), nodes = self.sizes(length), self.nodes
-        members = jnp.asarray(nodes.members, float)
-        predict = predictor(tables, nodes, series, window, size)
+        (window, size), nodes = self.sizes(length), tables.nodes
+        members = nodes.members
+        predict = predictor(tables, series, window, size)
         matrices = jax.vmap(partial(chain.transition_matrix, rates))(grid.lengths)
         opening = product(chain.stationary_law(rates)[None], members * nodes.weights[None])
         opening = jnp.pad(opening, [(0, window), (0, 0)])

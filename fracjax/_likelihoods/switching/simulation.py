@@ -21,6 +21,7 @@ from fracjax._likelihoods.regimes.units import unit_params
 from fracjax._likelihoods.switching import chain
 from fracjax._likelihoods.switching.chain import Probabilities
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
+from fracjax._likelihoods.switching.quadrature import nodes_at
 from fracjax._model.equation import Params
 from fracjax._noise.steps import Step
 
@@ -48,7 +49,7 @@ def simulate(
 
     def one_path(key: PRNGKeyArray) -> tuple[Array, Array]:
         regime_key, normal_key, key = jax.random.split(key, 3)
-        normals = jax.random.normal(normal_key, likelihood.nodes.normals.shape[1:])
+        normals = jax.random.normal(normal_key, (len(likelihood.grids[0]),))
         first = Segment(_choice(regime_key, stationary), normals)
         return _walk(likelihood, key, params, series, first, y0=y0, begin=0, known=0)
 
@@ -66,10 +67,9 @@ def continue_path(
     filtered: Probabilities,
 ) -> Float[Array, "count rows m"]:
     """Signals of one path after its first `known` rows, which leave the chain at `filtered`."""
-    series, nodes = (
-        jax.tree.map(jnp.asarray, series),
-        Segment(*map(jnp.asarray, likelihood.nodes[:2])),
-    )
+    series = jax.tree.map(jnp.asarray, series)
+    regimes, normals, _ = nodes_at(likelihood.variation, likelihood.grids, params)
+    nodes = Segment(jnp.asarray(regimes), normals)
 
     def one_path(key: PRNGKeyArray) -> Array:
         state_key, key = jax.random.split(key)

@@ -1,0 +1,110 @@
+"""The search for the maximum of a switching likelihood.
+
+It begins from several starts on a cheap form of the likelihood, with a short window and no random
+parameters. The best maxima then go on under the full form. With random parameters a rough
+quadrature finds their spreads, and the spreads choose the quadrature of the final search.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from fracjax._core.faults import Fault, Option
+from fracjax._core.limits import check_array
+from fracjax._data.series import Series
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.solutions import Solution
+from fracjax._likelihoods.outer_product import OuterProduct
+from fracjax._likelihoods.regimes.degeneracy import report_degeneracy
+from fracjax._likelihoods.regimes.search import Peak, climb_all, finish
+from fracjax._likelihoods.switching import quadrature
+from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
+from fracjax._likelihoods.switching.quadrature import Grids
+from fracjax._likelihoods.switching.resolution import Resolution, launched, time_shares
+from fracjax._likelihoods.switching.starts import switching_starts
+
+TOLERANCE = 0.02
+"""The squared standard errors from the maximum at which a search with random parameters takes its
+last step. A spread near 0 would cost dozens of evaluations for the next digit."""
+
+ROUNDS = 4
+"""The most searches, each with the quadrature that the last one's spreads ask for."""
+
+TOO_NARROW = Fault(
+    "coarse_quadrature",
+    "The integral over each segment's parameters is not accurate: the segments differ by far more "
+    "than each one's own error. Take a name out of {random}, or add a regime.",
+    random=Option("by_segment"),
+)
+
+CONTENDING = 10.0
+"""How far below the best a maximum of the cheap form may be, and still be tried on the full one."""
+
+
+def fit_switching(problem: Problem, resolution: Resolution) -> Solution:
+    """The estimate for a problem of one data set."""
+    series, random = take(problem.series, 0), resolution.random_entries > 0
+    peaks = climb_all(problem, OuterProduct(resolution.coarse(1)), switching_starts(problem))
+    if random:
+        peaks = climb_all(problem, OuterProduct(resolution.coarse(3)), _contenders(peaks))
+    grids, peaks = _climb_on_suitable_grids(problem, resolution, peaks)
+    objective, settings = OuterProduct(resolution.searched(grids)), _settings(resolution, grids)
+    solution = finish(problem, objective, peaks, settings, TOLERANCE if random else None)
+    if solution.loglik is None:
+        return solution
+    params, steps = problem.params(0, solution.theta), np.sum(~problem.observations.first)
+    report_degeneracy(problem, objective, solution, steps * time_shares(params))
+    if random:
+        if not resolution.suffices(grids, params, series):
+            solution.faults.append(TOO_NARROW)
+        # A comparison with other models needs the log-likelihood under their window.
+        accurate = resolution.accurate(params, series)
+        value = float(launched(SwitchingLikelihood.loglik, accurate, params, series))
+        gain = value - solution.loglik
+        solution.rivals = [rival._replace(loglik=rival.loglik + gain) for rival in solution.rivals]
+        solution.loglik, solution.exact = value, False
+    return solution
+
+
+def _climb_on_suitable_grids(
+    problem: Problem, resolution: Resolution, peaks: list[Peak]
+) -> tuple[Grids, list[Peak]]:
+    """Search on from some peaks, until the quadrature suits the place where the search ends."""
+    series, grids = take(problem.series, 0), Grids()
+    for _ in range(ROUNDS):
+        params = problem.params(0, peaks[0].theta)
+        needed = resolution.search_grids(params, series)
+        if grids and (needed == grids or resolution.suffices(grids, params, series)):
+            break
+        likelihood = resolution.searched(grids := needed)
+        _check_size(likelihood, series, problem.layout.size)
+        peaks = climb_all(problem, OuterProduct(likelihood), _contenders(peaks))
+    return grids, peaks
+
+
+def _settings(resolution: Resolution, grids: Grids) -> dict[str, object]:
+    window = "all" if resolution.options.window == np.inf else resolution.searched(grids).window
+    settings: dict[str, object] = {"likelihood": "switching", "window": window}
+    if resolution.random_entries:
+        settings["quadrature"] = [[list(axis) for axis in axes] for axes in grids]
+    return settings
+
+
+def _contenders(peaks: list[Peak]) -> list[Float[np.ndarray, " p"]]:
+    """The highest of some maxima, and those others that are distinct and not far below it."""
+    kept = peaks[:1]
+    for peak in peaks[1:]:
+        if peak.converged and peaks[0].value - CONTENDING < peak.value < kept[-1].value - 0.1:
+            kept.append(peak)
+    return [peak.theta for peak in kept]
+
+
+def _check_size(likelihood: SwitchingLikelihood, series: Series, parameters: int) -> None:
+    """Refuse a search whose tables of steps, or whose stretch of rows, would exhaust the memory."""
+    equation, (window, size) = likelihood.equation, likelihood.sizes(len(series.times))
+    nodes = len(quadrature.regimes_of(likelihood.grids))
+    kinds = len(series.grid.lengths) if equation.steady else len(series.times)
+    check_array(
+        nodes * (parameters + 1) * equation.dim * (100 * kinds + 4 * window * size),
+        "This switching fit",
+        "Round the times to a few step lengths, lower window, or vary less by segment",
+    )
