@@ -79,7 +79,7 @@ def as_numbers(what: str, value: object) -> Float[np.ndarray, "..."]:
         raise InputError(f"{what} must be a number or an array of them, not {value!r}.") from None
 
 
-def constrain(coordinate: Values, low: float, high: float, _: object = None) -> Values:
+def constrain(coordinate: Values, low: float, high: float) -> Values:
     """The parameter at an unconstrained `coordinate`. Increasing."""
     xp = namespace(coordinate)
     if np.isinf(low) and np.isinf(high):

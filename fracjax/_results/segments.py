@@ -4,6 +4,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -72,7 +73,8 @@ class SegmentMethods(FitBase):
         variation = estimator.likelihood.variation
         with precision(source.request.dtype):
             normals = estimator.segment_normals(source.params, data, found)
-            own = jax.vmap(partial(unit_params, variation, source.params))(found.regime, normals)
+            of_unit = partial(unit_params, variation, jax.tree.map(jnp.asarray, source.params))
+            own = jax.vmap(of_unit)(jnp.asarray(found.regime), jnp.asarray(normals))
             for name in dict.fromkeys([*variation.by_regime, *variation.random]):
                 values = np.asarray(own[name], np.float64)
                 columns = values.reshape(len(values), -1).T

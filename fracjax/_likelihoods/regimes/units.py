@@ -70,4 +70,4 @@ def shifted(
         return low + (value - low) * jnp.exp(shift)
     if np.isinf(low):
         return high - (high - value) * jnp.exp(-shift)
-    return constrain(jnp.log(value - low) - jnp.log(high - value) + shift, low, high, jnp)
+    return constrain(jnp.log(value - low) - jnp.log(high - value) + shift, low, high)
