@@ -15,7 +15,7 @@ import sys
 import weakref
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib import metadata
 from operator import attrgetter, itemgetter
 from pathlib import Path
@@ -67,9 +67,16 @@ def surroundings() -> str:
 
 def source() -> str:
     """The hash of the package's source, if that is the code that is running."""
+    modules = sum(name.startswith("fracjax") for name in list(sys.modules))
+    return _source_unchanged_since(IMPORTED, modules)
+
+
+@lru_cache(maxsize=1)
+def _source_unchanged_since(moment: float, modules: int) -> str:
+    """The running code changes only as `modules` grows, so only then are files checked again."""
     try:
         files = _files()
-        if not files or any(file.stat().st_mtime > IMPORTED for file in files):
+        if not files or any(file.stat().st_mtime > moment for file in files):
             raise Opaque("the source has changed since it was imported")
         return _hash_files(files)
     except OSError as error:

@@ -32,7 +32,7 @@ def inspect(problem: Problem, theta: Float[np.ndarray, "sets p"]) -> Inspection:
     if not isinstance(problem.series, Series):
         problem = replace(problem, series=problem.observations.pack())
     return replace(problem, workload=Workload.LIGHT_LOOP).map(
-        _inspect, (problem.equation, problem.layout), theta, slight=True
+        _inspect, (problem.equation, problem.layout), theta, tiny=True
     )
 
 

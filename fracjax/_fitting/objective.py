@@ -106,7 +106,7 @@ class SingleProgram(Objective):
 
 
 def directly(
-    function: Callable[..., Result], static: Hashable, *inputs: PyTree, slight: bool = False
+    function: Callable[..., Result], static: Hashable, *inputs: PyTree, tiny: bool = False
 ) -> Result:
     """The `Call` for one data set, within a trace."""
     return function(static, *inputs)

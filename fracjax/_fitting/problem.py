@@ -80,7 +80,7 @@ class Problem:
         function: Callable[..., PyTree],
         static: Hashable,
         *arrays: PyTree,
-        slight: bool = False,
+        tiny: bool = False,
     ) -> PyTree:
         """`function(static, series, fixed, *arrays)` for each data set: compiled and sharded.
 
@@ -89,7 +89,7 @@ class Problem:
         """
         inputs, parts = (self.series, self.fixed, *arrays), []
         for sets, live in self.blocks(np.arange(len(self))):
-            found = self.call(live, function, static, *take(inputs, sets), slight=slight)
+            found = self.call(live, function, static, *take(inputs, sets), tiny=tiny)
             parts.append(jax.tree.map(np.asarray, found))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(self)], *parts)
 
@@ -105,13 +105,13 @@ class Problem:
         function: Callable[..., PyTree],
         static: Hashable,
         *inputs: PyTree,
-        slight: bool = False,
+        tiny: bool = False,
     ) -> PyTree:
         """`function(static, *inputs)` for each data set of one block, on the device.
 
-        A `slight` function does so little for a single data set that it is not worth optimising.
+        A `tiny` function does so little for a single data set that it is not worth optimising.
         """
-        return launch(self._program(live, slight), (function, static), (live, inputs), self.memory)
+        return launch(self._program(live, tiny), (function, static), (live, inputs), self.memory)
 
     def compile_ahead(
         self,
@@ -119,11 +119,11 @@ class Problem:
         function: Callable[..., PyTree],
         static: Hashable,
         *inputs: PyTree,
-        slight: bool = False,
+        tiny: bool = False,
     ) -> PyTree:
         """Begin to compile what `call` would run. It takes and gives shapes in place of arrays."""
-        return self._program(live, slight).compile_ahead(function, static, live, inputs)
+        return self._program(live, tiny).compile_ahead(function, static, live, inputs)
 
-    def _program(self, live: Live, slight: bool) -> Program:
-        workload = self.workload.tiny if slight and len(live) == 1 else self.workload
+    def _program(self, live: Live, tiny: bool) -> Program:
+        workload = self.workload.tiny if tiny and len(live) == 1 else self.workload
         return program(mapped, 0, 1, workload=workload)

@@ -258,7 +258,7 @@ def starting_latent(problem: Problem, objective: Objective, latent: PyTree = Non
     """`latent`, or else the objective's first one for each data set."""
     if latent is not None or type(objective).start is Objective.start:
         return latent
-    return problem.map(_start, objective, slight=True)
+    return problem.map(_start, objective, tiny=True)
 
 
 def resident(problem: Problem, series: PyTree) -> PyTree:

@@ -33,6 +33,9 @@ ALIKE = "paths alike"
 CLEAR = 1e-3
 """The p-value below which a fit warns. At a larger one, too many sound fits would."""
 
+ALSO = 4.0
+"""The normal score from which a parameter is named beside H, where the paths differ most in H."""
+
 COLLAPSED = 0.1
 """The fitted rate times a path's duration below which no pull shows within a path."""
 
@@ -41,10 +44,10 @@ FEWEST_PAIRS = 20
 
 
 class Difference(NamedTuple):
-    """The test, and the parameter in which the paths differ most."""
+    """The test, and the parameters in which the paths differ most."""
 
     test: Test
-    name: str
+    names: list[str]
 
 
 def paths_alike(estimator: Estimator, problem: Problem, estimate: Solution) -> Difference | None:
@@ -68,8 +71,13 @@ def paths_alike(estimator: Estimator, problem: Problem, estimate: Solution) -> D
     largest = tested[np.argmax(found.normal[tested])]
     statistic = float(found.normal[largest])
     pvalue = _tail_of_largest(statistic, found.correlation[np.ix_(tested, tested)])
-    name = [entry.name for entry in layout.entries for _ in entry.free][largest]
-    return Difference(Test(ALIKE, f"score test, largest in {name}", statistic, pvalue), name)
+    owners = [entry.name for entry in layout.entries for _ in entry.free]
+    test, names = Test(ALIKE, f"score test, largest in {owners[largest]}", statistic, pvalue), []
+    if owners[largest] == "hurst":
+        # Under measurement noise a slow path also looks rough, so H may only echo another name.
+        others = [at for at in tested if owners[at] != "hurst" and found.normal[at] > ALSO]
+        names = [owners[at] for at in sorted(others, key=lambda at: -found.normal[at])[:1]]
+    return Difference(test, [*names, owners[largest]])
 
 
 def caution(estimator: Estimator, problem: Problem, estimate: Solution) -> Fault | None:
@@ -79,11 +87,14 @@ def caution(estimator: Estimator, problem: Problem, estimate: Solution) -> Fault
         return None
     if found.test.pvalue >= CLEAR:
         return _own_levels(problem, estimate)
-    name = found.name
+    names = found.names
+    by_path, by_regime = (
+        " ".join(f"{flag} {name}" for name in names) for flag in ("--by-path", "--by-regime")
+    )
     advice = Phrase(
-        f"Fit fracjax.population(model, by_path=[{name!r}]), or for a few distinct kinds of path "
-        f"fracjax.population(model, regimes=2, by_regime=[{name!r}]).",
-        f"Add --by-path {name}, or for a few distinct kinds --regimes 2 --by-regime {name}.",
+        f"Fit fracjax.population(model, by_path={names!r}), or for a few distinct kinds of path "
+        f"fracjax.population(model, regimes=2, by_regime={names!r}).",
+        f"Add {by_path}, or for a few distinct kinds --regimes 2 {by_regime}.",
     )
     equation = estimator.equation
     noisy = problem.observations.errors is not None or problem.layout.squared.any()
@@ -95,7 +106,7 @@ def caution(estimator: Estimator, problem: Problem, estimate: Solution) -> Fault
         "differences for memory or noise, so its estimates and errors may be far off. {advice}"
     )
     pvalue = f"= {found.test.pvalue:.1g}" if found.test.pvalue > 1e-300 else "< 1e-300"
-    return Fault("paths_differ", template, name=name, pvalue=pvalue, advice=advice)
+    return Fault("paths_differ", template, name=" and ".join(names), pvalue=pvalue, advice=advice)
 
 
 def _own_levels(problem: Problem, estimate: Solution) -> Fault | None:

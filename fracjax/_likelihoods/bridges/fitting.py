@@ -93,7 +93,7 @@ def from_one_step(problem: Problem, starts: list[Solution]) -> list[Solution]:
 
 def needs_at(problem: Problem, theta: Thetas) -> list[Needs]:
     """What each data set needs at its θ."""
-    found = problem.map(_needs, (problem.equation, problem.layout), theta, slight=True)
+    found = problem.map(_needs, (problem.equation, problem.layout), theta, tiny=True)
     return [take(found, number) for number in range(len(problem))]
 
 

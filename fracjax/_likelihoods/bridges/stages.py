@@ -2,7 +2,7 @@
 
 Each stage is a pure function, run through `call`. Under a trace that simply runs it. In a fit it
 compiles a program for each, so that they compile side by side, and those that know nothing of the
-model or of the grid are shared. A `slight` stage runs too briefly to be worth optimising.
+model or of the grid are shared. A `tiny` stage runs too briefly to be worth optimising.
 
 The mathematics is in the modules that the stages come from. Here they are only joined, and their
 derivatives put together by the chain rule.
@@ -69,7 +69,7 @@ class OneStepObjective(Objective):
     def evaluate(
         self, call: Call, layout: Layout, point: Point, series: Series, latent: Float[Array, ""]
     ) -> Evaluation:
-        params, _ = call(unpacked, layout, point, slight=True)
+        params, _ = call(unpacked, layout, point, tiny=True)
         problems = _prepare(call, self.integrator, params, series)
         factor = _factor(call, 1, params["hurst"], series.grid)
         roots = call(_roots_and_slopes, (self.integrator, layout), point, problems)
@@ -149,7 +149,7 @@ class BridgeObjective(Objective):
         self, call: Call, layout: Layout, point: Point, series: Series, latent: BridgeState
     ) -> Evaluation:
         sampler, integrator = self.sampler, self.sampler.integrator
-        params, key_data = call(unpacked, layout, point, slight=True)
+        params, key_data = call(unpacked, layout, point, tiny=True)
         problems = _prepare(call, integrator, params, series)
         brackets, bracket_slopes = call(
             _brackets_and_slopes, (integrator.equation, layout), point, problems.intervals
@@ -163,7 +163,7 @@ class BridgeObjective(Objective):
         else:
             blocks = call(_all_blocks, sampler, proposal, key_data)
         latent = latent._replace(mode=proposal.constraints.mode.increments)
-        return call(_bridge_evaluation, layout, point, blocks, bracket_slopes, latent, slight=True)
+        return call(_bridge_evaluation, layout, point, blocks, bracket_slopes, latent, tiny=True)
 
 
 def estimate_by_block(
@@ -209,7 +209,7 @@ def _proposal(
     covariance = SlopedCovariance(
         substeps=_factor(call, substeps, hurst, grid), intervals=_factor(call, 1, hurst, grid)
     )
-    law = call(mode.substep_law, substeps, hurst, brackets, problems.intervals, slight=True)
+    law = call(mode.substep_law, substeps, hurst, brackets, problems.intervals, tiny=True)
     found = call(
         mode.find_mode, integrator, params, problems, covariance.value, law, start, tolerance
     )
@@ -236,9 +236,7 @@ def _block(
     weighed = call(_weigh, None, covariance, centre, mean, pinned, slope, projected, roots.found)
     adjoint = projection.Adjoint(pinned.draws, slope.draws, roots, weighed.of_projected)
     backward = call(projection.project_backward, integrator, params, groups, constraints, adjoint)
-    return call(
-        _gathered, None, params, brackets, problems.intervals, weighed, backward, slight=True
-    )
+    return call(_gathered, None, params, brackets, problems.intervals, weighed, backward, tiny=True)
 
 
 def _all_blocks(
@@ -253,12 +251,12 @@ def _prepare(
 ) -> ShootingProblems:
     # With the steps as an input, one program serves every grid.
     steps = np.full(params["hurst"].shape, float(integrator.steps))
-    return call(shooting_problems, integrator.equation, params, series, steps, slight=True)
+    return call(shooting_problems, integrator.equation, params, series, steps, tiny=True)
 
 
 def _factor(call: Call, substeps: int, hurst: Float[Array, ""], grid: Grid) -> SlopedFactor:
-    slight = grid.even and grid.first.shape[-1] * substeps <= SHORT_FACTOR
-    return call(substep_factor, substeps, hurst, grid, slight=slight)
+    tiny = grid.even and grid.first.shape[-1] * substeps <= SHORT_FACTOR
+    return call(substep_factor, substeps, hurst, grid, tiny=tiny)
 
 
 def _weigh(_: None, *inputs: Array) -> importance.Weighed:

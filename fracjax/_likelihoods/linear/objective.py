@@ -91,7 +91,7 @@ class Exact(Objective):
         if one_step and theta.shape == (1, FEWEST_SLOTS):
             # The tables are then most of the code and hardly any of the work. As a program of
             # their own they need no optimisation, and a single fit compiles sooner.
-            initial = call(_initialise_blocks, self.substeps, bundles, blocks, slight=True)
+            initial = call(_initialise_blocks, self.substeps, bundles, blocks, tiny=True)
         return call(_filter_blocks, Settings(self.substeps, rowwise), bundles, blocks, initial)
 
 

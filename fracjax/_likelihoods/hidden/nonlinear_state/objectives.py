@@ -206,7 +206,7 @@ class TiltedObjective(Objective):
     ) -> Evaluation:
         own, slope = latent
         plain = self.objective.evaluate(call, layout, point, series, own)
-        return call(_tilted, None, plain, point.theta, slope, slight=True)
+        return call(_tilted, None, plain, point.theta, slope, tiny=True)
 
 
 def _tilted(_: None, plain: Evaluation, theta: Float[Array, " slots"], slope: Theta) -> Evaluation:
