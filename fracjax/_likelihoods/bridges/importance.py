@@ -1,8 +1,13 @@
 """Importance weights of bridges, and from them the log-likelihood and its gradient.
 
-Let C be the covariance of the noise on the substeps and C₁ that over the intervals. Measure the
-noise from its mean μ, and write c for the mode, r for a pinned draw, and b = c + r + d for its
-projection onto the constraints, whose Jacobians are Jᵢ. The likelihood is the mean of w, where
+Each interval between observations is a row of the arrays, and has k substeps. A bridge is a draw b
+of the noise's increments on the substeps under which the solution passes through every observation.
+
+Let C be the covariance of those increments, and C₁ that of their sums over the intervals. Measure
+the noise from its mean μ (`brackets.NoiseMean`), and write b = c + r + d. The mode c is the
+likeliest bridge. The pinned draw r is Gaussian noise conditioned to sum to zero over each interval.
+The displacement d is what `projection` adds to meet the observations, and Jᵢ is the Jacobian of the
+equation that it solves in interval i. The likelihood is the expectation of w, where
 
     log w = −½ bᵀC⁻¹b + ½ rᵀC⁻¹r − ½ log det 2πC₁ − Σᵢ log |det Jᵢ|.
 
@@ -10,11 +15,13 @@ The two quadratic forms nearly cancel, since the displacement d is small. Their 
 
     −½ cᵀC⁻¹c − (r + d)ᵀC⁻¹c − dᵀC⁻¹(r + d/2).
 
-Read interval by interval, the last two products are the local terms that `windows` averages.
+Each interval's share of the last two products, less log |det Jᵢ|, is its local term. The weights of
+whole paths would degenerate, so w is not averaged directly: `windows` approximates log E[w] from
+the local terms in short, overlapping stretches of the data.
 
 The gradient is written by hand, so that no pass over the data has to store its states. The
-derivative in H runs forward through the covariance. The others run backward, to the projections
-and to μ.
+derivative in the Hurst index H is taken in forward mode, and is called a slope. Those in the
+projections and in μ are taken in reverse mode. A name `of_x` is the estimate's gradient in x.
 """
 
 from typing import NamedTuple
@@ -31,7 +38,7 @@ from fracjax._likelihoods.bridges.windows import log_mean_weight, log_mean_weigh
 
 
 class Pinned(NamedTuple):
-    """Draws of the proposal before their rotation, or their derivative in H."""
+    """Draws of the proposal before `projection` moves them, or their derivative in H."""
 
     draws: Draws
     """r, in antithetic pairs."""
@@ -86,7 +93,7 @@ def weigh(
     projected: Projected,
     found: Bool[Array, "rows draws"],
 ) -> Weighed:
-    """The estimate from draws of which those `found` could be projected."""
+    """The log-likelihood and its gradient. A draw has no weight where no projection was `found`."""
     counted = ~covariance.value.intervals.first[:, None]
     c = (mode - mean)[:, :, None, :]
     r = spread(pinned.draws, 2)

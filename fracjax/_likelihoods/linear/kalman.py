@@ -1,10 +1,15 @@
 """One step of the Kalman filter, for a state x that is driven by noise with a memory z.
 
-A `Step` moves the state by x ← F x + b + ε, where F = I + growth. The noise ε has the variance Q
-and depends on earlier noise through the memory: E is its loading on z (`early`), L its covariance
-with the next z (`late`), and the diagonal D the memory's decay. The filter carries the means m and
-μ of x and z, the variance P of x, their covariance X, and the part W of the memory's variance that
-the data have explained. The time update, `predict`, is
+Fractional noise is correlated in time, so the state is augmented. The memory z holds n sums of the
+past noise, each of which decays exponentially at a rate of its own (see `_noise.steps`).
+
+A `Step` moves the state by x ← F x + b + ε, where F = I + `growth`. The noise ε has the
+unconditional variance Q and depends on earlier noise through the memory: E is its loading on z
+(`early`), L its covariance with the next z (`late`), and the diagonal D the memory's `decay`.
+
+The filter carries the means m and μ of x and z, the variance P of x, their covariance X, and the
+part W = Var z − Var(z | data) of the memory's variance that the data have explained. In the shapes
+of arrays, m is the dimension of x. The time update, `predict`, is
 
     m ← F m + b + E μ        P ← F P Fᵀ + Q + F X Eᵀ + E Xᵀ Fᵀ − E W Eᵀ
     μ ← D μ                  X ← (F X − E W) D + L            W ← D W D
@@ -35,7 +40,7 @@ from fracjax._core.matrices import apply, diagonal, inner, product, reciprocal, 
 from fracjax._noise.steps import Step
 
 CANCELLATION = 0.7
-"""A sum counts as zero below the rounding unit to this power, relative to the size of its terms.
+"""A sum counts as zero if it is below the size of its terms times machine epsilon to this power.
 
 A higher power mistakes rounding for information on a diffuse direction, and a lower one overlooks
 a direction that is observed only weakly.
@@ -64,7 +69,7 @@ class FilterState(NamedTuple):
     cross: Float[Array, "m n"]
     """X."""
     explained: Float[Array, "n n"]
-    """W. The memory's whole variance is never needed, and does not exist when H < 1/2."""
+    """W. Var z itself is never needed, and does not exist when the Hurst index is below 1/2."""
     diffuse: DiffusePrior | None = None
 
 

@@ -1,22 +1,27 @@
 """Each path's weight w, whose mean over the paths is the density f(y) of one observation.
 
-All the noise is held but for m normals z, so the state at the observation's time is a map F(z),
-with the Jacobian J = F′. Let z* be the root of F(z) = y, and φ the standard normal density.
+This is conditional Monte Carlo. A simulated path's noise is held fixed, except for m standard
+normals z, where m is the state's dimension. They move the noise in the window, the last time steps
+before the observation. The state at the observation's time is then a map F(z), with the Jacobian
+J = F′. Let z* be the root of F(z) = y, and φ the standard normal density.
 
-"conditional" changes variables, which integrates z out exactly:
+The method "conditional" changes variables, which integrates z out exactly:
 
     w = φ(z*) / det J(z*).
 
-"malliavin" integrates by parts, as the paper's (20) does. Let χ be a cone that is 1 at z*, and G(x)
-= x / (|x|ᵐ × the area of the unit sphere) the Poisson kernel, whose divergence is Dirac's delta:
+The method "malliavin" integrates by parts, as equation (20) of Chronopoulou and Tindel does. Its
+localising function is the cone χ(z) = max(0, 1 − |z − z*| / ρ), of radius ρ. Let G be the Poisson
+kernel x / (|x|ᵐ × the area of the unit sphere), whose divergence is Dirac's delta. Then
 
-    f(y) = E[Σₚ Gₚ(F(z) − y) H₍ₚ₎(χ)],        H₍ₚ₎(χ) = δ(χ J⁻¹ eₚ),   δ(u) = u·z − div u.
+    f(y) = E[Σₚ Gₚ(F(z) − y) H₍ₚ₎(χ)],        H₍ₚ₎(χ) = δ(χ J⁻¹ eₚ),   δ(u) = u·z − div u,
 
-For m = 1, G is the paper's indicator less a half. The point z is drawn within the cone, uniformly
-in radius and in direction. That cancels the pole of G and keeps it at a fixed draw, so the weight
-can be differentiated in θ path by path.
+where H₍ₚ₎ is the Malliavin weight and δ the Skorokhod integral. For m = 1, G is their indicator
+less a half. The point z is drawn about z*, uniformly in direction and in distance up to ρ. The
+density of that draw cancels the pole of G. As the parameters change, z moves with z* and never
+crosses the pole, so the weight can be differentiated path by path.
 
-The window of a pair of observations has two parts, each with its own z, and their weights multiply.
+For the method "pairwise", f is the joint density of two neighbouring observations. The window then
+has two parts, one ending at each. Each part has its own z, and their conditional weights multiply.
 """
 
 import math
@@ -72,7 +77,8 @@ class Weights(NamedTuple):
     log_determinants: Float[Array, "parts paths"]
     """log det J."""
     log_damping: Scalars
-    """The damping's part of `log_size`, on failed paths too. Its gradient has mean zero."""
+    """The Girsanov log-weight of `damping`, a term of `log_size` that is kept on failed paths too.
+    Its value is zero. Its gradient has mean zero, and serves as a control variate."""
 
 
 class Failures(NamedTuple):

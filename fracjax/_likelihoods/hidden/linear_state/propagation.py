@@ -3,11 +3,15 @@
 The true posterior is prior(x) Πᵢ p(yᵢ | xᵢ). Each factor p(yᵢ | xᵢ) is replaced by a Gaussian site
 sᵢ(xᵢ), and the sites are found by repeating one sweep:
 
-1. Smooth under the present sites, which gives the marginal qᵢ of each row's state.
-2. Find the moments of each tilted distribution, qᵢ(x) p(yᵢ | x) / sᵢ(x), by quadrature.
+1. Run the Kalman smoother under the present sites. It gives the marginal qᵢ of the state at each
+   observation time, or row.
+2. Find the moments of each tilted distribution, qᵢ(x) p(yᵢ | x) / sᵢ(x), by Gauss-Hermite
+   quadrature.
 3. Move every site toward the one for which qᵢ has those moments.
 
-The share of that move which is taken, the damping, shrinks when a sweep fails or gains little.
+Progress is measured by the mismatch: to second order, twice the Kullback-Leibler divergence between
+qᵢ and the Gaussian with the tilted moments, summed over the rows. The damping is the share of the
+move that is taken, so 1 is a full step. It shrinks when a sweep fails or gains little.
 """
 
 from functools import partial
@@ -34,12 +38,12 @@ TOLERANCE = 1e-6
 log-likelihood is of that order, and each further digit costs about one sweep."""
 
 WARM_TOLERANCE = 1e-3
-"""During a search, the share of the first sweep's mismatch that may remain. A long step of the
-parameters then costs fewer sweeps, and the last, short ones are still exact."""
+"""The share of the first sweep's mismatch that may remain after a warm start. An optimiser's long
+steps in the parameters then cost fewer sweeps, and its last, short ones still meet `TOLERANCE`."""
 
 
 class Approximation(NamedTuple):
-    """The sites, and the Gaussian marginals under them, whose means are the sites' centres."""
+    """The sites and the marginals qᵢ. Each site is expanded about the mean of qᵢ, its `centre`."""
 
     sites: Sites
     variance: Float[Array, "rows m m"]
@@ -106,5 +110,6 @@ def propagate(
         last=Approximation(flat, zeros, Frame(start.centre, zeros), jnp.array(False)),
     )
     final = jax.lax.while_loop(should_sweep, sweep, first)
+    # The posterior is improper if the data have not narrowed the diffuse prior at a path's start.
     improper = jnp.any(prior.is_diffuse(final.last.variance) & openings(prior.series))
     return final.last._replace(converged=(final.mismatch <= final.tolerance) & ~improper)
