@@ -5,6 +5,8 @@ parameters. The best maxima then go on under the full form. With random paramete
 quadrature finds their spreads, and the spreads choose the quadrature of the final search.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
@@ -26,8 +28,9 @@ TOLERANCE = 0.02
 """The squared standard errors from the maximum at which a search with random parameters takes its
 last step. A spread near 0 would cost dozens of evaluations for the next digit."""
 
-ROUNDS = 4
-"""The most searches, each with the quadrature that the last one's spreads ask for."""
+ROUNDS, ITERATIONS = 10, 4
+"""With random parameters the quadrature is checked after so many iterations, so many times at most.
+A search on a grid that its spreads have outgrown only wastes evaluations."""
 
 TOO_NARROW = Fault(
     "coarse_quadrature",
@@ -70,14 +73,20 @@ def _climb_on_suitable_grids(
 ) -> tuple[Grids, list[Peak]]:
     """Search on from some peaks, until the quadrature suits the place where the search ends."""
     series, grids = take(problem.series, 0), Grids()
+    if resolution.random_entries:
+        problem = replace(problem, options=replace(problem.options, iterations=ITERATIONS))
+    starts = _contenders(peaks)
     for _ in range(ROUNDS):
-        params = problem.params(0, peaks[0].theta)
-        needed = resolution.search_grids(params, series)
-        if grids and (needed == grids or resolution.suffices(grids, params, series)):
+        params = problem.params(0, starts[0])
+        suitable = bool(grids) and resolution.suffices(grids, params, series)
+        needed = grids if suitable else resolution.search_grids(params, series)
+        finished = peaks[0].converged or not resolution.random_entries or problem.deadline.passed()
+        if needed == grids and finished:
             break
         likelihood = resolution.searched(grids := needed)
         _check_size(likelihood, series, problem.layout.size)
-        peaks = climb_all(problem, OuterProduct(likelihood), _contenders(peaks))
+        peaks = climb_all(problem, OuterProduct(likelihood), starts)
+        starts = _contenders(peaks, unfinished=True)
     return grids, peaks
 
 
@@ -89,11 +98,12 @@ def _settings(resolution: Resolution, grids: Grids) -> dict[str, object]:
     return settings
 
 
-def _contenders(peaks: list[Peak]) -> list[Float[np.ndarray, " p"]]:
+def _contenders(peaks: list[Peak], unfinished: bool = False) -> list[Float[np.ndarray, " p"]]:
     """The highest of some maxima, and those others that are distinct and not far below it."""
     kept = peaks[:1]
     for peak in peaks[1:]:
-        if peak.converged and peaks[0].value - CONTENDING < peak.value < kept[-1].value - 0.1:
+        near = peaks[0].value - CONTENDING < peak.value < kept[-1].value - 0.1
+        if near and (peak.converged or unfinished):
             kept.append(peak)
     return [peak.theta for peak in kept]
 
