@@ -39,6 +39,7 @@ def obstacles_until(last, call, monkeypatch):
     def traced(self, *arguments):
         closed, shapes = jax.make_jaxpr(self.function, self.static, return_shape=True)(*arguments)
         name = getattr(arguments[0], "__name__", self.name)
+        assert name not in found, f"{last} is never run"
         found[name] = set(obstacles(closed.jaxpr))
         if name == last:
             raise InterruptedError
@@ -65,11 +66,12 @@ def test_a_wide_layer_is_left_to_the_library(width, expected):
 def test_the_filter_of_uneven_blurred_data_is_one_kernel(monkeypatch):
     times = np.cumsum(1.0 + np.arange(1000) % 3)
     how = {"times": times, "exposure": 0.5, "measurement_noise": True, "start": "stationary"}
-    found = obstacles_until("step", lambda: fj.fit(fj.models.ou(), WALK, **how), monkeypatch)
-    assert found == {"_systems": set(), "evaluate": set(), "step": set()}
+    found = obstacles_until("_step", lambda: fj.fit(fj.models.ou(), WALK, **how), monkeypatch)
+    assert found == {"_blocks": set(), "_filter_blocks": set(), "_step": set()}
 
 
 def test_a_forecast_and_a_smoother_are_each_one_kernel(monkeypatch):
     fit = fj.fit(fj.models.fbm(), WALK, dt=1.0)
-    for name, call in (("onward", lambda: fit.forecast([1001.0])), ("smooth_lanes", fit.smooth)):
+    calls = {"forecast": lambda: fit.forecast([1001.0]), "smooth_augmented": fit.smooth}
+    for name, call in calls.items():
         assert obstacles_until(name, call, monkeypatch) == {"system_of": set(), name: set()}
