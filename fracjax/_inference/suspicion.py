@@ -130,6 +130,9 @@ def _by_hurst(problem: Problem, estimates: Solutions) -> Cautions:
     hurst = estimates.column("theta")[:, index]
     reach = 2 * np.sqrt(estimates.column("cov")[:, index, index])
     at_an_end = (hurst < np.clip(reach, 0.02, 0.1)) | (hurst > 0.98)
+    if problem.equation.variation is not None:
+        # The H of an immobile regime has no error, and no meaning.
+        at_an_end &= np.isfinite(reach)
     for row in np.flatnonzero(at_an_end & estimates.searched()).tolist():
         yield (
             row,

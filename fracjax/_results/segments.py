@@ -12,7 +12,7 @@ from jaxtyping import Float
 from fracjax._core.errors import InputError, check_count
 from fracjax._core.runtime import precision
 from fracjax._likelihoods.regimes.units import unit_params
-from fracjax._likelihoods.switching.decoding import segments_of
+from fracjax._likelihoods.switching.decoding import likeliest_regimes, segments_of
 from fracjax._likelihoods.switching.estimator import SwitchingEstimator
 from fracjax._model.layout import labels
 from fracjax._results.fit_base import FitBase
@@ -53,6 +53,8 @@ class SegmentMethods(FitBase):
     def segments(self) -> pd.DataFrame:
         """The segments of a switching model: the runs of steps with the same likeliest regime.
 
+        A change is left out if the regimes on its two sides are almost equally likely there.
+
         Returns:
             A row for each segment. `path` is its path's label. `first` and `last` are row numbers
             in that path, and a segment's `last` is the next one's `first`. `regime` follows, and
@@ -60,7 +62,7 @@ class SegmentMethods(FitBase):
         """
         source = self._require("segments")
         data, recording, estimator = source.data, source.data.recording, _estimator(source)
-        found = segments_of(self._step_probabilities.argmax(axis=1), data.first)
+        found = segments_of(likeliest_regimes(self._step_probabilities, data.first), data.first)
         self._doubt("The table of segments")
         paths = recording.path[0, data.source[found.first]]
         starts = np.searchsorted(recording.path[0, recording.path[0] >= 0], paths)

@@ -101,4 +101,4 @@ def test_one_filter_serves_other_lengths_fixed_parameters_and_models(monkeypatch
     fj.fit(ou, y[:1000], dt=0.1, fixed={"hurst": 0.7})
     own = fj.Model(lambda t, y, p: -p["a"] * y, lambda t, y, p: p["b"] ** 2, {"a": 1.0, "b": 1.0})
     fj.fit(own, y[:1000], dt=0.1)
-    assert prepared in (["_systems"], ["_systems"] * 2)
+    assert prepared in (["_blocks"], ["_blocks"] * 2)

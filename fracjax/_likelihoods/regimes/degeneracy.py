@@ -24,6 +24,9 @@ DISTINCT = 3.0
 NEGLIGIBLE = 0.01
 """The log-likelihood that a spread or a diffusion must gain over one of 0."""
 
+INSIGNIFICANT = 1.35
+"""The same for a diffusion that has made the fit fail: what a test of 0 needs at the 5% level."""
+
 SHRINKING = 7.0
 """By how much a logarithm is lowered to stand for 0."""
 
@@ -43,8 +46,9 @@ def report_degeneracy(
     for regime in range(variation_of(problem).regimes):
         if (own := _immobile(problem, objective, solution, regime)).any():
             template = (
-                "Regime {regime} is immobile: its best diffusion is 0. The estimates of {names} "
-                "then have no standard errors, and an H or a spread among them has no meaning."
+                "Regime {regime} is immobile: its diffusion cannot be told from 0. The estimates "
+                "of {names} then have no standard errors, and an H or a spread among them has no "
+                "meaning."
             )
             names = ", ".join(labels[own])
             solution.notes.append(Fault("immobile_regime", template, regime=regime, names=names))
@@ -104,7 +108,8 @@ def _immobile(
         return np.zeros(len(coordinates), bool)
     if coordinates.any():
         theta = solution.theta - SHRINKING * coordinates
-        if not _fall(problem, objective, solution, theta) < NEGLIGIBLE:
+        allowed = INSIGNIFICANT if solution.faults else NEGLIGIBLE
+        if not _fall(problem, objective, solution, theta) < allowed:
             return np.zeros(len(coordinates), bool)
     names = [*scales, "hurst"]
     names += [variation.spread_of(name) for name in names]

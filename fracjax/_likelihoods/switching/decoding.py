@@ -21,6 +21,11 @@ from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._model.equation import Params
 
 
+CUT_COST = 0.1
+"""The expected number of right steps that a change of regime must gain to be reported. Without it,
+the regime would flicker wherever two are about equally likely."""
+
+
 class Segments(NamedTuple):
     """Runs of steps. A segment's steps lead to the rows after `first`, up to `last`."""
 
@@ -52,6 +57,21 @@ def segment_information(
 
     shape = len(likelihood.grids), len(likelihood.grids[0])
     return jnp.sum(jax.jacfwd(terms)(jnp.zeros(shape)) ** 2, axis=0)
+
+
+def likeliest_regimes(
+    chances: Float[np.ndarray, "rows regimes"], starts: Bool[np.ndarray, " rows"]
+) -> Int[np.ndarray, " rows"]:
+    """The sequence with the most right steps in expectation, less `CUT_COST` for each change."""
+    costs = CUT_COST * (1 - np.eye(chances.shape[1]))
+    best, previous = np.zeros(len(costs)), np.zeros(chances.shape, int)
+    for row, own in enumerate(chances):
+        totals = best[:, None] - costs * (not starts[row])
+        previous[row], best = totals.argmax(axis=0), totals.max(axis=0) + own
+    regimes = np.full(len(chances), best.argmax())
+    for row in range(len(chances) - 1, 0, -1):
+        regimes[row - 1] = previous[row, regimes[row]]
+    return regimes
 
 
 def segments_of(regimes: Int[np.ndarray, " rows"], starts: Bool[np.ndarray, " rows"]) -> Segments:

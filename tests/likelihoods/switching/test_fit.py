@@ -53,7 +53,10 @@ def test_segments_tile_the_paths_and_find_the_regimes(fit, drawn):
     for path, own in table.groupby("path"):
         assert [0, *own["last"]] == [*own["first"], 149]
         regimes = np.repeat(own["regime"], own["last"] - own["first"])
-        assert list(regimes) == list(fit.regime_probabilities(path).argmax(axis=1))
+        own_chances = fit.regime_probabilities(path)
+        lost = own_chances.max(axis=1) - own_chances[np.arange(149), regimes]
+        spared = np.count_nonzero(np.diff(own_chances.argmax(axis=1))) - (len(own) - 1)
+        assert lost.sum() <= 0.1 * spared + 1e-12
     assert table["sigma"].to_numpy() == pytest.approx(fit.params["sigma"][table["regime"]])
 
 
