@@ -20,7 +20,6 @@ from fracjax._likelihoods.switching.emissions import predictor
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._model.equation import Params
 
-
 CUT_COST = 0.1
 """The expected number of right steps that a change of regime must gain to be reported. Without it,
 the regime would flicker wherever two are about equally likely."""

@@ -61,7 +61,7 @@ class SwitchingEstimator(Estimator):
             )
 
     def why_undefined(self, params: Params, observations: Observations) -> str:
-        if not np.isfinite(time_shares(params)).all():
+        if not np.isfinite(time_shares(as_real(params))).all():
             return "The regimes have no single stationary law: too many of 'switch_rate' are 0."
         return (
             "The likelihood is not finite at these parameters: a regime has neither diffusion nor "
@@ -118,7 +118,7 @@ class SwitchingEstimator(Estimator):
         # A row with a missing value takes the law of row 0, which has none.
         places = np.zeros(len(observations.values), int)
         places[whole] = np.arange(len(whole))
-        return NormalMixture(*(np.asarray(part)[:, places] for part in law))
+        return jax.tree.map(lambda part: np.asarray(part)[:, places], law)
 
     def forecast(
         self, params: Values, whole: Observations, known: int, count: int, key: PRNGKeyArray
@@ -131,10 +131,10 @@ class SwitchingEstimator(Estimator):
         recent = whole.rows(slice(skipped, None))
         recent = replace(recent, first=np.arange(len(recent.first)) == 0)
         series, observed = recent.pack(bucket(len(recent.first))), np.int32(known - skipped)
-        signals = program(simulation.continue_path, 0, 1, workload=Workload.LIGHT_LOOP)(
+        drawn = program(simulation.continue_path, 0, 1, workload=Workload.LIGHT_LOOP)(
             likelihood, count, key, as_real(params), series, observed, filtered
         )
-        signals = np.asarray(signals, np.float64)[:, observed : len(recent.first)]
+        signals = np.asarray(drawn, np.float64)[:, observed : len(recent.first)]
         noise = np.sqrt(np.asarray(self.equation.noise_variance(as_real(params)), np.float64))
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         return Law(signals.mean(axis=0), None, signals + noise * random.normal(size=signals.shape))

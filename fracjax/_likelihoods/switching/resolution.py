@@ -98,7 +98,7 @@ class Resolution:
     def _spreads(self, params: Values) -> Float[np.ndarray, "regimes q"]:
         regimes = range(self.variation.regimes)
         return np.array(
-            [quadrature.medians_and_spreads(self.variation, params, k)[1] for k in regimes]
+            [quadrature.medians_and_spreads(self.variation, as_real(params), k)[1] for k in regimes]
         )
 
     def _peak_widths(self, params: Values, series: Series) -> Float[np.ndarray, "regimes q"]:
@@ -111,7 +111,7 @@ class Resolution:
 
 def time_shares(params: Values) -> Float[np.ndarray, " regimes"]:
     """The share of its time that a path spends in each regime."""
-    return np.asarray(chain.stationary_law(np.asarray(params["switch_rate"])))
+    return np.asarray(chain.stationary_law(as_real(params["switch_rate"])))
 
 
 def launched(

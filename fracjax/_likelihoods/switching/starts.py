@@ -31,7 +31,7 @@ def switching_starts(problem: Problem) -> list[Float[np.ndarray, " p"]]:
     if "noise" in centre and "noise" not in variation.base.constraints:
         # A regime may show nothing but the noise, so that must not start at 0.
         moves = data.moves
-        sizes = abs(moves.after - moves.before)[0, moves.real[0, :, 0]]
+        sizes = np.abs(moves.after - moves.before)[0, moves.real[0, :, 0]]
         centre["noise"] = np.maximum(centre["noise"], np.quantile(sizes, 0.1))
 
     def apart(offsets: dict[str, Float[np.ndarray, " regimes"]]) -> Float[np.ndarray, " p"]:
