@@ -1,6 +1,7 @@
 """The released surface stays, and importing costs no more than it must."""
 
 import ast
+import re
 import runpy
 import subprocess
 import sys
@@ -24,6 +25,8 @@ def imported_by(code):
 def test_released_names_arguments_defaults_and_flags_stay(release):
     """At a release, `python tests/core/surface.py` prints the next such file."""
     now = set(runpy.run_path(str(HERE / "surface.py"))["surface"]())
+    # An argument that was required may gain a default, since every call already passes it.
+    now |= {re.sub(r"=.*\)$", ")", line) for line in now if line.endswith(")")}
     assert [line for line in release.read_text().splitlines() if line not in now] == []
 
 
