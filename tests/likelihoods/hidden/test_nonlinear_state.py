@@ -47,8 +47,8 @@ def test_the_estimate_is_that_of_a_grid_filter(path, fitted):
 
 
 @pytest.mark.slow
-def test_the_monte_carlo_error_is_the_spread_between_keys(path, fitted):
-    others = [fj.fit(WELL, path[0], key=key, **HOW).params["a"] for key in range(1, 6)]
+def test_the_monte_carlo_error_is_the_spread_between_keys(path, fitted, optimised):
+    others = [fj.fit(WELL, path[0], key=key, **HOW).params["a"] for key in range(1, 13)]
     assert 0.3 < np.std(others, ddof=1) / fitted.mc_stderr["a"] < 2.2
 
 
