@@ -70,7 +70,7 @@ def test_without_switches_blurred_coupled_coordinates_have_their_exact_likelihoo
 @pytest.mark.slow
 def test_parameters_by_segment_are_integrated():
     model = fj.switching(fj.models.fbm(), by_regime=["sigma"], by_segment=["sigma", "hurst"])
-    params = PARAMS | {"hurst": 0.6, "sigma_spread": 0.4, "hurst_spread": 0.7}
+    params = PARAMS | {"hurst": 0.6, "sigma_spread": [0.4, 0.4], "hurst_spread": 0.7}
     nodes, weights = special.roots_hermitenorm(24)
 
     def segment(a, b, k):
