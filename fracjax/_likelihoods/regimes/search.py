@@ -73,30 +73,25 @@ def finish(
     tolerance: float | None = None,
 ) -> Solution:
     """The solution at the first of the `peaks`, with those of the others that differ as rivals."""
-    best, *others = peaks
-    solution = maximum_likelihood(
-        problem,
-        objective,
-        best.theta[None],
-        settings,
-        exact=True,
-        final=True,
-        alone=True,
-        tolerance=tolerance,
-    )[0]
-    if solution.loglik is None:
-        return solution
-    if not np.array_equal(ordered := sorted_theta(problem, solution.theta), solution.theta):
-        solution = maximum_likelihood(
+
+    def solved_from(theta: Float[np.ndarray, " p"]) -> Solution:
+        return maximum_likelihood(
             problem,
             objective,
-            ordered[None],
+            theta[None],
             settings,
             exact=True,
             final=True,
             alone=True,
             tolerance=tolerance,
         )[0]
+
+    best, *others = peaks
+    solution = solved_from(best.theta)
+    if solution.loglik is None:
+        return solution
+    if not np.array_equal(ordered := sorted_theta(problem, solution.theta), solution.theta):
+        solution = solved_from(ordered)
     if solution.history is not None:
         solution.history = np.vstack([best.history[:-1], solution.history])
         solution.settings["iterations"] = len(solution.history)
