@@ -25,14 +25,14 @@ WINDOW = 64
 """The default. What a longer segment loses by it falls in proportion to 1 / WINDOW."""
 
 SEARCH_WINDOW = 4
-"""That of a search with random parameters, whose cost is proportional. It costs H some precision,
-but little beside the scatter between segments."""
+"""The window of a search with random parameters, whose cost is proportional to the window. A short
+one costs H some precision, but little beside the scatter between segments."""
 
 COARSE_WINDOW = 3
 """The window that tells good starts from bad ones."""
 
 DECODING_WINDOW = 24
-"""That of the single passes which use a fit with random parameters."""
+"""The window of the single passes over the data that follow a fit with random parameters."""
 
 
 @dataclass(frozen=True)
