@@ -181,7 +181,7 @@ def _source(stored: Stored, saved: Stored | None, equation: Equation | None) -> 
         if (name := saved["model"]["name"]) not in models.__all__:
             raise InputError(f"It is of the model {name!r}, which this fracjax lacks. Upgrade it.")
         equation = equation_of(getattr(models, name)(*saved["model"]["arguments"]))
-    if saved.get("variation") and equation.variation is None:
+    if saved.get("variation") and equation.variation.is_pooled:
         equation = equation_of(varying(equation.model(), *saved["variation"]))
     _check_model(equation, saved["probe"])
     settings, rows = saved["settings"], len(saved["estimates"])

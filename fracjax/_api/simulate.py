@@ -23,7 +23,8 @@ from fracjax._data.screening import usable
 from fracjax._data.series import Series
 from fracjax._data.traced import traced_rows
 from fracjax._fitting.options import Options
-from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.estimator import Simulator
+from fracjax._likelihoods.linear.estimator import reverts
 from fracjax._likelihoods.select import simulator
 from fracjax._likelihoods.simulation import observe_states
 from fracjax._model.equation import Equation, Params, check_params, check_state
@@ -181,11 +182,11 @@ def _observed(
 
 
 def _check_paths(
-    sampler: Estimator, params: Params, series: Series, states: Float[np.ndarray, "rows m count"]
+    sampler: Simulator, params: Params, series: Series, states: Float[np.ndarray, "rows m count"]
 ) -> None:
     broken = ~np.isfinite(states).all(axis=1)
     if broken.any():
-        if series.stationary and not sampler.reverts(params, series):
+        if series.stationary and not reverts(sampler.equation, params, series):
             raise InputError(
                 "The model has no stationary law at these parameters: its drift must pull every "
                 "part of the state back, at a rate that does not change. Give numbers as y0."

@@ -92,11 +92,10 @@ def run(args: Namespace) -> int:
         intervals = result.conf_int()
         if args.save is not None:
             result.save(args.save)
-        has_regimes = equation.variation is not None and equation.variation.regimes > 1
         found = _Findings(
             fit=result,
             intervals=intervals,
-            by_regime=result.by_regime() if has_regimes else None,
+            by_regime=result.by_regime() if equation.variation.regimes > 1 else None,
             posterior=result.posterior(key=args.seed) if args.posterior else None,
         )
         text = None if args.json else found.text()
@@ -150,13 +149,12 @@ def _check_model(model: Model, args: Namespace, table: data.Table) -> None:
             f"The model {args.model} {has} {equation.observed_dim} coordinate(s), but {width} "
             "column(s) were read. Give --value once for each coordinate."
         )
-    variation = equation.variation
-    if variation is not None and not variation.switching and table.facts["paths"] == 1:
+    if equation.variation.unit == "path" and table.facts["paths"] == 1:
         raise InputError(
             "The paths cannot differ, since the file was read as one. Name the column that tells "
             "them apart with --id. For regimes within one path, use --switching."
         )
-    if args.table is not None and variation is None:
+    if args.table is not None and equation.variation.is_pooled:
         raise InputError(
             "--table lists the paths or segments of a fit in which they differ. Add --regimes, "
             "--by-path or --switching, or leave out --table."
@@ -164,8 +162,7 @@ def _check_model(model: Model, args: Namespace, table: data.Table) -> None:
 
 
 def _save_table(result: Fit, model: Model, table: data.Table, name: str) -> None:
-    variation = equation_of(model).variation
-    switches = variation is not None and variation.switching
+    switches = equation_of(model).variation.unit == "segment"
     text = regimes.segments_csv(result, table) if switches else regimes.by_path_csv(result)
     with whole_file(name) as file:
         file.write(text.encode())
@@ -182,9 +179,9 @@ def _save_plot(result: Fit, model: Model, table: data.Table, args: Namespace) ->
     if args.dt is not None and table.facts["time"] is not None and table.facts["paths"] == 1:
         time = f"time since {data.stamps(table.times[:1])[0]}, in the unit of --dt"
     # The pictures of models with regimes take their names from the data's columns.
-    if (variation := equation_of(model).variation) is None:
+    if (variation := equation_of(model).variation).is_pooled:
         name_axes(figure, names, time)
-    elif variation.switching and time is not None:
+    elif variation.unit == "segment" and time is not None:
         figure.axes[-1].set_xlabel(time)
     with whole_file(args.plot) as file:
         figure.savefig(file, format=_ending(args.plot), dpi=130)

@@ -39,7 +39,7 @@ def varied(model: Model, args: Namespace) -> Model:
     """The population or switching model that the flags ask for, or else `model` itself."""
     if (flag := _first_flag(args)) is None:
         return model
-    if equation_of(model).variation is not None:
+    if not equation_of(model).variation.is_pooled:
         raise InputError(
             f"The parameters of {args.model} already vary. Leave out {flag}, or name the model of "
             "one path."

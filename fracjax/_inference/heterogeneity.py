@@ -53,7 +53,7 @@ class Difference(NamedTuple):
 def paths_alike(estimator: Estimator, problem: Problem, estimate: Solution) -> Difference | None:
     """The test for the one data set of a problem, or None unless it is a pooled fit."""
     data, layout = problem.observations[0], problem.layout
-    pooled = problem.equation.variation is None and estimator.method == "full"
+    pooled = problem.equation.variation.is_pooled and estimator.method == "full"
     if not pooled or data.path_count < 2 or estimate.loglik is None:
         return None
     if problem.deadline.passed():

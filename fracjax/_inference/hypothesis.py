@@ -88,7 +88,7 @@ def _check_identified(
     layout, objective = problem.layout, estimate.objective or estimator.guide(estimate.settings)
     names = {layout.labels[j].partition("[")[0] for j in at_ends}
     lost = []
-    if problem.equation.variation is not None and names & {"fraction", "switch_rate"}:
+    if names & problem.equation.variation.regime_constraints.keys():
         lost = ["a regime"]
     elif objective is not None and layout.logarithmic[at_ends].any():
         at = search.evaluate(

@@ -16,6 +16,7 @@ from fracjax._fitting.solutions import Rival, Solution, Solutions
 from fracjax._hurst.checks import SUMMED_TWICE, mixup
 from fracjax._inference import heterogeneity
 from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.linear.estimator import reverts
 
 Cautions = Iterator[tuple[int, str]]
 
@@ -46,8 +47,8 @@ def add_cautions(
         if problem.equation.additive:
             grows = statistics(problem.observations).grows
             found += [(row, TAKE_LOGARITHM) for row in np.flatnonzero(grows).tolist()]
-        if measurement.start is None:
-            found += _in_equilibrium(estimator, problem, theta)
+        if measurement.start is None and "start" in estimator.supports:
+            found += _in_equilibrium(problem, theta)
     if problem.batch == 1 and (differ := heterogeneity.caution(estimator, problem, estimates[0])):
         found.append((0, differ))
     for row, caution in found:
@@ -61,7 +62,7 @@ def add_cautions(
 
 def _immobile(problem: Problem, estimates: Solutions) -> list[int]:
     """The data sets whose sigma has run to 0, so that measurement errors explain all motion."""
-    if "sigma" not in (labels := problem.layout.labels) or problem.equation.variation is not None:
+    if "sigma" not in (labels := problem.layout.labels) or not problem.equation.variation.is_pooled:
         return []
     at = labels.index("sigma")
     return [
@@ -89,13 +90,13 @@ def _rivals(problem: Problem, estimates: Solutions) -> Cautions:
 def _place(problem: Problem, estimate: Solution, rival: Rival) -> str:
     """The rival's H. In a model with regimes, its value that differs most from the estimate."""
     layout = problem.layout
-    if problem.equation.variation is None and len(layout.hursts):
+    if problem.equation.variation.is_pooled and len(layout.hursts):
         return "H = " + ", ".join(f"{value:.3f}" for value in rival.theta[layout.hursts])
     index = np.argmax(abs(rival.theta - estimate.theta) / np.sqrt(np.diag(estimate.cov)))
     return f"{layout.labels[index]} = {layout.natural(rival.theta)[index]:.3g}"
 
 
-def _in_equilibrium(estimator: Estimator, problem: Problem, theta: np.ndarray) -> Cautions:
+def _in_equilibrium(problem: Problem, theta: np.ndarray) -> Cautions:
     """Many short paths that may have been in equilibrium, though each is taken to start at rest.
 
     The bias of that start grows with the number of paths, and the errors shrink with the root of
@@ -109,7 +110,11 @@ def _in_equilibrium(estimator: Estimator, problem: Problem, theta: np.ndarray) -
         starts, ends = one.values[one.first], one.values[np.roll(one.first, -1)]
         # Paths that are released from one point do start at rest.
         spread = (np.nanvar(starts, axis=0) > np.nanvar(ends, axis=0) / 4).all()
-        if spread and np.any(params["hurst"] != 0.5) and estimator.reverts(params, one.pack()):
+        if (
+            spread
+            and np.any(params["hurst"] != 0.5)
+            and reverts(problem.equation, params, one.pack())
+        ):
             yield (
                 row,
                 Fault(
@@ -130,7 +135,7 @@ def _by_hurst(problem: Problem, estimates: Solutions) -> Cautions:
     hurst = estimates.column("theta")[:, index]
     reach = 2 * np.sqrt(estimates.column("cov")[:, index, index])
     at_an_end = (hurst < np.clip(reach, 0.02, 0.1)) | (hurst > 0.98)
-    if problem.equation.variation is not None:
+    if not problem.equation.variation.is_pooled:
         # The H of an immobile regime has no error, and no meaning.
         at_an_end &= np.isfinite(reach)
     for row in np.flatnonzero(at_an_end & estimates.searched()).tolist():

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from fracjax._core.arrays import real_type, take
 from fracjax._core.devices import device_count, on_one_cpu
@@ -16,18 +16,15 @@ from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
 Result = TypeVar("Result")
+Static = TypeVar("Static", bound=Hashable)
 Thetas = Float[np.ndarray, "sets draws p"]
 Logliks = Float[np.ndarray, "sets draws"]
 
+Loglik = Callable[[Static, Params, PyTree, PRNGKeyArray], Float[Array, ""]]
+"""A function of a static argument, the parameters, the series and a key."""
+
 ABREAST = 32
 """How many draws an accelerator takes at once. Each needs the memory of one likelihood."""
-
-
-class Bound(NamedTuple):
-    """A log-likelihood `function(static, params, series, key)`. Equal ones share a program."""
-
-    function: Callable[..., Float[Array, ""]]
-    static: Hashable
 
 
 def in_blocks(
@@ -58,28 +55,28 @@ def each_draw(function: Callable[[PyTree], Result], draws: PyTree) -> Result:
     return jax.lax.map(function, draws, batch_size=None if on_one_cpu() else ABREAST)
 
 
-def by_function(problem: Problem, bound: Bound, theta: Thetas) -> Logliks:
+def by_function(problem: Problem, loglik: Loglik[Static], static: Static, theta: Thetas) -> Logliks:
     """The values of any likelihood. Each batch of `ABREAST` draws has a key."""
     words = np.asarray(jax.random.key_data(problem.key))
 
     def evaluate(problem: Problem, live: Live, *inputs: PyTree) -> Float[Array, "width size"]:
         keys = np.tile(words, (len(live), 1))
-        return problem.call(live, _batch_of_draws, (bound, problem.layout), *inputs, keys)
+        return problem.call(live, _batch_of_draws, (loglik, static, problem.layout), *inputs, keys)
 
     return in_blocks(problem, theta, 1 if theta.shape[1] == 1 else ABREAST, evaluate)
 
 
 def _batch_of_draws(
-    static: tuple[Bound, Layout],
+    statics: tuple[Loglik[Static], Static, Layout],
     series: PyTree,
     fixed: Params,
     theta: Float[Array, "draws p"],
     number: UInt32[Array, ""],
     words: UInt32[Array, " 2"],
 ) -> Float[Array, " draws"]:
-    (bound, layout), key = static, jax.random.fold_in(wrap_key(words), number)
+    (loglik, static, layout), key = statics, jax.random.fold_in(wrap_key(words), number)
 
-    def loglik(point: Float[Array, " p"]) -> Float[Array, ""]:
-        return bound.function(bound.static, layout.unpack(point, fixed), series, key)
+    def at(point: Float[Array, " p"]) -> Float[Array, ""]:
+        return loglik(static, layout.unpack(point, fixed), series, key)
 
-    return jax.lax.map(loglik, theta)
+    return jax.lax.map(at, theta)

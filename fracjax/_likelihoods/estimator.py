@@ -3,12 +3,19 @@
 A `Likelihood` is pure and cannot look at the data. Its `Estimator` can: it chooses the numerical
 resolution, runs the search, and explains a failure. The class here does all of that for any
 deterministic likelihood, so a subclass needs only to name one. It overrides a method where it has
-something faster, or where its likelihood is simulated.
+something faster, or where its likelihood is simulated. The methods fall into four groups:
+
+- What it accepts: `check`, `lowest_hurst` and `why_undefined`.
+- Fitting: `maximise` for `fit` and `fit_batch`, and `estimate` for `fracjax.estimate`. Both climb
+  the `objective`, on data that the `packing` has arranged.
+- Values at given parameters: `loglik` and `score` for the functions of those names. `logliks`,
+  `scores`, `residuals` and `guide` serve the posterior, the errors and the intervals of a fit.
+- Laws given the data: `predict`, `forecast` and `smooth`, for the methods of `Fit` of those names.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -28,7 +35,7 @@ from fracjax._fitting.solutions import Solution, Solutions, merged
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
 from fracjax._likelihoods.base import Filtered, Likelihood
-from fracjax._likelihoods.draws import Bound, Thetas, by_function
+from fracjax._likelihoods.draws import Thetas, by_function
 from fracjax._likelihoods.outer_product import OuterProduct, row_scores
 from fracjax._likelihoods.packing import Packing
 from fracjax._likelihoods.predictive import Predictive
@@ -80,6 +87,10 @@ class Estimator:
     """What it takes of `Measurement.features`, `"observe"`, `"covariates"` and `"hurst"` arrays."""
     takes_incomplete_rows: ClassVar[bool] = False
     """Whether it uses rows in which some values are missing."""
+    is_deterministic: ClassVar[bool] = True
+    """Whether `estimate` maximises `loglik` without simulation, and so has a derivative."""
+    is_sequential: ClassVar[bool] = False
+    """Whether a single fit is one search, a long chain of tiny steps that suits a CPU best."""
 
     @property
     def likelihood(self) -> Likelihood:
@@ -90,27 +101,6 @@ class Estimator:
     def packing(self) -> Packing:
         """How data sets are arranged for its programs."""
         return Packing()
-
-    @property
-    def name(self) -> str:
-        """Its likelihood in words, for a refusal."""
-        if self.method != "full":
-            return f"the method {self.method!r}"
-        if self.equation.variation is not None:
-            return "the likelihood of a population or switching model"
-        if self.equation.linear:
-            return "this model's likelihood"
-        return "the importance-sampling likelihood of a hidden or noisy nonlinear state"
-
-    @property
-    def is_deterministic(self) -> bool:
-        """Whether `estimate` maximises `loglik` without simulation, and so has a derivative."""
-        return self.method == "full"
-
-    @property
-    def is_sequential(self) -> bool:
-        """Whether a single fit is one long chain of tiny steps, which suits a CPU best."""
-        return self.method == "full" and self.equation.linear and self.equation.variation is None
 
     def check(self) -> None:
         """Refuse a model that has no such likelihood, and warn of options that have no effect."""
@@ -123,10 +113,6 @@ class Estimator:
         """Why the likelihood came out as NaN or infinite."""
         return UNDEFINED
 
-    def reverts(self, params: dict[str, Any], series: Series) -> bool:
-        """Whether `start="stationary"` could be honoured at these parameters."""
-        return False
-
     def maximise(self, problem: Problem) -> Sequence[Solution] | Solutions:
         """The estimate for each data set of one of the `packing`'s groups."""
         settings = {"likelihood": "exact"}
@@ -134,16 +120,11 @@ class Estimator:
         assert objective is not None
         return maximum_likelihood(problem, objective, theta, settings, exact=True, final=True)
 
-    def first_stage(self, problem: Problem) -> Sequence[Solution] | Solutions:
-        """The same, as far as it gets without simulation."""
-        return self.maximise(problem)
-
     def estimate(self, task: Task) -> Outcome:
         """The whole fit of one path as a pure function, for `fracjax.estimate`. It is traced."""
-        raise InputError(
-            f"fracjax.estimate cannot run {self.name}, which has to look at the data as it goes. "
-            "Use fit or fit_batch."
-        )
+        objective = self.objective({})
+        assert objective is not None
+        return task.maximise(objective)
 
     def objective(self, settings: dict[str, Any]) -> Objective | None:
         """The deterministic objective that a fit with these settings maximised, if any."""
@@ -158,16 +139,13 @@ class Estimator:
         likelihood = self.likelihood
         return program(type(likelihood).loglik, 0)(likelihood, params, series, key)
 
-    def as_fitted(self, settings: dict[str, Any]) -> Bound:
-        """`loglik` at the resolution of a fit with these settings."""
-        chosen = {name: settings[name] for name in ("n_paths", "substeps") if settings.get(name)}
-        return Bound(type(self).loglik, replace(self, options=replace(self.options, **chosen)))
-
     def logliks(
         self, problem: Problem, settings: dict[str, Any], theta: Thetas
     ) -> Float[np.ndarray, "sets draws"]:
-        """The same at many θ for each data set of a group."""
-        return by_function(problem, self.as_fitted(settings), theta)
+        """`loglik` at many θ for each data set of a group, at the resolution in `settings`."""
+        chosen = {name: settings[name] for name in ("n_paths", "substeps") if settings.get(name)}
+        as_fitted = replace(self, options=replace(self.options, **chosen))
+        return by_function(problem, type(self).loglik, as_fitted, theta)
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
         """The gradient of the objective that `maximise` climbs."""
@@ -176,7 +154,7 @@ class Estimator:
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         """Whitened prediction errors for a group; NaN where nothing is predicted."""
-        return row_by_row(problem, estimates, lambda *one: self._filtered(*one).residuals)
+        return row_by_row(problem, estimates, lambda *one: _filter(self.likelihood, *one).residuals)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Each observation's share of the gradient in θ, for a group."""
@@ -193,7 +171,7 @@ class Estimator:
         """
         if steps > 1:
             raise InputError("This model's likelihood predicts one step ahead only.")
-        return self._filtered(params, observations.pack()).predictive
+        return _filter(self.likelihood, params, observations.pack()).predictive
 
     def forecast(
         self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
@@ -208,15 +186,26 @@ class Estimator:
             "missing rows. Use forecast for later times."
         )
 
+
+class Simulator(Protocol):
+    """An estimator that can also draw new paths of its model."""
+
+    @property
+    def equation(self) -> Equation:
+        """The equation that it solves."""
+
     def draw(
         self, key: PRNGKeyArray, params: Params, series: Series, y0: Array, count: int
     ) -> tuple[Float[Array, "rows m count"], Float[Array, "rows k count"] | None]:
         """States at the rows of one path, and their exact signals if it has them. Traceable."""
-        raise InputError("This model's likelihood draws no paths.")
 
-    def _filtered(self, params: dict[str, Any], series: Series) -> Filtered:
-        likelihood = self.likelihood
-        return program(type(likelihood).filter, 0)(likelihood, params, series)
+
+def untraceable(likelihood: str) -> InputError:
+    """The error with which an estimator refuses `fracjax.estimate`."""
+    return InputError(
+        f"fracjax.estimate cannot run {likelihood}, which has to look at the data as it goes. "
+        "Use fit or fit_batch."
+    )
 
 
 def fit_all(estimator: Estimator, problem: Problem) -> Solutions:
@@ -241,6 +230,10 @@ def fitted_to(problem: Problem, rows: Float[np.ndarray, "sets padded any"]) -> n
     """Values for each packed row as values for each of the observations', NaN for padding."""
     source = problem.observations.source
     return np.where(source[..., None] < 0, np.nan, resized(rows, source.shape[1], 1, np.nan))
+
+
+def _filter(likelihood: Likelihood, params: Params, series: Series) -> Filtered:
+    return program(type(likelihood).filter, 0)(likelihood, params, series)
 
 
 def _score(likelihood: Likelihood, params: Params, series: Series) -> Params:

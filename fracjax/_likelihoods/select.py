@@ -1,4 +1,4 @@
-"""Choosing the likelihood. Nothing else asks what kind of model it has."""
+"""Choosing the estimator of a model, and refusing measurements that it cannot take."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +7,8 @@ from fracjax._core.errors import InputError, unknown
 from fracjax._core.faults import Fault, Option
 from fracjax._data.measurement import Measurement
 from fracjax._fitting.options import Options
-from fracjax._likelihoods.bridges.estimator import BridgeEstimator
-from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.bridges.estimator import BridgeEstimator, OneStepEstimator
+from fracjax._likelihoods.estimator import Estimator, Simulator
 from fracjax._likelihoods.hidden.linear_state.estimator import PropagationEstimator
 from fracjax._likelihoods.hidden.nonlinear_state.estimator import ImportanceEstimator
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
@@ -19,6 +19,11 @@ from fracjax._likelihoods.switching.estimator import SwitchingEstimator
 from fracjax._model.equation import Equation
 
 METHODS = ("full", *PSEUDO_METHODS)
+
+_BY_UNIT: dict[str | None, type[PopulationEstimator] | type[SwitchingEstimator]] = {
+    "path": PopulationEstimator,
+    "segment": SwitchingEstimator,
+}
 
 
 def select(
@@ -31,32 +36,32 @@ def select(
     """The likelihood of a call, with the options `given` checked. It takes none of `without`."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
-    if method != "full" and equation.variation is not None:
+    if method != "full" and not equation.variation.is_pooled:
         template = "A model whose parameters vary between paths or segments needs {full}."
         raise InputError(Fault("not_honoured", template, full=Option("method", "full")))
-    joint = full_estimator(equation, measurement)
-    kind = joint if method == "full" else PseudoEstimator
-    options = Options.of(given, (*kind.refuses, *without))
-    estimator = joint(equation, "full", options if kind is joint else Options())
-    if kind is not joint:
-        estimator = PseudoEstimator(equation, method, options, estimator)
+    if method == "full":
+        kind = full_estimator(equation, measurement)
+        estimator = kind(equation, method, Options.of(given, (*kind.refuses, *without)))
+    else:
+        joint = KalmanEstimator if equation.linear else OneStepEstimator
+        options = Options.of(given, without)
+        estimator = PseudoEstimator(equation, method, options, joint(equation, "full", Options()))
     check_measurement(estimator, measurement)
     _check_noise(equation, measurement)
     estimator.check()
     return estimator
 
 
-def simulator(equation: Equation, measurement: Measurement, options: Options) -> Estimator:
+def simulator(equation: Equation, measurement: Measurement, options: Options) -> Simulator:
     """What draws the states: the exact law where there is one, unless a scheme is asked for."""
-    if equation.variation is not None:
-        varying = full_estimator(equation, measurement)
+    if varying := _BY_UNIT.get(equation.variation.unit):
         own = varying(equation, "full", Options.of(options.given, varying.refuses))
         check_measurement(own, measurement)
         own.check()
         return own
     exact = equation.linear and not options.given
     seen = equation if exact and equation.observation_kind == "affine" else equation.unobserved
-    chosen = (KalmanEstimator if exact else BridgeEstimator)(seen, "full", options)
+    chosen = (KalmanEstimator if exact else OneStepEstimator)(seen, "full", options)
     check_measurement(chosen, Measurement(None, measurement.stationary, measurement.exposure))
     if measurement.exposure is not None and seen is not equation:
         raise InputError("An exposure needs an observe function that is affine in the state.")
@@ -95,10 +100,8 @@ def _unsupported(estimator: Estimator, name: str) -> str:
 
 def full_estimator(equation: Equation, measurement: Measurement) -> type[Estimator]:
     """The estimator of a model's full likelihood."""
-    if equation.variation is not None and equation.variation.switching:
-        return SwitchingEstimator
-    if equation.variation is not None:
-        return PopulationEstimator
+    if varying := _BY_UNIT.get(equation.variation.unit):
+        return varying
     if equation.linear:
         return (
             KalmanEstimator

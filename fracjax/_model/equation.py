@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -33,20 +33,35 @@ NOISE_VARIANCE = "noise²"
 
 @dataclass(frozen=True)
 class Variation:
-    """How parameters differ between units, which are paths, or segments if regimes switch."""
+    """How parameters differ between units, which are paths, or segments if regimes switch.
+
+    This class is that of an ordinary model, in which they do not differ: it has one regime, and
+    nothing is drawn at random. `variation.py` has a subclass for each kind of unit.
+    """
 
     base: "Equation"
     """The equation of one unit."""
-    switching: bool
-    regimes: int
-    by_regime: tuple[str, ...]
-    random: tuple[str, ...]
+    regimes: int = 1
+    by_regime: tuple[str, ...] = ()
+    random: tuple[str, ...] = ()
     """The parameters of which each unit draws its own value."""
 
+    unit: ClassVar[Literal["path", "segment"] | None] = None
+
     @property
-    def arguments(self) -> tuple[bool, int, tuple[str, ...], tuple[str, ...]]:
-        """All but the base, as `variation.varying` takes them."""
-        return self.switching, self.regimes, self.by_regime, self.random
+    def is_pooled(self) -> bool:
+        """Whether the model is an ordinary one, whose parameters hold for all of the data."""
+        return self.unit is None
+
+    @property
+    def regime_constraints(self) -> dict[str, Constraint]:
+        """The parameters that give a unit its regime. Each of their axes runs over the regimes."""
+        return {}
+
+    @property
+    def arguments(self) -> tuple[object, ...]:
+        """What `variation.varying` needs beside the base model, if anything."""
+        return ()
 
     @staticmethod
     def spread_of(name: str) -> str:
@@ -55,7 +70,7 @@ class Variation:
 
     def medians(self, params: Params, regime: Int[Array, ""] | int) -> Params:
         """The parameters of a regime's median unit, with any measurement noise and covariates."""
-        added = {"switch_rate" if self.switching else "fraction", *map(self.spread_of, self.random)}
+        added = {*self.regime_constraints, *map(self.spread_of, self.random)}
         return {
             name: jnp.asarray(value)[regime] if name in self.by_regime else value
             for name, value in params.items()
@@ -101,8 +116,8 @@ class Equation:
     positive_state: bool = False
     signed: bool = False
     """Whether the data are returns, which take either sign."""
-    variation: Variation | None = None
-    """Given if the parameters differ between paths or segments."""
+    declared_variation: Variation | None = None
+    """Given by `population` and `switching`. Read it through `variation`."""
     feedback: Feedback | None = None
     """Given if earlier observations shift the state that `observe` sees."""
     derived: Derived | None = None
@@ -110,6 +125,11 @@ class Equation:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self.model(), "_equation")
+
+    @property
+    def variation(self) -> Variation:
+        """How the parameters differ between paths or segments, if they do."""
+        return self.declared_variation or Variation(self)
 
     @cached_property
     def unobserved(self) -> "Equation":
@@ -231,9 +251,8 @@ def _allowed(equation: Equation, params: Mapping[str, Any]) -> dict[str, Constra
     noise = params.get("noise", 0.0)
     each = isinstance(noise, list | tuple) or np.ndim(noise)
     optional = {"noise": noise_constraint(*[equation.observed_dim] * bool(each))}
-    if equation.variation is not None and equation.variation.regimes == 1:
-        optional["fraction"] = Constraint(np.ones(1), 0.0, 1.0, simplex=True)
-    return optional | equation.constraints
+    # A population of one regime has no "fraction" of its own, but accepts one of [1].
+    return optional | equation.variation.regime_constraints | equation.constraints
 
 
 def _floats(value: ArrayLike) -> Float[Array, "..."]:

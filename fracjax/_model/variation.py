@@ -11,7 +11,7 @@ params[name]. A name in both lists has a median and a spread for each regime.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -28,6 +28,38 @@ STARTING_SPREAD = 0.3
 """A spread's declared value. A fit takes its own start from the data."""
 
 
+@dataclass(frozen=True)
+class PathVariation(Variation):
+    """Each path has one regime for its whole length, drawn with the chances `"fraction"`."""
+
+    unit = "path"
+
+    @property
+    def regime_constraints(self) -> dict[str, Constraint]:
+        equal = np.full(self.regimes, 1 / self.regimes)
+        return {"fraction": Constraint(equal, 0.0, 1.0, simplex=True)}
+
+    @property
+    def arguments(self) -> tuple[object, ...]:
+        return False, self.regimes, self.by_regime, self.random
+
+
+@dataclass(frozen=True)
+class SegmentVariation(Variation):
+    """The regime of a path is a Markov chain, with the rates `"switch_rate"`."""
+
+    unit = "segment"
+
+    @property
+    def regime_constraints(self) -> dict[str, Constraint]:
+        diagonal = np.eye(self.regimes, dtype=bool)
+        return {"switch_rate": Constraint(np.where(diagonal, 0.0, 1.0), 0.0, np.inf, held=diagonal)}
+
+    @property
+    def arguments(self) -> tuple[object, ...]:
+        return True, self.regimes, self.by_regime, self.random
+
+
 class VaryingModel(Model):
     """What `population` and `switching` return: a model with parameters that differ by unit."""
 
@@ -35,7 +67,8 @@ class VaryingModel(Model):
         self._base, self._variation = base, variation
         constraints = _constraints(variation)
         self._given = (base.drift, base.diffusion, constraints, base.observe)
-        single = variation.base
+        single, switches = variation.base, isinstance(variation, SegmentVariation)
+        self._maker = "switching" if switches else "population"
         # Code that knows nothing of regimes sees the functions of the first.
         self._equation = replace(
             single,
@@ -45,16 +78,15 @@ class VaryingModel(Model):
             constraints=constraints,
             model=lambda: self,
             guess=None,
-            derived=_with_dwell(single.derived) if variation.switching else single.derived,
-            variation=variation,
+            derived=_with_dwell(single.derived) if switches else single.derived,
+            declared_variation=variation,
         )
 
     def __repr__(self) -> str:
         variation = self._variation
-        kind, unit = ("switching", "segment") if variation.switching else ("population", "path")
         return (
-            f"{kind}({self._base!r}, regimes={variation.regimes}, "
-            f"by_regime={list(variation.by_regime)}, by_{unit}={list(variation.random)})"
+            f"{self._maker}({self._base!r}, regimes={variation.regimes}, "
+            f"by_regime={list(variation.by_regime)}, by_{variation.unit}={list(variation.random)})"
         )
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -126,20 +158,23 @@ def varying(
 ) -> Model:
     """The checked model of either kind."""
     base = equation_of(model)
-    if base.variation is not None:
+    if not base.variation.is_pooled:
         raise InputError(
             "This model's parameters already vary. Give population or switching the model of one "
             "path, with all that varies in the one call."
         )
-    option = "by_segment" if switches else "by_path"
+    kind = SegmentVariation if switches else PathVariation
     regimes = check_count("regimes", regimes, 2 if switches else 1)
-    by_regime, random = _names("by_regime", by_regime, base), _names(option, random, base)
+    by_regime, random = (
+        _names("by_regime", by_regime, base),
+        _names(f"by_{kind.unit}", random, base),
+    )
     if regimes > 1 and not by_regime:
         raise InputError(
             f"Nothing tells the {regimes} regimes apart. Name the parameters that differ between "
             "them, such as by_regime=['sigma']."
         )
-    return _MODELS[Variation(base, switches, regimes, by_regime, random)]
+    return _MODELS[kind(base, regimes, by_regime, random)]
 
 
 _MODELS = OwnedCache[Variation, Model](lambda own: VaryingModel(own.base.model(), own))
@@ -170,11 +205,8 @@ def _constraints(variation: Variation) -> dict[str, Constraint]:
         )
         for name in variation.random
     }
-    if variation.switching:
-        diagonal = np.eye(count, dtype=bool)
-        added["switch_rate"] = Constraint(np.where(diagonal, 0.0, 1.0), 0.0, np.inf, held=diagonal)
-    elif count > 1:
-        added["fraction"] = Constraint(np.full(count, 1 / count), 0.0, 1.0, simplex=True)
+    if count > 1:
+        added |= variation.regime_constraints
     if taken := [name for name in added if name in own or name in variation.base.covariates]:
         raise InputError(f"The name {taken[0]!r} is needed for the regimes. Rename the model's.")
     hurst = own.pop("hurst")

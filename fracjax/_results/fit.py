@@ -1,7 +1,7 @@
 """`Fit`: the result of `fit`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,6 @@ from fracjax._inference.residual_tests import (
     residual_tests,
     sizes_cluster_within_paths,
 )
-from fracjax._model.equation import Equation
 from fracjax._results import diagnostics, fields, regimes, segments, storage, summary
 from fracjax._results.applied import applied, recorded_like
 from fracjax._results.inferring import InferringMethods
@@ -35,6 +34,9 @@ from fracjax._results.uncertainty import searching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PLOTS = {None: diagnostics.plot, "path": regimes.plot, "segment": segments.plot}
+"""The function that draws a fit, by the unit between which its parameters differ."""
 
 
 class Fit(InferringMethods, PredictingMethods, RegimeMethods, SegmentMethods):
@@ -143,7 +145,7 @@ class Fit(InferringMethods, PredictingMethods, RegimeMethods, SegmentMethods):
         """
         source = self._require("plot")
         title, failure = summary.title(self._facts), None if self.converged else self.message
-        return _plot_for(source.request.equation)(source, title, failure, figure)
+        return _PLOTS[source.request.equation.variation.unit](source, title, failure, figure)
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its data.
@@ -223,13 +225,7 @@ class Fit(InferringMethods, PredictingMethods, RegimeMethods, SegmentMethods):
         """Whether the model could be given regimes, and the residuals call for them."""
         request, data, _ = self._require("summary")
         equation = request.equation
-        plain = equation.linear and equation.observation_kind == "state" and not equation.variation
+        plain = equation.linear and equation.observation_kind == "state"
+        plain &= equation.variation.is_pooled
         failed = any(t.name == CLUSTERING and t.pvalue < summary.REJECTED for t in self._tests)
         return plain and failed and sizes_cluster_within_paths(self._whitened, data.first)
-
-
-def _plot_for(equation: Equation) -> "Callable[[Single, str, str | None, Figure | None], Figure]":
-    """The function that draws a fit of this model, from its source, title and failure."""
-    if equation.variation is not None:
-        return segments.plot if equation.variation.switching else regimes.plot
-    return diagnostics.plot

@@ -16,7 +16,8 @@ from fracjax._likelihoods.population import draws
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.estimator import PopulationEstimator
 from fracjax._likelihoods.population.posterior import Drawn
-from fracjax._likelihoods.regimes.shares import ByRegime, HasRegimes
+from fracjax._likelihoods.regimes.estimator import RegimeEstimator
+from fracjax._likelihoods.regimes.shares import ByRegime
 from fracjax._likelihoods.regimes.units import as_real, names_by_regime
 from fracjax._model.constraints import constrain, unconstrain
 from fracjax._model.layout import labels
@@ -64,7 +65,7 @@ class RegimeMethods(FitBase):
         """
         source = self._require("by_regime")
         estimator, variation = source.request.estimator, source.request.equation.variation
-        if variation is None or not isinstance(estimator, HasRegimes):
+        if not isinstance(estimator, RegimeEstimator):
             raise InputError(
                 "This model has no regimes. Fit one from fracjax.population or fracjax.switching."
             )
@@ -171,10 +172,9 @@ def plot(source: Single, title: str, failure: str | None, figure: "Figure | None
 
 def _population(source: Single) -> PopulationEstimator:
     if not isinstance(estimator := source.request.estimator, PopulationEstimator):
-        switches = source.request.equation.variation is not None
         raise InputError(
             "A switching model's paths have no one regime. Use segments or regime_probabilities."
-            if switches
+            if isinstance(estimator, RegimeEstimator)
             else "This fit takes all paths to be alike. Fit a model from fracjax.population."
         )
     return estimator
@@ -232,7 +232,6 @@ def _molecules(source: Single, problem: Problem, steps: ByRegime, depth: float) 
     if isinstance(depth, bool) or not isinstance(depth, Real) or not 0 < float(depth) < np.inf:
         raise InputError(f"focal_depth must be a positive number, not {depth!r}.")
     data, variation = source.data, source.request.equation.variation
-    assert variation is not None
     if variation.base.observation_kind != "state":
         raise InputError("focal_depth needs a model whose state is the position, with no observe.")
     step, state = np.median(data.steps[~data.first]), np.nanmean(data.values, axis=0)

@@ -46,8 +46,7 @@ NOT_MULTIVARIATE = (
 def remarks(source: Single) -> list[str]:
     """The sentences that this model calls for at its estimates."""
     equation = source.request.equation
-    base = equation if equation.variation is None else equation.variation.base
-    several_hursts = base.constraints["hurst"].start.size > 1
+    several_hursts = equation.variation.base.constraints["hurst"].start.size > 1
     if equation.additive and not several_hursts:
         return []
     params, points, lines = source.params, _points(source), []
@@ -73,7 +72,9 @@ def _conversion(source: Single, points: Points) -> str:
         else "Ito's drift is larger by half the sum of J s over the diffusion's columns s, where J "
         "is the Jacobian of s in the state"
     )
-    changed = {} if equation.variation else _ito_parameters(equation, source.params, points)
+    changed = (
+        _ito_parameters(equation, source.params, points) if equation.variation.is_pooled else {}
+    )
     if not changed:
         return f"{formula}."
     values = ", ".join(f"{label} = {number(value)}" for label, value in changed.items())

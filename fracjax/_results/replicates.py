@@ -22,7 +22,7 @@ from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket, make_grid
 from fracjax._fitting.options import Options
 from fracjax._fitting.problem import take
-from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.estimator import Simulator
 from fracjax._likelihoods.select import simulator
 from fracjax._likelihoods.simulation import observe_states
 from fracjax._model.equation import Equation, Params
@@ -128,7 +128,7 @@ def _series(rows: Observations, places: Int[np.ndarray, "paths size"]) -> Series
 
 
 def _in_blocks(
-    sampler: Estimator, source: Single, paths: _Paths, count: int
+    sampler: Simulator, source: Single, paths: _Paths, count: int
 ) -> Float[np.ndarray, "count paths size k"]:
     total, each = len(paths.start), count * paths.series.values[0].size
     width = max(min(BLOCK_VALUES // each, BLOCK, _power_of_two(total)), 1)
@@ -142,7 +142,7 @@ def _in_blocks(
 
 
 def _draw(
-    sampler: Estimator, equation: Equation, count: int, params: Params, paths: _Paths
+    sampler: Simulator, equation: Equation, count: int, params: Params, paths: _Paths
 ) -> Float[Array, "paths count size k"]:
     def one(path: _Paths) -> Float[Array, "count size k"]:
         series, seen, start = path.series, sampler.equation, jnp.asarray(path.start)

@@ -26,6 +26,9 @@ from fracjax._results.source import Many, Single
 Task = tuple[np.ndarray, Problem]
 """Some rows of the batch, and their packed problem."""
 
+RESOLUTION = "likelihood", "substeps", "n_paths", "integration_steps"
+"""The settings of a fit that decide which program evaluates its likelihood."""
+
 TOGETHER = 2**17
 """About how many draws, over all its rows, a task returns from one CPU device."""
 
@@ -103,7 +106,7 @@ def _tasks(
         groups = defaultdict(list)
         for place, row in enumerate(rows[places]):
             if (estimate := estimates.peek(row)).loglik is not None:
-                groups[estimator.as_fitted(estimate.settings), estimate.exact].append(place)
+                groups[*map(estimate.settings.get, RESOLUTION), estimate.exact].append(place)
         size = min(max(TOGETHER * devices // max(draws, 1024), 1), packed.width)
         for group in groups.values():
             for start in range(0, len(group), size):

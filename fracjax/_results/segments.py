@@ -72,7 +72,7 @@ class SegmentMethods(FitBase):
             "last": data.source[found.last] - starts,
             "regime": found.regime,
         }
-        variation = estimator.likelihood.variation
+        variation = estimator.equation.variation
         with precision(source.request.dtype):
             normals = estimator.segment_normals(source.params, data, found)
             of_unit = partial(unit_params, variation, jax.tree.map(jnp.asarray, source.params))

@@ -167,12 +167,11 @@ def _labels_from(saved: list[Stored] | None) -> pd.Series | None:
 def _saved(source: Single | Many, index: pd.Index | None, applied_to: Single | None) -> Stored:
     request, equation, estimates = source.request, source.request.equation, source.estimates
     fitted = ~np.isnan(estimates.column("theta")).any(axis=1)
-    variation = equation.variation
-    built_in = (variation.base if variation else equation).model()._built_in
+    built_in = equation.variation.base.model()._built_in
     generic = {name: c.start * 1.1 + 0.01 for name, c in equation.constraints.items()}
     return {
         "model": built_in and {"name": built_in[0].__name__, "arguments": built_in[1]},
-        "variation": variation and variation.arguments,
+        "variation": equation.variation.arguments or None,
         "probe": {
             "params": generic,
             "values": probe(equation, generic),

@@ -34,7 +34,7 @@ def admitted(problem: Problem, theta: Thetas, values: Points) -> Bool[np.ndarray
 
 def log_mass(problem: Problem, theta: Thetas, prior: Prior) -> Float[np.ndarray, " rows"]:
     """The logarithm of the probability that each row's prior gives that part."""
-    if problem.equation.variation is None:
+    if problem.equation.variation.regimes == 1:
         return np.zeros(len(theta))
     shares = [
         admitted(problem.take(row), theta[row], prior.take(row).draw(problem.key, DRAWS)).mean()
@@ -46,7 +46,7 @@ def log_mass(problem: Problem, theta: Thetas, prior: Prior) -> Float[np.ndarray,
 def _sorted_by(problem: Problem) -> Int[np.ndarray, " regimes"]:
     """The positions in θ by which regimes are sorted. None are, if `fixed` tells them apart."""
     variation, unsorted = problem.equation.variation, np.zeros(0, int)
-    if variation is None or not variation.by_regime:
+    if not variation.by_regime:
         return unsorted
     parts = {entry.name: (entry, part) for entry, part in problem.layout.parts()}
     if "fraction" in problem.fixed or variation.by_regime[0] not in parts:

@@ -61,7 +61,7 @@ def posteriors(
     given: list[Given],
     draws: int,
 ) -> tuple[Found, Prior]:
-    """For rows that are packed, and whose estimates have the same `as_fitted` likelihood."""
+    """For rows that are packed, and whose estimates have the same numerical resolution."""
     layout, settings = problem.layout, estimates[0].settings
     # A posterior takes the model to be right, so robust errors say nothing about its width.
     estimates = [e if e.model_cov is None else replace(e, cov=e.model_cov) for e in estimates]

@@ -1,4 +1,4 @@
-"""The estimator of a nonlinear model whose state is seen exactly."""
+"""The estimators of a nonlinear model whose state is seen exactly."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +24,7 @@ from fracjax._fitting.search import compile_ahead
 from fracjax._fitting.solutions import Solution, Solutions, by_group
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
+from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.bridges import fitting, forecast, robbins_monro
 from fracjax._likelihoods.bridges.likelihood import (
     NEEDS_KEY_AND_SUBSTEPS,
@@ -39,7 +40,7 @@ from fracjax._likelihoods.bridges.stages import (
     estimate_by_block,
 )
 from fracjax._likelihoods.bridges.windows import degeneracy
-from fracjax._likelihoods.draws import Bound
+from fracjax._likelihoods.draws import Logliks, Thetas, by_function
 from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
 from fracjax._likelihoods.monte_carlo import UNTRUSTED, Settings
 from fracjax._likelihoods.outer_product import row_scores
@@ -56,8 +57,8 @@ FEWEST_BLOCKS = 8
 
 
 @dataclass(frozen=True)
-class BridgeEstimator(Estimator):
-    """The one-step likelihood, or bridges where the sampling is too coarse for it."""
+class OneStepEstimator(Estimator):
+    """The one-step likelihood alone. Populations and the pseudo-likelihoods build on it."""
 
     supports = ("covariates",)
 
@@ -72,16 +73,8 @@ class BridgeEstimator(Estimator):
         return OneStepLikelihood(self.equation, INTEGRATION_STEPS, self.scheme)
 
     @property
-    def likelihood(self) -> OneStepLikelihood | BridgeLikelihood:
-        """Bridges if the user asks for more than one substep."""
-        substeps, n_paths = self.options.substeps or 1, self.options.n_paths or LOGLIK_PATHS
-        if substeps == 1:
-            return self.one_step
-        return BridgeLikelihood(self.equation, substeps, n_paths, scheme=self.scheme)
-
-    @property
-    def is_deterministic(self) -> bool:
-        return (self.options.substeps or 1) == 1
+    def likelihood(self) -> Likelihood:
+        return self.one_step
 
     def check(self) -> None:
         dim, noise_dim = self.equation.dim, self.equation.noise_dim
@@ -117,19 +110,7 @@ class BridgeEstimator(Estimator):
         steps = int(settings["integration_steps"])
         return OneStepObjective(self.one_step.integrator._replace(steps=steps))
 
-    def guide(self, settings: Settings) -> OneStepObjective:
-        return self.objective(settings) or OneStepObjective(self.one_step.integrator)
-
-    def maximise(self, problem: Problem) -> Sequence[Solution]:
-        starts = self.first_stage(problem)
-
-        def go_on(started: bool, sets: list[int]) -> list[Solution]:
-            chosen = [starts[number] for number in sets]
-            return fitting.from_one_step(problem.take(sets), chosen) if started else chosen
-
-        return by_group([start.loglik is not None for start in starts], go_on)
-
-    def first_stage(self, problem: Problem) -> list[Solution]:
+    def maximise(self, problem: Problem) -> list[Solution]:
         """The maximum of each data set's one-step likelihood."""
         theta, objective = starting_points(problem), fitting.one_step_objective(problem)
         settings = self._one_step_settings
@@ -146,64 +127,10 @@ class BridgeEstimator(Estimator):
         return by_group(refusals, solve)
 
     def estimate(self, task: Task) -> Outcome:
-        """By default the one-step estimate, which has not converged where that form is inaccurate.
-
-        With `substeps`, 24 iterations of 16 bridges go on from it. Their estimate has not converged
-        if its Monte Carlo error or the bias of its grid is too large.
-        """
-        substeps = self.options.substeps or 1
-        start = task.maximise(OneStepObjective(self.one_step.integrator), final=substeps == 1)
-        first = jnp.asarray(start.theta)
-        if substeps == 1:
-            return start.unless(~self.one_step.is_accurate(task.params(first), task.series))
-        n_paths = self.options.n_paths or robbins_monro.N_PATHS
-        sampler = Sampler.of(self.one_step.integrator, substeps, n_paths)
-        found = robbins_monro.maximise_traced(task, sampler, start)
-        theta = jnp.asarray(found.theta)
-        needs = needs_of(self.equation, task.params(theta), task.series)
-        shift = jnp.max(jnp.abs(theta - first) / jnp.sqrt(jnp.diag(found.cov)))
-        grid_bias = shift / (needs.improvement(1, substeps) - 1)
-        scheme_bias = needs.scheme_bias(substeps, self.scheme, sampler.integrator.steps)
-        return found.unless(~(jnp.maximum(grid_bias, scheme_bias) < UNTRUSTED))
-
-    def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        substeps = self.options.substeps or 1
-        if self.options.substeps is None and key is not None:
-            raise InputError(NEEDS_KEY_AND_SUBSTEPS)
-        if substeps > 1:
-            check_array(series.values.size * substeps * 8, "loglik", FEWER_SUBSTEPS)
-        value = super().loglik(params, series, key if substeps > 1 else None)
-        if is_concrete(value) and np.isfinite(value):
-            self._warn_if_coarse(params, series, substeps)
-        return value
-
-    def as_fitted(self, settings: Settings) -> Bound:
-        steps = int(settings["integration_steps"])
-        if self.objective(settings) is not None:
-            return Bound(OneStepLikelihood.loglik, replace(self.one_step, steps=steps))
-        substeps, n_paths = int(settings["substeps"]), int(settings["n_paths"])
-        bridges = BridgeLikelihood(self.equation, substeps, n_paths, steps, self.scheme)
-        return Bound(BridgeLikelihood.loglik, bridges)
-
-    def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
-        """The gradient of `loglik` with the same options. By default it draws bridges."""
-        series, substeps, integrator = (
-            observations.pack(),
-            self.options.substeps,
-            self.one_step.integrator,
-        )
-        if substeps is None:
-            # Nothing checks this grid afterwards, so it is twice as fine as a fit's first.
-            needs = self._needs(params, series)
-            substeps = 2 * needs.substeps()
-            steps = needs.integration_steps(substeps, self.scheme, integrator.steps)
-            integrator = integrator._replace(steps=steps)
-        else:
-            self._warn_if_coarse(params, series, substeps)
-        if substeps > 1:
-            sampler = Sampler.of(integrator, substeps, self.options.n_paths or SCORE_PATHS)
-            return _bridge_score(sampler, params, series, key)
-        return super().score(params, observations, key)._replace(settings=self._one_step_settings)
+        """It has not converged where the one-step form is inaccurate."""
+        found = task.maximise(OneStepObjective(self.one_step.integrator))
+        params = task.params(jnp.asarray(found.theta))
+        return found.unless(~self.one_step.is_accurate(params, task.series))
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         def of_one(params: Params, series: Series) -> Float[Array | np.ndarray, "rows k"]:
@@ -244,6 +171,97 @@ class BridgeEstimator(Estimator):
     def _one_step_settings(self) -> dict[str, str | int]:
         steps = {"substeps": 1, "integration_steps": INTEGRATION_STEPS}
         return {"likelihood": "one-step", **steps, "scheme": self.scheme}
+
+
+@dataclass(frozen=True)
+class BridgeEstimator(OneStepEstimator):
+    """The one-step likelihood, and from there bridges where the sampling is too coarse for it."""
+
+    @property
+    def likelihood(self) -> OneStepLikelihood | BridgeLikelihood:
+        """Bridges if the user asks for more than one substep."""
+        substeps, n_paths = self.options.substeps or 1, self.options.n_paths or LOGLIK_PATHS
+        if substeps == 1:
+            return self.one_step
+        return BridgeLikelihood(self.equation, substeps, n_paths, scheme=self.scheme)
+
+    @property
+    def is_deterministic(self) -> bool:  # type: ignore[override]
+        """Only the one-step form is."""
+        return (self.options.substeps or 1) == 1
+
+    def guide(self, settings: Settings) -> OneStepObjective:
+        return self.objective(settings) or OneStepObjective(self.one_step.integrator)
+
+    def maximise(self, problem: Problem) -> list[Solution]:
+        starts = super().maximise(problem)
+
+        def go_on(started: bool, sets: list[int]) -> list[Solution]:
+            chosen = [starts[number] for number in sets]
+            return fitting.from_one_step(problem.take(sets), chosen) if started else chosen
+
+        return by_group([start.loglik is not None for start in starts], go_on)
+
+    def estimate(self, task: Task) -> Outcome:
+        """By default the one-step estimate.
+
+        With `substeps`, 24 iterations of 16 bridges go on from it. Their estimate has not converged
+        if its Monte Carlo error or the bias of its grid is too large.
+        """
+        substeps = self.options.substeps or 1
+        if substeps == 1:
+            return super().estimate(task)
+        start = task.maximise(OneStepObjective(self.one_step.integrator), final=False)
+        first = jnp.asarray(start.theta)
+        n_paths = self.options.n_paths or robbins_monro.N_PATHS
+        sampler = Sampler.of(self.one_step.integrator, substeps, n_paths)
+        found = robbins_monro.maximise_traced(task, sampler, start)
+        theta = jnp.asarray(found.theta)
+        needs = needs_of(self.equation, task.params(theta), task.series)
+        shift = jnp.max(jnp.abs(theta - first) / jnp.sqrt(jnp.diag(found.cov)))
+        grid_bias = shift / (needs.improvement(1, substeps) - 1)
+        scheme_bias = needs.scheme_bias(substeps, self.scheme, sampler.integrator.steps)
+        return found.unless(~(jnp.maximum(grid_bias, scheme_bias) < UNTRUSTED))
+
+    def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
+        substeps = self.options.substeps or 1
+        if self.options.substeps is None and key is not None:
+            raise InputError(NEEDS_KEY_AND_SUBSTEPS)
+        if substeps > 1:
+            check_array(series.values.size * substeps * 8, "loglik", FEWER_SUBSTEPS)
+        value = super().loglik(params, series, key if substeps > 1 else None)
+        if is_concrete(value) and np.isfinite(value):
+            self._warn_if_coarse(params, series, substeps)
+        return value
+
+    def logliks(self, problem: Problem, settings: Settings, theta: Thetas) -> Logliks:
+        steps = int(settings["integration_steps"])
+        if self.objective(settings) is not None:
+            one_step = replace(self.one_step, steps=steps)
+            return by_function(problem, OneStepLikelihood.loglik, one_step, theta)
+        substeps, n_paths = int(settings["substeps"]), int(settings["n_paths"])
+        bridges = BridgeLikelihood(self.equation, substeps, n_paths, steps, self.scheme)
+        return by_function(problem, BridgeLikelihood.loglik, bridges, theta)
+
+    def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
+        """The gradient of `loglik` with the same options. By default it draws bridges."""
+        series, substeps, integrator = (
+            observations.pack(),
+            self.options.substeps,
+            self.one_step.integrator,
+        )
+        if substeps is None:
+            # Nothing checks this grid afterwards, so it is twice as fine as a fit's first.
+            needs = self._needs(params, series)
+            substeps = 2 * needs.substeps()
+            steps = needs.integration_steps(substeps, self.scheme, integrator.steps)
+            integrator = integrator._replace(steps=steps)
+        else:
+            self._warn_if_coarse(params, series, substeps)
+        if substeps > 1:
+            sampler = Sampler.of(integrator, substeps, self.options.n_paths or SCORE_PATHS)
+            return _bridge_score(sampler, params, series, key)
+        return super().score(params, observations, key)._replace(settings=self._one_step_settings)
 
     def _needs(self, params: Mapping[str, Array], series: Series) -> Needs:
         measure = program(needs_of, 0, workload=Workload.LIGHT)

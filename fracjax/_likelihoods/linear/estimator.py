@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +73,7 @@ class KalmanEstimator(Estimator):
         "covariates",
     )
     takes_incomplete_rows = True
+    is_sequential = True
 
     @property
     def substeps(self) -> int:
@@ -153,9 +154,6 @@ class KalmanEstimator(Estimator):
     def why_undefined(self, params: Params, observations: Observations) -> str:
         return self._refusal(params, observations.pack()) or UNDEFINED
 
-    def reverts(self, params: Params, series: Series) -> bool:
-        return self._may_settle and refusals.decays(self._arrays(system_of, params, series))
-
     def predict(
         self, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Normal:
@@ -205,11 +203,6 @@ class KalmanEstimator(Estimator):
     ) -> prediction.Draws:
         system = self._arrays(system_of, params, series)
         return _loop_program(prediction.simulate)(count, key, system, series, y0)
-
-    @property
-    def _may_settle(self) -> bool:
-        """Whether some values of the parameters could give the model a stationary law."""
-        return self.equation.steady and not self.equation.free
 
     def _arrays(
         self, reduce: Callable[[Equation, Params, Series], System], params: Values, series: Series
@@ -262,10 +255,26 @@ class KalmanEstimator(Estimator):
         if why is None:
             direct = self.equation.observation_kind == "state"
             return outside_domain(one, inspect(one, theta[None]), 0) if direct else None
-        if series.stationary and not self._may_settle:
+        if series.stationary and not _may_settle(self.equation):
             return why
         template = "{why} If other values of the parameters would do, give them with {init}."
         return Fault(why.code, template, why=why, init=Option("init"))
+
+
+def reverts(equation: Equation, params: Values, series: Series) -> bool:
+    """Whether a model has a stationary law at these parameters, in the median of every regime."""
+    variation, reduce = equation.variation, _loop_program(system_of, small=True)
+    medians = (
+        variation.medians(cast(Params, params), regime) for regime in range(variation.regimes)
+    )
+    return _may_settle(equation) and all(
+        refusals.decays(reduce(variation.base, *_system_inputs(own, series))) for own in medians
+    )
+
+
+def _may_settle(equation: Equation) -> bool:
+    """Whether some values of the parameters could give the model a stationary law."""
+    return equation.steady and not equation.free
 
 
 def _loop_program(function: Callable[..., Result], small: bool = False) -> Program[Result]:

@@ -14,7 +14,7 @@ from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._likelihoods.draws import each_draw
-from fracjax._likelihoods.estimator import Estimator
+from fracjax._likelihoods.estimator import Simulator
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.paths import stacks
 from fracjax._likelihoods.population.posterior import Drawn
@@ -27,7 +27,7 @@ Units = tuple[Int[Array, " paths"], Float[Array, "paths q"]]
 
 def new_paths(
     effects: Effects,
-    base: Estimator,
+    base: Simulator,
     count: int,
     key: PRNGKeyArray,
     params: Params,
@@ -57,7 +57,7 @@ def residuals(
 
 def replicates(
     effects: Effects,
-    base: Estimator,
+    base: Simulator,
     count: int,
     key: PRNGKeyArray,
     params: Params,
@@ -97,7 +97,7 @@ def _residuals(
 
 def _replicates(
     effects: Effects,
-    base: Estimator,
+    base: Simulator,
     count: int,
     key: PRNGKeyArray,
     params: Params,
@@ -117,7 +117,7 @@ def _replicates(
 
 def _drawn(
     effects: Effects,
-    base: Estimator,
+    base: Simulator,
     key: PRNGKeyArray,
     unit: Params,
     series: Series,

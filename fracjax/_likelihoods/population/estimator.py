@@ -18,7 +18,7 @@ from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
-from fracjax._likelihoods.bridges.estimator import BridgeEstimator
+from fracjax._likelihoods.bridges.estimator import OneStepEstimator
 from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
 from fracjax._likelihoods.draws import Thetas
 from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law, fitted_to
@@ -33,11 +33,12 @@ from fracjax._likelihoods.population.paths import Group, Grouping, Stack, apart
 from fracjax._likelihoods.population.posterior import Posterior
 from fracjax._likelihoods.population.resolution import Resolution, refined
 from fracjax._likelihoods.predictive import Predictive
+from fracjax._likelihoods.regimes.estimator import RegimeEstimator
 from fracjax._likelihoods.regimes.quadrature import gauss_hermite
 from fracjax._likelihoods.regimes.shares import ByRegime
 from fracjax._likelihoods.regimes.units import as_real
 from fracjax._likelihoods.stacks import by_length, extents, stacked
-from fracjax._model.equation import Params, Variation
+from fracjax._model.equation import Params
 
 MOST_EFFECTS = 5
 """Nonlinear effects. Each multiplies the time by the number of nodes along it."""
@@ -53,32 +54,26 @@ _TOO_COARSE = (
 
 
 @dataclass(frozen=True)
-class PopulationEstimator(Estimator):
+class PopulationEstimator(RegimeEstimator):
     """Paths that differ, on the exact likelihood of a linear model or the one-step of another."""
 
     refuses = (*Estimator.refuses, "n_paths")
 
-    @property
-    def variation(self) -> Variation:
-        """How the parameters differ between paths."""
-        assert self.equation.variation is not None
-        return self.equation.variation
-
     @cached_property
-    def base(self) -> Estimator:
+    def base(self) -> KalmanEstimator | OneStepEstimator:
         """The estimator of one path's model."""
-        kind = KalmanEstimator if self.variation.base.linear else BridgeEstimator
-        return kind(self.variation.base, self.method, self.options)
+        kind = KalmanEstimator if self.equation.variation.base.linear else OneStepEstimator
+        return kind(self.equation.variation.base, self.method, self.options)
 
     @cached_property
     def effects(self) -> Effects:
         """The random effects, with the likelihood of one path."""
-        return Effects.of(self.base.likelihood, self.variation)
+        return Effects.of(self.base.likelihood, self.equation.variation)
 
     @property
     def supports(self) -> tuple[str, ...]:  # type: ignore[override]
         """What the base model takes. An H for each regime is no array to it."""
-        scalar = not self.variation.base.constraints["hurst"].start.ndim
+        scalar = not self.equation.variation.base.constraints["hurst"].start.ndim
         return (*self.base.supports, *["hurst"] * scalar)
 
     @property
@@ -96,7 +91,7 @@ class PopulationEstimator(Estimator):
         return Grouping(effects=self.effects)
 
     def check(self) -> None:
-        base = self.variation.base
+        base = self.equation.variation.base
         if base.observation_kind not in ("state", "affine"):
             template = (
                 "A population needs an observe function that is affine in the state. {advice}"
@@ -122,7 +117,10 @@ class PopulationEstimator(Estimator):
         hurst = np.broadcast_to(params["hurst"], self.equation.constraints["hurst"].start.shape)
         each = self._medians(params | {"hurst": hurst})
         lowest = max(self.base.lowest_hurst(median, observations) for median in each)
-        if "hurst" in self.variation.random and lowest > self.equation.constraints["hurst"].low:
+        if (
+            "hurst" in self.equation.variation.random
+            and lowest > self.equation.constraints["hurst"].low
+        ):
             raise InputError(
                 f"This model's likelihood needs H above {lowest:.3g}, and an H that varies by "
                 f"path can be lower. Declare 'hurst' as between({lowest:.3g}, 1, ...)."
@@ -133,9 +131,6 @@ class PopulationEstimator(Estimator):
         causes = (self.base.why_undefined(median, observations) for median in self._medians(params))
         return next((cause for cause in causes if cause != UNDEFINED), UNDEFINED)
 
-    def reverts(self, params: dict[str, Any], series: Series) -> bool:
-        return all(self.base.reverts(median, series) for median in self._medians(params))
-
     def objective(self, settings: dict[str, Any]) -> Population:
         nodes = {kind: tuple(points) for kind, points in settings.get("nodes", {}).items()}
         return Population(
@@ -144,7 +139,7 @@ class PopulationEstimator(Estimator):
 
     def maximise(self, problem: Problem) -> list[Solution]:
         data = problem.observations[0]
-        needed = max(self.variation.regimes, 2 if self.variation.random else 1)
+        needed = max(self.equation.variation.regimes, 2 if self.equation.variation.random else 1)
         if data.path_count < needed:
             advice = Phrase(
                 "Give a list of paths, or a table of tracks. For regimes within one path, use "
@@ -257,7 +252,9 @@ class PopulationEstimator(Estimator):
             likely = posterior.probabilities() > continuation.IMPOSSIBLE**0.5
             widths = posterior.moments().std[likely].min(axis=0)[: len(self.effects.nonlinear)]
             likelihood = replace(likelihood, resolution=likelihood.resolution.resolving(widths))
-        components = self.variation.regimes * np.prod(likelihood.resolution.grid, dtype=float)
+        components = self.equation.variation.regimes * np.prod(
+            likelihood.resolution.grid, dtype=float
+        )
         if components * series.values.size > LARGEST_MIXTURE:
             raise InputError(
                 f"The law of each row is a mixture of {components:,.0f} components, too many to "
@@ -274,7 +271,7 @@ class PopulationEstimator(Estimator):
         return continuation.forecast(self.effects, params, posterior, law_at, random)
 
     def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
-        if not self.variation.base.linear:
+        if not self.equation.variation.base.linear:
             return super().smooth(params, observations)
         posterior = self._posterior(params, observations)
         return continuation.smooth(self.effects, params, posterior, observations, self.base.smooth)
@@ -285,12 +282,17 @@ class PopulationEstimator(Estimator):
         base = self.base
         if self.options.given:
             # A scheme was asked for, in place of a linear model's exact law.
-            base = BridgeEstimator(self.variation.base.unobserved, self.method, self.options)
+            base = OneStepEstimator(
+                self.equation.variation.base.unobserved, self.method, self.options
+            )
         draw = program(draws.new_paths, 0, 1, 2, workload=Workload.LIGHT)
         return draw(self.effects, base, count, key, params, series, y0)
 
     def _medians(self, params: dict[str, Any]) -> list[Params]:
-        return [self.variation.medians(params, regime) for regime in range(self.variation.regimes)]
+        return [
+            self.equation.variation.medians(params, regime)
+            for regime in range(self.equation.variation.regimes)
+        ]
 
     def _bias(self, params: Params, series: Series) -> float:
         """How far the one-step likelihood may move an estimate, in standard errors."""
@@ -308,7 +310,7 @@ class PopulationEstimator(Estimator):
         at = data.times[0], np.nan_to_num(data.values[0])
         if self.equation.observation_kind == "state" and not (noisy or data.covariates):
             for regime, median in enumerate(self._medians(params)):
-                if not np.any(self.variation.base.diffusion(*at, median)):
+                if not np.any(self.equation.variation.base.diffusion(*at, median)):
                     template = (
                         "Regime {regime} does not move, so its paths have a density only with "
                         "measurement noise. Add {noise} or {errors}."

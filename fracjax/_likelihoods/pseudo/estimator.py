@@ -36,6 +36,7 @@ class PseudoEstimator(Estimator):
     joint: Estimator
 
     refuses = ()
+    is_deterministic = False
 
     @property
     def packing(self) -> Packing:
@@ -117,7 +118,7 @@ class PseudoEstimator(Estimator):
         """At the H of the model's own likelihood, with H's error carried over."""
         self._check_first_stage(problem.layout)
         groups = self.joint.packing.groups(replace(problem, options=Options(), optimizer=None))
-        parts = ((sets, self.joint.first_stage(part)) for sets, part in groups)
+        parts = ((sets, self.joint.maximise(part)) for sets, part in groups)
         firsts = merged(parts, len(problem), problem.layout.size)
 
         def run(started: bool, sets: list[int]) -> list[Solution]:

@@ -4,5 +4,5 @@
 - `starts` proposes starting values, and `ordering` puts the regimes in their order.
 - `search` maximises from several starts, and `degeneracy` reports regimes and spreads that the
   data do not support.
-- `shares` is what `Fit.by_regime` asks of an estimator.
+- `estimator` is the base class of both estimators, and `shares` holds their tables by regime.
 """

@@ -12,7 +12,7 @@ from fracjax._fitting.diagnosis import invert
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution
-from fracjax._likelihoods.regimes.ordering import Values, fixed_entries, variation_of
+from fracjax._likelihoods.regimes.ordering import Values, fixed_entries
 from fracjax._likelihoods.regimes.units import as_real, names_by_regime
 
 EMPTY = 0.5
@@ -43,7 +43,7 @@ def report_degeneracy(
     if solution.loglik is None or problem.deadline.passed():
         return
     labels, idle = np.array(problem.layout.labels), np.zeros(problem.layout.size, bool)
-    for regime in range(variation_of(problem).regimes):
+    for regime in range(problem.equation.variation.regimes):
         if (own := _immobile(problem, objective, solution, regime)).any():
             template = (
                 "Regime {regime} is immobile: its diffusion cannot be told from 0. The estimates "
@@ -73,7 +73,7 @@ def report_degeneracy(
 
 def spread_coordinates(problem: Problem) -> Bool[np.ndarray, " p"]:
     """The coordinates of θ that are logarithms of spreads."""
-    variation = variation_of(problem)
+    variation = problem.equation.variation
     names = {variation.spread_of(name) for name in variation.random}
     return np.array([entry.name in names for entry in problem.layout.entries for _ in entry.free])
 
@@ -101,7 +101,7 @@ def _immobile(
     problem: Problem, objective: Objective, solution: Solution, regime: int
 ) -> Bool[np.ndarray, " p"]:
     """If a regime's diffusion is as good as 0, the coordinates that this leaves without effect."""
-    variation, params = variation_of(problem), problem.params(0, solution.theta)
+    variation, params = problem.equation.variation, problem.params(0, solution.theta)
     scales = [name for name in variation.by_regime if _stops_motion(problem, params, name, regime)]
     coordinates = _coordinates(problem, scales, regime)
     if not scales or (np.diag(solution.cov)[coordinates] < 0.25).any():
@@ -118,7 +118,7 @@ def _immobile(
 
 def _stops_motion(problem: Problem, params: Values, name: str, regime: int) -> bool:
     """Whether a regime has no diffusion once this positive parameter is 0."""
-    variation, data = variation_of(problem), problem.observations[0]
+    variation, data = problem.equation.variation, problem.observations[0]
     base = variation.base
     if name == "hurst" or base.constraints[name].low != 0:
         return False
@@ -180,12 +180,12 @@ def _zero_spread(problem: Problem, labels: list[str]) -> Fault:
         "The best {names} is 0: the {units} do not differ in it by more than chance. Read its "
         "interval, not its standard error. The other estimates hold.",
         names=" and the best ".join(labels),
-        units="segments" if variation_of(problem).switching else "paths",
+        units=f"{problem.equation.variation.unit}s",
     )
 
 
 def _fewer(problem: Problem) -> Phrase:
-    count = variation_of(problem).regimes - 1
+    count = problem.equation.variation.regimes - 1
     if count == 1:
         return Phrase("Fit the model without regimes.", "Fit the model without --regimes.")
     return Phrase(f"Fit again with regimes={count}.", f"Fit again with --regimes {count}.")
@@ -199,7 +199,7 @@ def _empty(problem: Problem, units: Float[np.ndarray, " regimes"]) -> list[str]:
             "nothing of its parameters. {advice}",
             regime=regime,
             count=units[regime],
-            units="steps" if variation_of(problem).switching else "paths",
+            units="paths" if problem.equation.variation.unit == "path" else "steps",
             advice=_fewer(problem),
         )
         for regime in np.flatnonzero(units < EMPTY).tolist()[:1]
@@ -210,7 +210,7 @@ def _duplicates(
     problem: Problem, objective: Objective, solution: Solution, units: Float[np.ndarray, " regimes"]
 ) -> list[str]:
     """The first two regimes that can be given the same parameters at little cost."""
-    variation, fixed = variation_of(problem), fixed_entries(problem)
+    variation, fixed = problem.equation.variation, fixed_entries(problem)
     params, names = problem.params(0, solution.theta), names_by_regime(variation)
     for first, second in combinations(range(variation.regimes), 2):
         pair, merged = [first, second], dict(params)

@@ -10,19 +10,13 @@ from fracjax._model.equation import Variation
 Values = dict[str, np.ndarray]
 
 
-def variation_of(problem: Problem) -> Variation:
-    """How the parameters of a problem's model vary."""
-    assert problem.equation.variation is not None
-    return problem.equation.variation
-
-
 def sorted_theta(problem: Problem, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
     """The same point of a one-row problem, with its regimes in ascending order.
 
     They are sorted by the first name in `by_regime`, with ties left to the later names. Regimes
     that `fixed` tells apart keep their places.
     """
-    variation, params = variation_of(problem), problem.params(0, theta)
+    variation, params = problem.equation.variation, problem.params(0, theta)
     if variation.regimes == 1:
         return theta
     keys = np.hstack([params[name].reshape(variation.regimes, -1) for name in variation.by_regime])
@@ -37,16 +31,14 @@ def sorted_theta(problem: Problem, theta: Float[np.ndarray, " p"]) -> Float[np.n
 def relabelled(variation: Variation, params: Values, order: Int[np.ndarray, " regimes"]) -> Values:
     """The parameters with the regime `order[k]` in place k."""
     moved = {name: params[name][order] for name in names_by_regime(variation)}
-    if variation.switching:
-        moved["switch_rate"] = params["switch_rate"][np.ix_(order, order)]
-    elif variation.regimes > 1:
-        moved["fraction"] = params["fraction"][order]
+    for name in variation.regime_constraints.keys() & params.keys():
+        moved[name] = params[name][np.ix_(*[order] * params[name].ndim)]
     return params | moved
 
 
 def exchangeable(problem: Problem) -> list[Int[np.ndarray, " members"]]:
     """Groups of regimes that can trade places without changing anything that is fixed."""
-    variation, fixed = variation_of(problem), fixed_entries(problem)
+    variation, fixed = problem.equation.variation, fixed_entries(problem)
     groups: list[list[int]] = []
 
     def can_trade(first: int, second: int) -> bool:

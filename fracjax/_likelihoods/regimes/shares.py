@@ -1,7 +1,7 @@
 """Quantities with one value for each regime, and their errors by the delta method."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -45,14 +45,3 @@ class ByRegime(NamedTuple):
         # A coordinate that has run off to a bound, such as a spread of 0, moves nothing any more.
         lost = (abs(self.slopes[:, unknown]) > 1e-3 * abs(self.value)[:, None]).any(axis=1)
         return np.where(lost, np.inf, np.sqrt(np.maximum(np.diag(total), 0.0)))
-
-
-@runtime_checkable
-class HasRegimes(Protocol):
-    """An estimator whose fits have a table by regime."""
-
-    def by_regime(self, problem: Problem, solution: Solution) -> dict[str, ByRegime]:
-        """The shares of the `"paths"` and of the `"steps"`, and any further columns by name.
-
-        The problem has one row, and is packed.
-        """

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.regimes.ordering import Values, fixed_entries, variation_of
+from fracjax._likelihoods.regimes.ordering import Values, fixed_entries
 from fracjax._model.layout import Layout
 
 
@@ -16,7 +16,7 @@ def common_start(problem: Problem) -> Values:
 
     Those that the base model lacks, such as spreads, have their declared values.
     """
-    variation, layout = variation_of(problem), problem.layout
+    variation, layout = problem.equation.variation, problem.layout
     base, fixed = variation.base, fixed_entries(problem)
     noise = tuple(
         entry for entry in layout.entries if entry.name not in problem.equation.constraints

@@ -18,9 +18,10 @@ from fracjax._data.observations import Observations, resized
 from fracjax._data.series import Series, bucket
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
-from fracjax._likelihoods.estimator import Estimator, Law, fitted_to, row_by_row
+from fracjax._likelihoods.estimator import Law, fitted_to, row_by_row
 from fracjax._likelihoods.outer_product import OuterProduct, row_scores
 from fracjax._likelihoods.predictive import NormalMixture
+from fracjax._likelihoods.regimes.estimator import RegimeEstimator
 from fracjax._likelihoods.regimes.ordering import Values
 from fracjax._likelihoods.regimes.shares import ByRegime
 from fracjax._likelihoods.regimes.units import as_real
@@ -34,7 +35,7 @@ from fracjax._model.equation import Params
 
 
 @dataclass(frozen=True)
-class SwitchingEstimator(Estimator):
+class SwitchingEstimator(RegimeEstimator):
     """The estimator of a linear model whose regime switches."""
 
     refuses = ("n_paths", "scheme", "variance_reduction")

@@ -34,7 +34,7 @@ from fracjax._likelihoods.switching import chain
 from fracjax._likelihoods.switching.chain import Hypotheses, Probabilities
 from fracjax._likelihoods.switching.emissions import Prediction, Tables, predictor
 from fracjax._likelihoods.switching.quadrature import Grids, nodes_at
-from fracjax._model.equation import Params, Variation
+from fracjax._model.equation import Params
 
 T = TypeVar("T")
 
@@ -64,12 +64,6 @@ class SwitchingLikelihood(Likelihood):
     reversible: bool = False
     """Whether it has reverse-mode derivatives in the parameters, which take longer to compile."""
 
-    @property
-    def variation(self) -> Variation:
-        """How the parameters vary."""
-        assert self.equation.variation is not None
-        return self.equation.variation
-
     def filter(self, params: Params, series: Series, key: PRNGKeyArray | None = None) -> Filtered:
         def laws(found: Stretch) -> tuple[Array, Array, Array, Array, Array]:
             weights, mixture = _components(found)
@@ -94,7 +88,7 @@ class SwitchingLikelihood(Likelihood):
         shifts: Float[Array, "regimes q"] | None = None,
     ) -> Tables:
         """The linear system at each node, which `shifts` may move in each regime."""
-        variation = self.variation
+        variation = self.equation.variation
         nodes = nodes_at(variation, self.grids, params)
         regimes, normals = jnp.asarray(nodes.regime), nodes.normals
         if shifts is not None:

@@ -17,7 +17,7 @@ from fracjax._likelihoods.regimes.units import as_real, size_of
 from fracjax._likelihoods.switching import chain, decoding, quadrature
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._likelihoods.switching.quadrature import Axis, Grids
-from fracjax._model.equation import Equation, Variation
+from fracjax._model.equation import Equation
 
 T = TypeVar("T")
 
@@ -43,20 +43,14 @@ class Resolution:
     options: Options
 
     @property
-    def variation(self) -> Variation:
-        """How the parameters vary."""
-        assert self.equation.variation is not None
-        return self.equation.variation
-
-    @property
     def random_entries(self) -> int:
         """How many numbers each segment draws."""
-        return size_of(self.variation, self.variation.random)
+        return size_of(self.equation.variation, self.equation.variation.random)
 
     def default(self) -> SwitchingLikelihood:
         """The form of a traced call, which cannot look at the data."""
         axes = quadrature.default_axes(self.random_entries)
-        return self._form((axes,) * self.variation.regimes, WINDOW)
+        return self._form((axes,) * self.equation.variation.regimes, WINDOW)
 
     def accurate(self, params: Values, series: Series) -> SwitchingLikelihood:
         """The form that gives a log-likelihood's value: the default, refined where needed."""
@@ -70,7 +64,7 @@ class Resolution:
 
     def coarse(self, points: int) -> SwitchingLikelihood:
         """A cheap form, with so many quadrature points on each axis."""
-        grids = ((Axis(points),) * self.random_entries,) * self.variation.regimes
+        grids = ((Axis(points),) * self.random_entries,) * self.equation.variation.regimes
         return replace(self._form(grids, WINDOW), window=COARSE_WINDOW)
 
     def searched(self, grids: Grids) -> SwitchingLikelihood:
@@ -96,14 +90,17 @@ class Resolution:
         return tuple(quadrature.moving_axes(own, fewest) for own in widths)
 
     def _spreads(self, params: Values) -> Float[np.ndarray, "regimes q"]:
-        regimes = range(self.variation.regimes)
+        regimes = range(self.equation.variation.regimes)
         return np.array(
-            [quadrature.medians_and_spreads(self.variation, as_real(params), k)[1] for k in regimes]
+            [
+                quadrature.medians_and_spreads(self.equation.variation, as_real(params), k)[1]
+                for k in regimes
+            ]
         )
 
     def _peak_widths(self, params: Values, series: Series) -> Float[np.ndarray, "regimes q"]:
         if not self.random_entries:
-            return np.zeros((self.variation.regimes, 0))
+            return np.zeros((self.equation.variation.regimes, 0))
         information = launched(decoding.segment_information, self.coarse(1), params, series)
         rates = np.asarray(params["switch_rate"])
         return quadrature.peak_widths(np.asarray(information), rates, time_shares(params), series)

@@ -68,7 +68,7 @@ def continue_path(
 ) -> Float[Array, "count rows m"]:
     """Signals of one path after its first `known` rows, which leave the chain at `filtered`."""
     series = jax.tree.map(jnp.asarray, series)
-    regimes, normals, _ = nodes_at(likelihood.variation, likelihood.grids, params)
+    regimes, normals, _ = nodes_at(likelihood.equation.variation, likelihood.grids, params)
     nodes = Segment(jnp.asarray(regimes), normals)
 
     def one_path(key: PRNGKeyArray) -> Array:
@@ -94,13 +94,13 @@ def _walk(
 
     The rows before `known` are observed and the others drawn. Without `y0` the start is unknown.
     """
-    equation, rows = likelihood.variation.base, jnp.arange(len(series.times))
+    equation, rows = likelihood.equation.variation.base, jnp.arange(len(series.times))
     chain_key, key = jax.random.split(key)
     segments, cuts = _segments(chain_key, params["switch_rate"], series, segment, known)
     level = reference_of(equation, series)
 
     def step_at(row: Int[Array, ""]) -> tuple[Step, Array]:
-        own = unit_params(likelihood.variation, params, *get(segments, row))
+        own = unit_params(likelihood.equation.variation, params, *get(segments, row))
         pair = _row_and_predecessor(series, row, row == begin)
         system = system_of(equation, own, pair)
         tables = transitions(system, pair, likelihood.substeps)

@@ -9,7 +9,7 @@ from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem
 from fracjax._likelihoods.estimator import fit_all
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
-from fracjax._likelihoods.regimes.ordering import Values, variation_of
+from fracjax._likelihoods.regimes.ordering import Values
 from fracjax._likelihoods.regimes.starts import common_start, starting_theta
 from fracjax._model.constraints import Constraint, constrain, unconstrain
 from fracjax._model.layout import Layout
@@ -23,7 +23,7 @@ LOG_GAP = 0.6
 
 def switching_starts(problem: Problem) -> list[Float[np.ndarray, " p"]]:
     """Several θ for one data set, the likeliest to succeed first."""
-    variation, data = variation_of(problem), problem.observations
+    variation, data = problem.equation.variation, problem.observations
     count, names = variation.regimes, variation.by_regime
     centre, scatter = _without_regimes(problem)
     steps = data.steps[0][~data.first[0]]
@@ -52,7 +52,7 @@ def switching_starts(problem: Problem) -> list[Float[np.ndarray, " p"]]:
 
 def _without_regimes(problem: Problem) -> tuple[Values, Values]:
     """One fit's values in every regime, and how their estimates scatter over short segments."""
-    variation, common = variation_of(problem), common_start(problem)
+    variation, common = problem.equation.variation, common_start(problem)
     base, added = variation.base, problem.equation.constraints.keys() - variation.base.constraints
 
     def shared(name: str) -> bool:

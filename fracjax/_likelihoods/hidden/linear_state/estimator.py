@@ -64,6 +64,7 @@ class PropagationEstimator(Estimator):
 
     supports = ("start", "measurement_noise", "errors", "observe", "hurst", "covariates")
     takes_incomplete_rows = True
+    is_sequential = True
 
     @property
     def likelihood(self) -> PropagationLikelihood:

@@ -16,10 +16,19 @@ from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.maximum import maximum_likelihood
+from fracjax._fitting.outcome import Outcome
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions, by_group
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
+from fracjax._fitting.task import Task
+from fracjax._likelihoods.estimator import (
+    Estimator,
+    Gradient,
+    Law,
+    fitted_to,
+    row_by_row,
+    untraceable,
+)
 from fracjax._likelihoods.hidden import predictive
 from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
 from fracjax._likelihoods.hidden.nonlinear_state import fitting, paths
@@ -56,16 +65,13 @@ class ImportanceEstimator(Estimator):
 
     supports = ("measurement_noise", "errors", "observe", "hurst", "covariates")
     takes_incomplete_rows = True
+    is_deterministic = False
 
     @property
     def likelihood(self) -> ImportanceLikelihood:
         substeps = self.options.substeps or paths.DEFAULT_SUBSTEPS
         n_paths = whole_groups(self.options.n_paths or LOGLIK_PATHS)
         return ImportanceLikelihood(self.equation, substeps, n_paths)
-
-    @property
-    def is_deterministic(self) -> bool:
-        return False
 
     @property
     def packing(self) -> Packing:
@@ -111,6 +117,9 @@ class ImportanceEstimator(Estimator):
             )
 
         return by_group(np.isfinite(starts.column("loglik")).tolist(), go_on)
+
+    def estimate(self, task: Task) -> Outcome:
+        raise untraceable("the importance-sampling likelihood of a hidden or noisy nonlinear state")
 
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
         likelihood, key = self._likelihood_at(params, series), as_key(0) if key is None else key
