@@ -25,9 +25,11 @@ _PLAIN_EMITTERS: XlaOptions = {
 """A likelihood is hundreds of tiny kernels, which these compile in half the time."""
 
 _ONE_KERNEL: XlaOptions = {
-    "xla_disable_hlo_passes": "dot-library-rewriter,cpu-parallel-task-assigner"
+    "xla_disable_hlo_passes": "dot-library-rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
 }
-"""A program that is one kernel can call neither a library nor the thread pool."""
+"""A program that is one kernel can call neither a library nor the thread pool. It takes the widest
+vector instructions that the CPU has, where XLA would stop at 256 bits."""
 
 log = logging.getLogger("fracjax")
 

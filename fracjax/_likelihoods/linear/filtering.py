@@ -232,7 +232,8 @@ class LatticeFilter:
         if system.free and system.varying is None:
             shocks = lattice.fractional_shocks(system, series.grid)
         else:
-            shocks = lattice.shocks_of(system, transitions(system, series, substeps, used))
+            tables = transitions(system, series, substeps, used)
+            shocks = lattice.shocks_of(system, series.grid, tables)
         return shocks, lattice.start(shocks, lanes=series.values.shape[2])
 
     def advance(

@@ -10,7 +10,7 @@ weight for each dⱼ, as is the prediction μ. From f = g = w, μ = 0 and s = γ
     μ ← d μ + f e / s,    f ← f − κ d g,    g ← d g − κ f,    s ← (1 − κ²) s
 
 These are Chandrasekhar's recursions for one dimension. A step costs as much as the memory is long,
-where the Kalman filter's costs the square of that.
+where the Kalman filter's costs the square of that. The dⱼ are those of `_noise.whole_lags`.
 
 Arrays have a last axis of lanes, which are either several paths or several sets of parameters.
 """
@@ -27,22 +27,7 @@ from fracjax._core.matrices import apply, reciprocal
 from fracjax._data.series import Grid
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import Transitions
-from fracjax._noise import memory
-
-DROPPED = 5
-"""So many of the memory's fastest exponentials are left out, which shortens the recursion.
-
-Their weights move to a term that acts at lag 1 only, and to the next three exponentials, so that
-the covariances at the first four lags stay the same. Later ones change by 1e-8 of those weights,
-and would by 2e-5 if a sixth were dropped.
-"""
-
-_FASTEST_DECAYS = np.exp(-memory.FASTEST * np.exp(-memory.SPACING * np.arange(DROPPED + 3)))
-_SHARES = np.linalg.solve(
-    np.vander(np.append(0.0, _FASTEST_DECAYS[DROPPED:]), increasing=True).T,
-    np.vander(_FASTEST_DECAYS[:DROPPED], 4, increasing=True).T,
-)
-"""How much of each dropped weight goes to each of the four terms."""
+from fracjax._noise import memory, whole_lags
 
 
 class Shocks(NamedTuple):
@@ -67,11 +52,11 @@ class LatticeState(NamedTuple):
     variance: Float[Array, " #lanes"]
 
 
-def shocks_of(system: System, tables: Transitions) -> Shocks:
+def shocks_of(system: System, grid: Grid, tables: Transitions) -> Shocks:
     """The shocks of any scalar system, from its one kind of step."""
     step, components = tables.steps.pick(0), system.dynamics.diffusion.shape[1]
     weights = jnp.sum((step.early * step.late).reshape(components, -1), axis=0)
-    return _as_measured(system, step.growth[0], tables.offsets, step.variance[0], weights)
+    return _as_measured(system, grid, step.growth[0], tables.offsets, step.variance[0], weights)
 
 
 def fractional_shocks(system: System, grid: Grid) -> Shocks:
@@ -83,6 +68,7 @@ def fractional_shocks(system: System, grid: Grid) -> Shocks:
     weights = jnp.sum(variances[:, None] * memory.weights(system.hurst, rates), axis=0)
     return _as_measured(
         system,
+        grid,
         growth=jnp.zeros(1),
         offsets=step * system.dynamics.constant[None],
         variance=jnp.sum(variances, keepdims=True),
@@ -109,8 +95,7 @@ def advance(
     first: Bool[Array, ""],
 ) -> LatticeState:
     """The recursion after the innovation `error`. At a path's `first` row it starts afresh."""
-    decays = np.append(0.0, np.exp(-memory.rates(grid.octaves)[DROPPED:]))
-    decay = jnp.asarray(decays[:, None], dtype=float)
+    decay = jnp.asarray(whole_lags.decays(grid.octaves)[:, None], dtype=float)
     overlap, precision = _total(state.backward), reciprocal(state.variance)
     reflection, delayed = overlap * precision, decay * state.backward
     following = LatticeState(
@@ -125,6 +110,7 @@ def advance(
 
 def _as_measured(
     system: System,
+    grid: Grid,
     growth: Float[Array, " 1"],
     offsets: Float[Array, "#rows 1"],
     variance: Float[Array, " 1"],
@@ -132,13 +118,13 @@ def _as_measured(
 ) -> Shocks:
     """Add the measurement errors u. Each enters two neighbouring shocks, as uₜ − φ uₜ₋₁."""
     flow = 1 + growth
-    kept = jnp.concatenate([-flow * system.noise, weights[DROPPED:]])
-    moved = apply(jnp.asarray(_SHARES, dtype=float), weights[:DROPPED])
+    weights = apply(jnp.asarray(whole_lags.shares(grid.octaves), dtype=float), weights)
+    at_lag_one = jnp.pad(-flow * system.noise, (0, len(weights) - 1))
     return Shocks(
         growth=growth,
         offsets=offsets,
         variance=variance + (1 + flow**2) * system.noise,
-        weights=(kept + jnp.pad(moved, (0, len(kept) - len(moved))))[:, None],
+        weights=(weights + at_lag_one)[:, None],
     )
 
 
