@@ -25,11 +25,7 @@ _USE_FIT = Fault(
 
 
 def mixup(paths: list[Rows]) -> str | None:
-    """The warning for supposed paths that look like increments, or like sums of a path.
-
-    Every column must look so. A strong drift also makes increments wander, so they count as a
-    path only if fBm describes them well.
-    """
+    """The warning for supposed paths of which every column looks like increments, or like sums."""
     if _all_noise(_compare(paths)):
         return Fault(
             "looks_like_increments",
@@ -38,6 +34,14 @@ def mixup(paths: list[Rows]) -> str | None:
             "reverts to its mean within one step looks the same.",
             advice=Phrase("pass", "run fracjax hurst --increments, or fit"),
         )
+    return summed_twice(paths)
+
+
+def summed_twice(paths: list[Rows]) -> str | None:
+    """The warning for supposed paths whose increments look like a path in every column.
+
+    A strong drift also makes increments wander, so they count only if fBm describes them well.
+    """
     steps = _compare_steps(paths)
     if steps and all(e and e.motion > max(e.noise + _ODDS, -e.bands) for e in steps):
         return SUMMED_TWICE

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fracjax._data.statistics import statistics
 from fracjax._fitting.inspection import inspect
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Rival, Solution, Solutions
-from fracjax._hurst.checks import SUMMED_TWICE, mixup
+from fracjax._hurst.checks import SUMMED_TWICE, mixup, summed_twice
 from fracjax._inference import heterogeneity
 from fracjax._likelihoods.estimator import Estimator
 from fracjax._likelihoods.linear.estimator import reverts
@@ -139,19 +140,22 @@ def _by_hurst(problem: Problem, estimates: Solutions) -> Cautions:
         # The H of an immobile regime has no error, and no meaning.
         at_an_end &= np.isfinite(reach)
     for row in np.flatnonzero(at_an_end & estimates.searched()).tolist():
-        yield (
-            row,
-            Fault(
-                "hurst_at_an_end",
-                "H = {hurst:.2f} is hard to tell from 0, as when increments (such as returns) are "
-                "passed in place of a path. If so, {advice}."
-                if hurst[row] < 0.5
-                else "H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too "
-                "often or has a trend that the model lacks. Check for a repeated cumulative sum.",
-                hurst=hurst[row],
-                advice=Phrase("pass their cumulative sum", "fit their cumulative sum"),
-            ),
-        )
+        yield row, _hurst_at_an_end(round(float(hurst[row]), 2))
+
+
+@cache
+def _hurst_at_an_end(hurst: float) -> Fault:
+    """Kept for each rounded H, since thousands of short tracks may need the same sentence."""
+    return Fault(
+        "hurst_at_an_end",
+        "H = {hurst:.2f} is hard to tell from 0, as when increments (such as returns) are passed "
+        "in place of a path. If so, {advice}."
+        if hurst < 0.5
+        else "H = {hurst:.2f} is hard to tell from 1, as when a path is summed once too often or "
+        "has a trend that the model lacks. Check for a repeated cumulative sum.",
+        hurst=hurst,
+        advice=Phrase("pass their cumulative sum", "fit their cumulative sum"),
+    )
 
 
 def _by_spectrum(problem: Problem, estimates: Solutions) -> Cautions:
@@ -161,7 +165,8 @@ def _by_spectrum(problem: Problem, estimates: Solutions) -> Cautions:
     correlation, least = found.correlation, 14 / np.maximum(data.length, 1)
     noisy = (correlation < -0.2) & (found.jumpiness > 3 * least) & (not data.recording.stationary)
     for row in np.flatnonzero(noisy | (correlation > np.maximum(0.4, least))).tolist():
-        if (text := mixup(data.path_values(row))) is None:
+        check = mixup if noisy[row] else summed_twice
+        if (text := check(data.path_values(row))) is None:
             continue
         estimate = estimates[row]
         if estimate.faults or not _explained(
@@ -175,7 +180,8 @@ def _explained(problem: Problem, data: Observations, estimate: Solution, text: s
         # Under a drift that outweighs the noise, the increments wander with the drift.
         drift = np.asarray(inspect(problem, estimate.theta[None]).drift[0, : len(data.values)])
         pushes = (drift + np.roll(drift, 1, axis=0)) / 2 * data.steps[:, None]
-        return _mixup(replace(data, values=data.values - pushes.cumsum(0))) != text
+        undrifted = data.values - pushes.cumsum(0)
+        return summed_twice([undrifted[rows] for rows in data.paths()]) is None
     index, steps = problem.layout.hurst, (~data.first).sum()
     for peak in (Rival(estimate.theta, estimate.cov, 0.0), *estimate.contenders()):
         reversions = inspect(problem, peak.theta[None]).coarseness[0].sum()
@@ -189,7 +195,3 @@ def _explained(problem: Problem, data: Observations, estimate: Solution, text: s
         if 10 < reversions < steps / 4 and hurst > 0.15:
             return True
     return False
-
-
-def _mixup(data: Observations) -> str | None:
-    return mixup([data.values[rows] for rows in data.paths()])

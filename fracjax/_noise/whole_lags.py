@@ -6,8 +6,8 @@ of them are nearly alike. Each is then close to a combination of a few sequences
     exp(−sₖ l) ≈ Σⱼ Sⱼₖ dⱼˡ,
 
 so weights w on the memory's rates become the weights S w on the decays dⱼ. The shares S are fitted
-by least squares. With y = (1 − d) / (1 + d), the values y + 1/T are Zolotarev's points, which follow
-Jacobi's elliptic function dn. With n of them the error is about 4 exp(−π² n / log 4T).
+by least squares. With y = (1 − d) / (1 + d), the values y + 1/T are Zolotarev's points, which
+follow Jacobi's elliptic function dn. With n of them the error is about 4 exp(−π² n / log 4T).
 """
 
 import math

@@ -169,9 +169,8 @@ class BatchFit:
             for name, values in field.items():
                 names = [label + suffix for label in labels(name, values.shape[1:])]
                 columns += zip(names, values.reshape(len(self), -1).T, strict=True)
-        for name in ("loglik", "aic", "bic", "converged", "message"):
-            if getattr(self, name) is not None:
-                columns.append((name, getattr(self, name)))
+        facts, names = self._current, ["loglik", "aic", "bic", "converged", "message"]
+        columns += [(name, facts[name]) for name in names if facts[name] is not None]
         columns.append(("rivals", counts := np.zeros(len(self), int)))
         counts[list(self._rivals)] = [len(rivals) for rivals in self._rivals.values()]
         frame = pd.DataFrame(

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from fracjax._core.devices import device_kind
+from fracjax._core.kernels import once
 from fracjax._core.matrices import decorrelate, diagonal, inner, inverse, product
 from fracjax._core.scans import get
 from fracjax._data.series import Series
@@ -243,7 +244,7 @@ class LatticeFilter:
         first = get(self.series.grid.first, row)
         before, change, counts = _increment(self.system, self.series, row)
         error = jnp.where(counts, change - self._mean_change(shocks, state, before, row), 0.0)
-        following = lattice.advance(shocks, self.series.grid, state, error[0], first)
+        following = lattice.advance(shocks, self.series.grid, state, once(error[0]), first)
         return following, Innovations(error, jnp.where(first, 1.0, state.variance), counts[:, 0])
 
     def marginal(self, shocks: Shocks, state: LatticeState, row: Row) -> Marginal:
