@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ def estimate(
     exposure: ArrayLike | None = None,
     errors: ArrayLike | None = None,
     covariates: Given | None = None,
-    **options: Any,
+    **options: object,
 ) -> Estimate:
     """Fit one path in one pure program, for `jit`, `vmap`, `grad`, `shard_map` and `jax.export`.
 
@@ -129,7 +129,7 @@ def _checked(
     equation: Equation,
     how: Measurement,
     method: str,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
     fixed: Given | None,
     init: Given | None,
 ) -> Request:

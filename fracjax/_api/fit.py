@@ -1,10 +1,10 @@
 """`fit`: estimating the parameters of a model from one data set."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import optax
+from jax.typing import DTypeLike
 
 from fracjax._api.request import make_request, solve
 from fracjax._core.devices import over_devices
@@ -12,6 +12,7 @@ from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import joined
 from fracjax._core.progress import progress_bar
 from fracjax._core.runtime import Key, precision, resolve_dtype
+from fracjax._data.given import Covariates, Duration, Rows, Times, Values
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._fitting.deadline import Deadline
@@ -24,26 +25,26 @@ from fracjax._results.source import Single
 
 def fit(
     model: Model,
-    data: Any,
+    data: Rows,
     *,
-    dt: Any = None,
-    times: Any = None,
+    dt: "Duration | None" = None,
+    times: "Times | None" = None,
     method: str = "full",
-    fixed: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Values] | None = None,
+    init: Mapping[str, Values] | None = None,
     key: Key = 0,
     optimizer: optax.GradientTransformation | None = None,
     measurement_noise: bool | str = False,
     start: str | None = None,
-    exposure: Any = None,
-    errors: Any = None,
-    covariates: Any = None,
+    exposure: "Duration | None" = None,
+    errors: "Values | None" = None,
+    covariates: Covariates = None,
     cov_type: str = "model",
-    clusters: Any = None,
+    clusters: "str | Rows | Sequence[Hashable] | Mapping[Hashable, Hashable] | None" = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
-    dtype: Any = None,
-    **options: Any,
+    dtype: DTypeLike | None = None,
+    **options: object,
 ) -> Fit:
     """Estimate a model's parameters, H included, with standard errors.
 

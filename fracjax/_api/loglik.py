@@ -1,15 +1,15 @@
 """`loglik`: the joint log-density of observations, as a function that composes with JAX."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from fracjax._core.errors import InputError, warn
 from fracjax._core.runtime import Key, as_key, full_precision, is_concrete, is_tracing, precision
+from fracjax._data.given import Covariates, Duration, Rows, Times, Values
 from fracjax._data.measurement import Measurement
 from fracjax._data.observations import Observations
 from fracjax._data.recording import record
@@ -30,19 +30,19 @@ BLURRED = 0.01
 @full_precision
 def loglik(
     model: Model,
-    params: Mapping[str, Any],
-    values: Any,
-    dt: Any = None,
-    times: Any = None,
+    params: Mapping[str, ArrayLike],
+    values: Rows,
+    dt: "Duration | None" = None,
+    times: "Times | None" = None,
     *,
     key: Key | None = None,
     n_paths: int | None = None,
     substeps: int | None = None,
     scheme: str | None = None,
     start: str | None = None,
-    exposure: Any = None,
-    errors: Any = None,
-    covariates: Any = None,
+    exposure: "Duration | None" = None,
+    errors: "Values | None" = None,
+    covariates: Covariates = None,
     measurement_noise: bool | str | None = None,
     per_path: bool = False,
 ) -> Float[Array, "*paths"]:
@@ -60,8 +60,8 @@ def loglik(
         times: The time of each row, in place of `dt`.
         key: A JAX key or an integer, for the bridges.
         n_paths: The number of bridges, by default 64.
-        substeps: The pieces of each bridge. For a linear model that depends on time, the fewest
-            cells in a step. More are taken where they are needed.
+        substeps: The substeps of each bridge. For a linear model that depends on time, the
+            fewest substeps in a step. More are taken where they are needed.
         scheme: `"rk4"` (the default), `"heun"` or `"euler"`.
         start: As for `fit`, like `exposure`, `errors` and `covariates`.
         measurement_noise: May be left out, since `params` show it.
@@ -130,7 +130,7 @@ def noise_in(equation: Equation, params: Params, claimed: bool | str | None) -> 
     return found
 
 
-def _needs_float64(equation: Equation, data: Observations, given: Any, traced: bool) -> bool:
+def _needs_float64(equation: Equation, data: Observations, given: Rows, traced: bool) -> bool:
     """Whether float32 is in force and too coarse. It warns where float64 cannot make up for it."""
     leaves = jax.tree.leaves(given)
     stored = any(np.asarray(leaf).dtype == np.float32 for leaf in leaves if np.ndim(leaf))

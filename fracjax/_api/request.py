@@ -1,7 +1,6 @@
 """The arguments that `fit` and `fit_batch` share: checking them, and fitting what they ask."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -37,9 +36,9 @@ def make_request(
     equation: Equation,
     measurement: Measurement,
     method: str,
-    options: Mapping[str, Any],
-    fixed: Mapping[str, Any] | None,
-    init: Mapping[str, Any] | None,
+    options: Mapping[str, object],
+    fixed: Mapping[str, object] | None,
+    init: Mapping[str, object] | None,
     key: Key,
     optimizer: optax.GradientTransformation | None,
     dtype: DTypeLike | None,
@@ -138,7 +137,7 @@ def _layout(
 
 def _values(
     what: str,
-    given: Mapping[str, Any] | None,
+    given: Mapping[str, object] | None,
     constraints: dict[str, Constraint],
     index: pd.Index | None,
     faults: dict[int, str],
@@ -210,12 +209,12 @@ def entry_of(
     )
 
 
-def _has_rows(value: Any, constraint: Constraint) -> bool:
+def _has_rows(value: object, constraint: Constraint) -> bool:
     """Whether a pandas object's index runs over the rows, and not over the parameter."""
     return isinstance(value, pd.Series | pd.DataFrame) and value.ndim > constraint.start.ndim
 
 
-def _by_label(what: str, value: Any, index: Any) -> np.ndarray:
+def _by_label(what: str, value: "pd.Series | pd.DataFrame", index: pd.Index) -> np.ndarray:
     if not value.index.equals(index):
         if not value.index.is_unique or not index.isin(value.index).any():
             raise InputError(

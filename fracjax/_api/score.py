@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
@@ -11,6 +10,7 @@ from fracjax._api.loglik import noise_in
 from fracjax._core.devices import over_devices
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import Key, as_key, precision
+from fracjax._data.given import Covariates, Duration, Rows, Times, Values
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import record
 from fracjax._data.screening import usable
@@ -30,27 +30,27 @@ class Score:
         settings: The method and the options used, those chosen by default included.
     """
 
-    value: dict[str, float | np.ndarray]
-    stderr: dict[str, float | np.ndarray]
-    settings: dict[str, Any]
+    value: dict[str, np.ndarray]
+    stderr: dict[str, np.ndarray]
+    settings: dict[str, object]
 
 
 def score(
     model: Model,
     params: Mapping[str, ArrayLike],
-    data: Any,
+    data: Rows,
     *,
-    dt: Any = None,
-    times: Any = None,
+    dt: "Duration | None" = None,
+    times: "Times | None" = None,
     method: str = "full",
     key: Key = 0,
     dtype: DTypeLike | None = None,
     start: str | None = None,
-    exposure: Any = None,
-    errors: Any = None,
-    covariates: Any = None,
+    exposure: "Duration | None" = None,
+    errors: "Values | None" = None,
+    covariates: Covariates = None,
     measurement_noise: bool | str | None = None,
-    **options: Any,
+    **options: object,
 ) -> Score:
     """The gradient of the objective that `fit` maximises, on the parameters' own scale.
 

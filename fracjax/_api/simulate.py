@@ -14,7 +14,7 @@ from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, InputError, check_count, warn
 from fracjax._core.limits import check_array
 from fracjax._core.runtime import Key, as_key, full_precision, is_concrete
-from fracjax._data.clock import Duration
+from fracjax._data.given import Duration, Times
 from fracjax._data.measurement import Measurement
 from fracjax._data.paths import numbers
 from fracjax._data.recording import record
@@ -38,7 +38,7 @@ def simulate(
     model: Model,
     params: Mapping[str, ArrayLike],
     y0: Float[ArrayLike, "*m"] | str,
-    times: Float[ArrayLike, " rows"],
+    times: Times,
     n_paths: int | None = None,
     substeps: int | None = None,
     scheme: str | None = None,
@@ -94,12 +94,9 @@ def simulate(
         # Under jit every operation is staged, even on concrete values.
         with jax.ensure_compile_time_eval():
             first = {name: values[0] for name, values in series.covariates.items()}
-            where: Any = (
-                check_params(equation, params) | first,
-                series.times[0],
-                check_state(equation, y0)[None],
-            )
-            check_hurst(equation, check_scheme(scheme), *where, adaptive=True)
+            values, start = check_params(equation, params) | first, check_state(equation, y0)[None]
+            time = float(series.times[0])
+            check_hurst(equation, check_scheme(scheme), values, time, start, adaptive=True)
     known = _errors(equation, errors, count, rows, checked)
     key, noise_key = jax.random.split(key)
     states, signals = sampler.draw(key, checked, series, state, count)
@@ -113,7 +110,7 @@ def simulate(
     return found if return_states else found[0]
 
 
-def _rows(equation: Equation, state: Array, times: Any, how: Measurement) -> Series:
+def _rows(equation: Equation, state: Array, times: Times, how: Measurement) -> Series:
     """The rows to fill, which hold the initial state where it is what is seen."""
     if np.ndim(times) != 1 or not len(times):
         raise InputError(f"times must be a non-empty 1-D array, not of shape {np.shape(times)}.")

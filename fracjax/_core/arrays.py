@@ -98,6 +98,11 @@ def real_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def as_real(tree: PyTree) -> PyTree:
+    """Concrete numbers as NumPy arrays in the precision in force, so that calls share programs."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, real_type()), tree)
+
+
 def epsilon() -> float:
     """The rounding unit of the precision in force."""
     return float(np.finfo(real_type()).eps)

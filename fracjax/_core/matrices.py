@@ -55,6 +55,18 @@ def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     return both[:, size:]
 
 
+def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array, "m m"]:
+    """The lower factor of a small matrix. It is NaN unless that is positive, or may be singular."""
+    columns, least = [], 100 * jnp.finfo(matrix.dtype).eps * abs(diagonal(matrix))
+    for j in range(len(matrix)):
+        used = (matrix[j, j] > least[j]) | (not singular)
+        column = jnp.where(used & (jnp.arange(len(matrix)) >= j), matrix[:, j], 0.0)
+        column /= jnp.sqrt(jnp.where(used, matrix[j, j], 1.0))
+        matrix = matrix - column[:, None] * column[None, :]
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
 def decorrelate(
     error: Float[Array, "m columns"], covariance: Float[Array, "m m"]
 ) -> tuple[Float[Array, "m columns"], Float[Array, " m"]]:

@@ -91,6 +91,11 @@ def wrap_key(words: UInt32[Array | np.ndarray, " 2"]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl=THREEFRY)  # type: ignore[arg-type]
 
 
+def numpy_generator(key: PRNGKeyArray) -> np.random.Generator:
+    """NumPy's generator, seeded by a concrete key. Its draws need no compilation."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def _seeded(words: UInt32[Array | np.ndarray, " words"]) -> PRNGKeyArray:
     key = wrap_key(words[:2] if len(words) > 1 else jnp.repeat(words, 2))
     for index in range(2, len(words)):

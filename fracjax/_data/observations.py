@@ -65,6 +65,16 @@ class Observations:
         """These rows of one data set."""
         return self._map(lambda array: array[chosen], self.recording)
 
+    def keeping(self, kept: Bool[np.ndarray, " rows"]) -> "Observations":
+        """The same, with each path starting at the first of its rows that is kept."""
+        path = np.cumsum(self.first)[kept]
+        return replace(self.rows(kept), first=np.diff(path, prepend=0) > 0)
+
+    def missing_from(self, row: int) -> "Observations":
+        """One data set with all its rows, but no values from this row on."""
+        is_past = np.arange(len(self.values))[:, None] < row
+        return replace(self, values=np.where(is_past, self.values, np.nan))
+
     def stacked(self) -> "Observations":
         """One data set as the only one of many."""
         return self._map(lambda array: array[None], self.recording)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from fracjax._core.errors import InputError, check_count, unknown, warn
 from fracjax._core.faults import Fault, Phrase, joined
 from fracjax._core.progress import progress_bar
+from fracjax._data.given import Rows
 from fracjax._data.paths import Path, split_paths
 from fracjax._hurst.checks import diagnose
 from fracjax._hurst.likelihood import maximum_likelihood, whittle
@@ -50,7 +50,7 @@ class HurstEstimate:
         )
 
 
-def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> HurstEstimate:
+def estimate_hurst(data: Rows, *, method: str = "ml", kind: str = "path") -> HurstEstimate:
     """Estimate the Hurst index of fractional Brownian motion with a constant drift.
 
     Any other drift misleads these estimators: `fit` estimates H together with it.
@@ -110,7 +110,7 @@ def estimate_hurst(data: Any, *, method: str = "ml", kind: str = "path") -> Hurs
 
 
 def rolling(
-    data: Any, window: int, *, method: str = "ml", kind: str = "path", step: int = 1
+    data: Rows, window: int, *, method: str = "ml", kind: str = "path", step: int = 1
 ) -> pd.DataFrame:
     """`hurst` and `stderr` of every `step`-th run of `window` rows, indexed by its last time.
 

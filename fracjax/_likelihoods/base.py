@@ -61,3 +61,13 @@ class Likelihood(ABC):
     ) -> Float[Array, ""]:
         """The log-likelihood of all paths together."""
         return jnp.sum(self.log_densities(params, series, key))
+
+
+def predictive_of(likelihood: Likelihood, params: Params, series: Series) -> Predictive:
+    """The filter's predictive laws alone, so that their program computes nothing else."""
+    return likelihood.filter(params, series).predictive
+
+
+def residuals_of(likelihood: Likelihood, params: Params, series: Series) -> Float[Array, "rows k"]:
+    """The same for its residuals."""
+    return likelihood.filter(params, series).residuals

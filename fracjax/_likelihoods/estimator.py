@@ -13,13 +13,14 @@ something faster, or where its likelihood is simulated. The methods fall into fo
 - Laws given the data: `predict`, `forecast` and `smooth`, for the methods of `Fit` of those names.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fracjax._core.arrays import real_type
 from fracjax._core.compile import program
@@ -34,12 +35,15 @@ from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions, merged
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
-from fracjax._likelihoods.base import Filtered, Likelihood
+from fracjax._likelihoods.base import Likelihood, predictive_of, residuals_of
 from fracjax._likelihoods.draws import Thetas, by_function
 from fracjax._likelihoods.outer_product import OuterProduct, row_scores
 from fracjax._likelihoods.packing import Packing
 from fracjax._likelihoods.predictive import Predictive
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, NumpyParams, Params, ParamValues
+
+Settings = Mapping[str, Any]
+"""What a fit records of its method and its numerical resolution, as plain values for JSON."""
 
 PATHS = 2000
 """The paths that a forecast draws, unless `n_paths` is given."""
@@ -53,9 +57,14 @@ UNDEFINED = (
 class Gradient(NamedTuple):
     """A score by parameter, its Monte Carlo standard error, and the settings used."""
 
-    value: dict[str, Any]
-    stderr: dict[str, Any]
-    settings: dict[str, Any]
+    value: ParamValues
+    stderr: ParamValues
+    settings: Settings
+
+    @classmethod
+    def exact(cls, value: Params, settings: Settings) -> "Gradient":
+        """A score for which nothing was simulated."""
+        return cls(value, jax.tree.map(np.zeros_like, value), settings)
 
 
 class Law(NamedTuple):
@@ -73,8 +82,9 @@ class Law(NamedTuple):
 class Estimator:
     """The estimator of one model by one method, with the user's options. Static under `jit`.
 
-    `params` are concrete unless a method says otherwise. `estimates` are those of the data sets of
-    `problem`, with the resolution that each needed in its `settings`.
+    `params` are concrete unless a method says otherwise. A group is a `Problem` that the `packing`
+    has arranged for one program. `estimates` are those of its data sets, with the resolution that
+    each needed in its `settings`.
     """
 
     equation: Equation
@@ -105,11 +115,11 @@ class Estimator:
     def check(self) -> None:
         """Refuse a model that has no such likelihood, and warn of options that have no effect."""
 
-    def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
+    def lowest_hurst(self, params: ParamValues, observations: Observations) -> float:
         """The H above which it holds for one data set. It refuses a lower one in `params`."""
         return 0.0
 
-    def why_undefined(self, params: Params, observations: Observations) -> str:
+    def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         """Why the likelihood came out as NaN or infinite."""
         return UNDEFINED
 
@@ -126,11 +136,11 @@ class Estimator:
         assert objective is not None
         return task.maximise(objective)
 
-    def objective(self, settings: dict[str, Any]) -> Objective | None:
+    def objective(self, settings: Settings) -> Objective | None:
         """The deterministic objective that a fit with these settings maximised, if any."""
         return OuterProduct(self.likelihood)
 
-    def guide(self, settings: dict[str, Any]) -> Objective | None:
+    def guide(self, settings: Settings) -> Objective | None:
         """For a fit that is not exact, a deterministic likelihood with nearly the same profiles."""
         return None
 
@@ -140,7 +150,7 @@ class Estimator:
         return program(type(likelihood).loglik, 0)(likelihood, params, series, key)
 
     def logliks(
-        self, problem: Problem, settings: dict[str, Any], theta: Thetas
+        self, problem: Problem, settings: Settings, theta: Thetas
     ) -> Float[np.ndarray, "sets draws"]:
         """`loglik` at many θ for each data set of a group, at the resolution in `settings`."""
         chosen = {name: settings[name] for name in ("n_paths", "substeps") if settings.get(name)}
@@ -150,19 +160,18 @@ class Estimator:
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
         """The gradient of the objective that `maximise` climbs."""
         value = program(_score, 0)(self.likelihood, params, observations.pack())
-        return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
+        return Gradient.exact(value, {"likelihood": "exact"})
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         """Whitened prediction errors for a group; NaN where nothing is predicted."""
-        return row_by_row(problem, estimates, lambda *one: _filter(self.likelihood, *one).residuals)
+        return row_by_row(problem, estimates, partial(program(residuals_of, 0), self.likelihood))
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Each observation's share of the gradient in θ, for a group."""
-        theta = estimates.column("theta").astype(real_type())
-        return fitted_to(problem, problem.map(row_scores, (self.likelihood, problem.layout), theta))
+        return scores_of(self.likelihood, problem, estimates)
 
     def predict(
-        self, params: dict[str, Any], observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Predictive:
         """The law of every row given the rows of its path up to `steps` before it.
 
@@ -171,15 +180,15 @@ class Estimator:
         """
         if steps > 1:
             raise InputError("This model's likelihood predicts one step ahead only.")
-        return _filter(self.likelihood, params, observations.pack()).predictive
+        return program(predictive_of, 0)(self.likelihood, params, observations.pack())
 
     def forecast(
-        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         """The observations of one path after its first `known` rows, with `count` draws."""
         raise InputError("This model's likelihood makes no forecasts.")
 
-    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
+    def smooth(self, params: NumpyParams, observations: Observations) -> Law:
         """The state at every row, those with no value included."""
         raise InputError(
             "This model's state is what was observed, and only a linear model's is smoothed across "
@@ -215,8 +224,16 @@ def fit_all(estimator: Estimator, problem: Problem) -> Solutions:
     return merged(parts, len(problem), problem.layout.size)
 
 
+def scores_of(
+    likelihood: Likelihood, problem: Problem, estimates: Solutions
+) -> Float[np.ndarray, "sets rows p"]:
+    """The gradient in θ of each row's log-density, at the estimates of a group."""
+    theta = estimates.column("theta").astype(real_type())
+    return fitted_to(problem, problem.map(row_scores, (likelihood, problem.layout), theta))
+
+
 def row_by_row(
-    problem: Problem, estimates: Solutions, function: Callable[[Any, Series], Any]
+    problem: Problem, estimates: Solutions, function: Callable[[NumpyParams, Series], ArrayLike]
 ) -> Float[np.ndarray, "sets rows any"]:
     """`function(params, series)` of each data set, as long as the problem's observations."""
     found = [
@@ -230,10 +247,6 @@ def fitted_to(problem: Problem, rows: Float[np.ndarray, "sets padded any"]) -> n
     """Values for each packed row as values for each of the observations', NaN for padding."""
     source = problem.observations.source
     return np.where(source[..., None] < 0, np.nan, resized(rows, source.shape[1], 1, np.nan))
-
-
-def _filter(likelihood: Likelihood, params: Params, series: Series) -> Filtered:
-    return program(type(likelihood).filter, 0)(likelihood, params, series)
 
 
 def _score(likelihood: Likelihood, params: Params, series: Series) -> Params:

@@ -31,7 +31,7 @@ from fracjax._likelihoods.quantile_table import quasi_normals
 from fracjax._model.equation import Equation, Params
 from fracjax._noise import memory
 from fracjax._noise.steps import Step
-from fracjax._sde.flow import Piece
+from fracjax._sde.flow import Substep
 from fracjax._sde.paths import strang_step
 from fracjax._sde.schemes import DEFAULT_SCHEME
 
@@ -189,7 +189,7 @@ class Lookahead:
         needed = jnp.clip(jnp.ceil(typical / FINE), self.fewest_substeps, MOST_SUBSTEPS)
         return needed.astype(jnp.int32)
 
-    def kicked(
+    def after_euler_step(
         self, row: Int[Array, ""], states: Float[Array, "m n"], normals: Float[Array, "d n"]
     ) -> Float[Array, "m n"]:
         """States spread by one Euler step of the noise over the interval up to a row."""
@@ -211,10 +211,11 @@ class Lookahead:
     ) -> _Paths:
         """The paths one row later. `total` is their innovations' sum, scaled to unit variance."""
         params, start, length = self._interval(row)
-        count = self.substeps(row, self.kicked(row, paths.states[:, :PROBES], total[:, :PROBES]))
+        probes = self.after_euler_step(row, paths.states[:, :PROBES], total[:, :PROBES])
+        count = self.substeps(row, probes)
         duration = length / count
 
-        def substep(index: Array, carry: tuple[_Paths, Array]) -> tuple[_Paths, Array]:
+        def advance(index: Array, carry: tuple[_Paths, Array]) -> tuple[_Paths, Array]:
             paths, remaining = carry
             left = (count - index).astype(remaining.dtype)
             fresh = _antithetic(jax.random.fold_in(key, index), len(total))
@@ -222,8 +223,8 @@ class Lookahead:
             noise = kalman.draw(self.noise.next_increment(paths.past, duration), normals)
 
             def move(y: Array, increment: Array) -> Array:
-                piece = Piece(start + index * duration, duration, increment)
-                return strang_step(self.equation, DEFAULT_SCHEME, False, params, piece, y)
+                substep = Substep(start + index * duration, duration, increment)
+                return strang_step(self.equation, DEFAULT_SCHEME, False, params, substep, y)
 
             moved = jax.vmap(move, 1, 1)(paths.states, noise.state)
             # A path that fails stays where it was.
@@ -233,7 +234,7 @@ class Lookahead:
             return _Paths(states, past, paths.lost | failed), remaining - normals
 
         remaining = jnp.sqrt(count.astype(total.dtype)) * total
-        return jax.lax.fori_loop(0 * count, count, substep, (paths, remaining))[0]
+        return jax.lax.fori_loop(0 * count, count, advance, (paths, remaining))[0]
 
 
 def _draw_states(state: FilterState, normals: Float[Array, "m draws"]) -> _Paths:

@@ -8,7 +8,7 @@ If the bias falls by a factor r from one grid to the next, and the estimate move
 them, then d / (r − 1) is left on the finer one (Richardson extrapolation).
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -36,9 +36,6 @@ MOST_ROUNDS = 6
 
 SUBSTEPS = Phrase("substeps", "substeps (in Python)")
 N_PATHS = Phrase("n_paths", "n_paths (in Python)")
-
-Settings = Mapping[str, str | int | float]
-"""What a solution records of its method and its resolution."""
 
 Resolution = TypeVar("Resolution", bound=Hashable)
 

@@ -58,36 +58,37 @@ class Normal(NamedTuple):
         return self.mean + self.std * special.ndtri(probability)
 
 
-class NormalMixture(NamedTuple):
-    """For each entry, the mixture Σⱼ wⱼ N(μⱼ, sⱼ²). The components run along the first axis."""
+class Mixture(NamedTuple):
+    """For each entry, a mixture of laws of any one kind."""
 
     weights: Float[Array, "components #rows #k"]
-    means: Float[Array, "components rows k"]
-    stds: Float[Array, "components rows k"]
+    laws: Predictive
+    """With the components along the first axis of its arrays."""
 
     @property
     def mean(self) -> Table:
         """The expected values."""
-        return jnp.sum(self.weights * self.means, axis=0)
+        return jnp.sum(self.weights * jax.vmap(lambda law: law.mean)(self.laws), axis=0)
 
     @property
     def std(self) -> Table:
         """The standard deviations."""
-        squares = self.stds**2 + (self.means - self.mean[None]) ** 2
+        mean = self.mean
+        squares = jax.vmap(lambda law: law.std**2 + (law.mean - mean) ** 2)(self.laws)
         return jnp.sqrt(jnp.sum(self.weights * squares, axis=0))
 
     def logpdf(self, values: Table) -> Table:
         """The log-density at `values`."""
-        each = stats.norm.logpdf(values[None], self.means, self.stds)
+        each = jax.vmap(lambda law: law.logpdf(values))(self.laws)
         return special.logsumexp(each, axis=0, b=self.weights)
 
     def cdf(self, values: Table) -> Table:
         """The probability of no more than `values`."""
-        return jnp.sum(self.weights * special.ndtr((values[None] - self.means) / self.stds), axis=0)
+        return jnp.sum(self.weights * jax.vmap(lambda law: law.cdf(values))(self.laws), axis=0)
 
     def quantile(self, probability: float) -> Table:
         """The values at which `cdf` reaches this probability. They lie among the components'."""
-        each = self.means + self.stds * special.ndtri(probability)
+        each = jax.vmap(lambda law: law.quantile(probability))(self.laws)
         return invert_cdf(self.cdf, probability, each.min(axis=0), each.max(axis=0))
 
 

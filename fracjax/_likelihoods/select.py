@@ -1,7 +1,6 @@
 """Choosing the estimator of a model, and refusing measurements that it cannot take."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from fracjax._core.errors import InputError, unknown
 from fracjax._core.faults import Fault, Option
@@ -30,7 +29,7 @@ def select(
     equation: Equation,
     method: str,
     measurement: Measurement,
-    given: Mapping[str, Any],
+    given: Mapping[str, object],
     without: tuple[str, ...] = (),
 ) -> Estimator:
     """The likelihood of a call, with the options `given` checked. It takes none of `without`."""

@@ -29,6 +29,11 @@ class Constraint:
             return (abs(value) < np.inf) & (value >= self.low) & (value <= self.high)
         return (value > self.low) & (value < self.high)
 
+    @property
+    def generic(self) -> np.ndarray:
+        """A value near the start, at which no term of a model vanishes by coincidence."""
+        return self.start * 1.1 + 0.01
+
     def admits(self, value: Float[ArrayLike, "..."], *, closed: bool = False) -> bool:
         """Whether every entry is `inside`."""
         return bool(np.all(self.inside(np.asarray(value), closed=closed)))

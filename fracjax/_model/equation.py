@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from fracjax._core.arrays import AnyArray
 from fracjax._core.errors import InputError, unknown
@@ -21,8 +21,19 @@ from fracjax._model.guesses import Hurst, Moves
 Params = dict[str, Float[Array, "..."]]
 """Values by name: all parameters, `"hurst"` among them, and any covariates at one time."""
 
+NumpyParams = dict[str, np.ndarray]
+"""The same outside compiled code, as a fit finds and reports them."""
+
+ParamValues = Mapping[str, ArrayLike]
+"""The same as numbers or arrays of any kind."""
+
 Field = Callable[[Float[ArrayLike, ""], Float[Array, " m"], Params], Any]
-"""A function of the time, the state and the parameters."""
+"""A function of the time, the state and the parameters. It gives an array, or a user's law."""
+
+Shapes = tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct, dict[str, jax.ShapeDtypeStruct]]
+"""Those of the arguments of a `Field`."""
+
+Value = TypeVar("Value")
 
 Guess = Callable[[Moves, Hurst], dict[str, AnyArray]]
 """Starting values from `(moves, hurst)`, each with a leading axis over the data sets."""
@@ -68,11 +79,11 @@ class Variation:
         """The name of a random parameter's standard deviation."""
         return f"{name}_spread"
 
-    def medians(self, params: Params, regime: Int[Array, ""] | int) -> Params:
+    def medians(self, params: ParamValues, regime: Int[Array, ""] | int) -> Params:
         """The parameters of a regime's median unit, with any measurement noise and covariates."""
         added = {*self.regime_constraints, *map(self.spread_of, self.random)}
         return {
-            name: jnp.asarray(value)[regime] if name in self.by_regime else value
+            name: jnp.asarray(value)[regime] if name in self.by_regime else cast(Array, value)
             for name, value in params.items()
             if name in self.base.constraints or name not in added
         }
@@ -123,7 +134,7 @@ class Equation:
     derived: Derived | None = None
     """What the summary of a built-in model reports beside the parameters."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return getattr, (self.model(), "_equation")
 
     @property
@@ -146,12 +157,12 @@ class Equation:
             feedback=None,
         )
 
-    def traced_parts(self) -> list[tuple[Field, tuple[Any, ...]]]:
+    def traced_parts(self) -> list[tuple[Field, Shapes]]:
         """The user's functions, with arguments on which their traces identify them."""
         arguments = example(self.constraints, self.covariates, self.dim)
         return [(part, arguments) for part in (self.drift, self.diffusion, self._observed)]
 
-    def measurement_noise(self, params: Mapping[str, Any]) -> Any:
+    def measurement_noise(self, params: Mapping[str, Value]) -> Value | None:
         """The measurement noise in `params`, or None. A model's own `"noise"` is not it."""
         return None if "noise" in self.constraints else params.get("noise")
 
@@ -161,7 +172,7 @@ class Equation:
         variance = params.get(NOISE_VARIANCE, 0.0 if noise is None else noise**2)
         return jnp.broadcast_to(jnp.asarray(variance, dtype=float), (self.observed_dim,))
 
-    def _observed(self, t: Any, y: Any, params: Params) -> Any:
+    def _observed(self, t: Float[ArrayLike, ""], y: Float[Array, " m"], params: Params) -> PyTree:
         seen = self.observe(t, y, params)
         if self.observation_kind != "law":
             return seen
@@ -169,9 +180,7 @@ class Equation:
         return row, seen.log_prob(row)
 
 
-def example(
-    constraints: Mapping[str, Constraint], covariates: tuple[str, ...], dim: int
-) -> tuple[Any, Any, dict[str, Any]]:
+def example(constraints: Mapping[str, Constraint], covariates: tuple[str, ...], dim: int) -> Shapes:
     """The shapes of `(t, y, params)`."""
 
     def shaped(*shape: int) -> jax.ShapeDtypeStruct:
@@ -186,7 +195,9 @@ def noise_constraint(*shape: int) -> Constraint:
     return Constraint(np.ones(shape), 0.0, np.inf, squared=True)
 
 
-def check_value(name: str, value: Any, constraint: Constraint, *, closed: bool = True) -> None:
+def check_value(
+    name: str, value: ArrayLike, constraint: Constraint, *, closed: bool = True
+) -> None:
     """Check one parameter's shape and, unless it is traced, its range."""
     concrete = is_concrete(value)
     value = as_numbers(f"The parameter {name!r}", value) if concrete else jnp.asarray(value)
@@ -207,7 +218,7 @@ def check_value(name: str, value: Any, constraint: Constraint, *, closed: bool =
         raise InputError(f"The diagonal of {name!r} must be 0, not {value[constraint.held]}.")
 
 
-def check_params(equation: Equation, params: Mapping[str, Any]) -> Params:
+def check_params(equation: Equation, params: ParamValues) -> Params:
     """A complete, valid set of parameters as float arrays. `"noise"` is optional."""
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a dict by name, not a {type(params).__name__}.")
@@ -231,7 +242,7 @@ def in_range(equation: Equation, params: Params) -> Bool[Array, ""]:
     return jnp.stack(inside).all()
 
 
-def check_state(equation: Equation, y0: Any) -> Float[Array, " m"]:
+def check_state(equation: Equation, y0: object) -> Float[Array, " m"]:
     """An initial state as an `(m,)` array. A scalar stands for every coordinate."""
     y0 = as_numbers("y0", y0) if is_concrete(y0) else jnp.asarray(y0, dtype=float)
     if y0.shape not in ((), (equation.dim,)):
@@ -247,7 +258,7 @@ def _state(t: Float[ArrayLike, ""], y: Float[Array, " m"], params: Params) -> Fl
     return y
 
 
-def _allowed(equation: Equation, params: Mapping[str, Any]) -> dict[str, Constraint]:
+def _allowed(equation: Equation, params: ParamValues) -> dict[str, Constraint]:
     noise = params.get("noise", 0.0)
     each = isinstance(noise, list | tuple) or np.ndim(noise)
     optional = {"noise": noise_constraint(*[equation.observed_dim] * bool(each))}

@@ -154,7 +154,7 @@ def _has_64_bits() -> bool:
     return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
-def _as_float(leaf: Any) -> Any:
+def _as_float(leaf: jax.typing.ArrayLike) -> jax.Array:
     dtype = jnp.result_type(float)
     return leaf if isinstance(leaf, jax.Array) and leaf.dtype == dtype else jnp.asarray(leaf, dtype)
 

@@ -1,15 +1,19 @@
 """A jaxpr as its operations and its constants, those of the jaxprs within it included."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 Constant = np.ndarray | jax.Array
 """A JAX array only if NumPy cannot hold it: a key, or a value that is being traced."""
+
+Change = Callable[[ArrayLike], ArrayLike]
+"""From a constant to the one that takes its place."""
 
 _BOOKKEEPING = {"pvary", "pcast", "reshard"}
 """Operations that a mesh adds, which change no number."""
@@ -27,10 +31,10 @@ def constants_of(closed: ClosedJaxpr) -> list[Constant]:
     """Copies of all constants, in the order in which `with_constants` takes them."""
     found: list[Constant] = []
 
-    def note(value: Any) -> Any:
+    def note(value: ArrayLike) -> ArrayLike:
         is_key = isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype)
         if is_key or isinstance(value, jax.core.Tracer):
-            found.append(value)
+            found.append(cast(jax.Array, value))
         else:
             found.append(np.array(value, getattr(value, "dtype", None)))
         return value
@@ -43,7 +47,7 @@ def with_constants(closed: ClosedJaxpr, constants: Sequence[Constant]) -> Closed
     """The same operations on other constants."""
     remaining = iter(constants)
 
-    def replace(old: Any) -> Any:
+    def replace(old: ArrayLike) -> ArrayLike:
         new = next(remaining)
         if not isinstance(new, np.ndarray):
             return new
@@ -54,7 +58,7 @@ def with_constants(closed: ClosedJaxpr, constants: Sequence[Constant]) -> Closed
     return _map_constants(replace, closed)
 
 
-def _map_constants(change: Callable[[Any], Any], part: Any) -> Any:
+def _map_constants(change: Change, part: Any) -> Any:
     """A part of a jaxpr with its constants changed. It is the same object if none was."""
     if isinstance(part, Literal):
         value = change(part.val)
@@ -69,7 +73,7 @@ def _map_constants(change: Callable[[Any], Any], part: Any) -> Any:
     return _map_literals(change, part) if isinstance(part, Jaxpr) else part
 
 
-def _map_literals(change: Callable[[Any], Any], jaxpr: Jaxpr) -> Jaxpr:
+def _map_literals(change: Change, jaxpr: Jaxpr) -> Jaxpr:
     equations = []
     for equation in jaxpr.eqns:
         operands = _map_constants(change, equation.invars)
@@ -88,7 +92,7 @@ def _same(first: Iterable[object], second: Iterable[object]) -> bool:
     return all(one is other for one, other in zip(first, second, strict=True))
 
 
-def _operations(part: Any) -> Iterator[str]:
+def _operations(part: object) -> Iterator[str]:
     if isinstance(part, tuple | list):
         for member in part:
             yield from _operations(member)
@@ -100,7 +104,7 @@ def _operations(part: Any) -> Iterator[str]:
 
 def _steps(jaxpr: Jaxpr) -> Iterator[str]:
     """Variables are named by number, in the order in which they are defined."""
-    names: dict[Any, str] = {}
+    names: dict[Var, str] = {}
     count = 0
 
     def define(variables: Sequence[Any]) -> str:
@@ -109,7 +113,7 @@ def _steps(jaxpr: Jaxpr) -> Iterator[str]:
             names[variable], count = f"%{count}", count + 1
         return str([(variable.aval.shape, str(variable.aval.dtype)) for variable in variables])
 
-    def read(operands: Sequence[Any]) -> list[str]:
+    def read(operands: Sequence[Var | Literal]) -> list[str]:
         return ["constant" if isinstance(each, Literal) else names[each] for each in operands]
 
     def changes_no_number(equation: JaxprEqn) -> bool:

@@ -90,6 +90,11 @@ class Layout:
         return [names[at] for names, free in named for at in free]
 
     @property
+    def names(self) -> list[str]:
+        """For each coordinate, the name of its parameter."""
+        return [entry.name for entry in self.entries for _ in entry.free]
+
+    @property
     def size(self) -> int:
         """The length of θ."""
         return sum(len(entry.free) for entry in self.entries)

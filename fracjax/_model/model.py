@@ -21,7 +21,7 @@ from fracjax._model.structure import CONSTANT, NONLINEAR, Dependence, dependence
 Coefficient = Callable[[Any, Any, Any], Any]
 """A user's function of the time, the state and the dict of parameters."""
 
-Declaration = ArrayLike | Sequence[Any] | Constraint
+Declaration = ArrayLike | Sequence["Declaration"] | Constraint
 """A starting value, bare or with its range."""
 
 Given = tuple[Coefficient, Coefficient, Mapping[str, Declaration], Coefficient | None]
@@ -112,7 +112,7 @@ class Model:
         return self._given[1]
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, Declaration]:
         """The parameters' declarations, as given."""
         return deepcopy(dict(self._given[2]))
 
@@ -135,7 +135,7 @@ class Model:
         kind = "linear" if self._equation.linear else "nonlinear"
         return f"Model(dim={self.dim}, params=[{', '.join(self._equation.constraints)}], {kind})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         if self._built_in:
             return self._built_in
         snapshots = {name: function.snapshot() for name, function in self._functions.items()}

@@ -4,12 +4,15 @@ The reading is conservative: an operation that is not known to be linear counts 
 Probing values instead would pass a drift that bends only where no probe fell.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+Shaped = jax.Array | jax.ShapeDtypeStruct
 
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 
@@ -47,7 +50,11 @@ class Dependence(NamedTuple):
 
 
 def dependence(
-    function: Callable[..., Any], t: Any, y: Any, params: Any, covariates: Sequence[str] = ()
+    function: Callable[..., PyTree],
+    t: Shaped,
+    y: Shaped,
+    params: Mapping[str, Shaped],
+    covariates: Sequence[str] = (),
 ) -> Dependence:
     """How `function(t, y, params)` depends on t and y. The arguments only give shapes.
 
@@ -62,7 +69,7 @@ def dependence(
 def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(variable: Any) -> Dependence:
+    def read(variable: Var | Literal) -> Dependence:
         return Dependence() if isinstance(variable, Literal) else known.get(variable, Dependence())
 
     for equation in jaxpr.eqns:

@@ -1,10 +1,12 @@
 """What the pictures share: canvases, literal text, time axes and series with gaps."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib import dates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
@@ -49,7 +51,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
-def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
+def legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
     """A legend of artists by label. It keeps the labels that start with `_`."""
     box = ax.legend(entries.values(), ["label"] * len(entries), fontsize="small", **options)
     for text, label in zip(box.get_texts(), entries, strict=True):
@@ -78,7 +80,7 @@ def coordinate(axis: int, dim: int) -> str:
 
 def draw_series(
     ax: Axes, data: Observations, rows: slice, times: Vector, values: Vector, **style: Any
-) -> Any:
+) -> Artist:
     """Draw these `rows` of one path as a line that breaks where observations are missing."""
     times, values = times[rows], values[rows]
     if len(times) > MOST_POINTS:

@@ -111,7 +111,7 @@ def message(estimate: Solution) -> str:
     return joined(estimate.faults) if estimate.faults else CONVERGED
 
 
-def settings(request: Request, row: int, estimate: Solution) -> dict[str, Any]:
+def settings(request: Request, row: int, estimate: Solution) -> dict[str, object]:
     """The choices that were made for one row."""
     return request.settings | estimate.settings
 

@@ -1,5 +1,6 @@
 """A pandas index as plain values for JSON, and back."""
 
+from collections.abc import Hashable
 from datetime import tzinfo
 from typing import Any
 
@@ -62,6 +63,6 @@ def _typed(labels: list[Any], dtype: str) -> pd.Index:
     return pd.Index([*map(_hashable, labels)], dtype=object, tupleize_cols=False).astype(dtype)
 
 
-def _hashable(label: Any) -> Any:
+def _hashable(label: Hashable | list) -> Hashable:
     """JSON has written a tuple as a list."""
     return tuple(map(_hashable, label)) if isinstance(label, list) else label

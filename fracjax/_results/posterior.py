@@ -1,5 +1,6 @@
 """`Posterior`: the result of `fit.posterior`."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -199,7 +200,7 @@ class Posterior:
             raise ImportError("to_arviz needs ArviZ: pip install 'fracjax[arviz]'.") from None
         batch = self._index is not None
         draws = {name: np.moveaxis(own, int(batch), 0)[None] for name, own in self.draws.items()}
-        named: dict[str, Any] = {}
+        named: dict[str, Mapping[str, object]] = {}
         if self._index is not None:
             named = {"coords": {"row": self._index.to_flat_index().rename("row")}}
             named["dims"] = {name: ["row"] for name in draws}
@@ -215,7 +216,7 @@ class Posterior:
             return self._report().html()
         return str(self.to_frame().to_html(max_rows=20, escape=True))
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, object]:
         """All but the draws."""
         names = "mean", "std", "median", "log_evidence", "log_evidence_stderr", "ess"
         facts = {name: getattr(self, name) for name in (*names, "converged", "message")}

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from fracjax._core.arrays import as_real
 from fracjax._core.errors import InputError
 from fracjax._core.runtime import precision
 from fracjax._fitting.problem import Problem
@@ -18,7 +19,7 @@ from fracjax._likelihoods.population.estimator import PopulationEstimator
 from fracjax._likelihoods.population.posterior import Drawn
 from fracjax._likelihoods.regimes.estimator import RegimeEstimator
 from fracjax._likelihoods.regimes.shares import ByRegime
-from fracjax._likelihoods.regimes.units import as_real, names_by_regime
+from fracjax._likelihoods.regimes.units import names_by_regime
 from fracjax._model.constraints import constrain, unconstrain
 from fracjax._model.layout import labels
 from fracjax._results.fit_base import FitBase

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fracjax._core.faults import Spelling, in_python, worded
 
@@ -55,7 +56,7 @@ def number(value: float, stderr: float = 0.0) -> str:
     return f"{value:.{digits}g}"
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> Any:
     """Plain lists, dicts and numbers. JSON has no infinity or NaN, so they become None."""
     if isinstance(value, Mapping):
         return {str(name): jsonable(item) for name, item in value.items()}
@@ -66,6 +67,6 @@ def jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def plain(value: Any) -> Any:
+def plain(value: ArrayLike) -> np.ndarray:
     """A NumPy scalar for an array of no dimensions, otherwise a copy of the array."""
     return np.array(value, dtype=np.float64)[()]

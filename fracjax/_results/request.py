@@ -2,9 +2,9 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import optax
 from jaxtyping import Int
 
 from fracjax._core.devices import prefer_cpu
@@ -43,7 +43,7 @@ class Request:
     """Its words."""
     dtype: str
     cov_type: str
-    optimizer: Any
+    optimizer: optax.GradientTransformation | bool | None
     """The user's, or None. A finished result keeps only `True` in its place."""
     batch: int = 1
     memory_gb: float = 1.0
@@ -56,7 +56,7 @@ class Request:
         return self.estimator.equation
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """The choices that every result records."""
         unchosen = dict.fromkeys(RECORDED)
         return {
@@ -117,7 +117,7 @@ class Request:
         """The H above which the likelihood holds for one row. It refuses a lower fixed one."""
         if self.equation.additive:
             return 0.0
-        # Generic values, since a start such as zero can hide that noise fields do not commute.
-        params = {name: c.start * 1.1 + 0.01 for name, c in self.constraints.items()}
+        # A start such as zero can hide that noise fields do not commute.
+        params = {name: c.generic for name, c in self.constraints.items()}
         params |= {"hurst": np.array(0.99), **take(self.fixed, row)}
         return self.estimator.lowest_hurst(params, observations)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Int
@@ -13,6 +13,7 @@ from fracjax._data.observations import Observations
 from fracjax._data.recording import Recording
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.solutions import Solution, Solutions
+from fracjax._results.indexes import Stored
 from fracjax._results.report import plain
 from fracjax._results.request import Request
 
@@ -89,7 +90,7 @@ class Lacking(NamedTuple):
     """Stands in for what a loaded result does not have."""
 
     why: str
-    saved: dict[str, Any] | None = None
+    saved: Stored | None = None
     """What the file held beyond the fields, to be written again."""
 
 

@@ -168,7 +168,7 @@ def _saved(source: Single | Many, index: pd.Index | None, applied_to: Single | N
     request, equation, estimates = source.request, source.request.equation, source.estimates
     fitted = ~np.isnan(estimates.column("theta")).any(axis=1)
     built_in = equation.variation.base.model()._built_in
-    generic = {name: c.start * 1.1 + 0.01 for name, c in equation.constraints.items()}
+    generic = {name: c.generic for name, c in equation.constraints.items()}
     return {
         "model": built_in and {"name": built_in[0].__name__, "arguments": built_in[1]},
         "variation": equation.variation.arguments or None,
@@ -218,7 +218,7 @@ def _estimate(estimate: Solution) -> Stored:
     return saved | {"fault_codes": [getattr(fault, "code", None) for fault in estimate.faults]}
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> Any:
     if isinstance(value, dict):
         return {str(name): _encoded(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

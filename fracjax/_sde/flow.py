@@ -36,7 +36,7 @@ A step that leaves the domain of √y loses at least 0.4, and an ordinary step a
 """
 
 MOST_STEPS = 4096
-"""In one piece. More would cross stiffer states, and wait longer for a path that explodes."""
+"""In one substep. More would cross stiffer states, and wait longer for a path that explodes."""
 
 _NODES = np.sqrt([0.005, 0.08, 0.3, 0.57, 0.89])
 """Shares of a step with no symmetry or common measure, so that no period can hide between them."""
@@ -45,7 +45,7 @@ _ERROR = 1 / np.prod(_NODES[:, None] - _NODES[None, :] + np.eye(5), axis=1) / 12
 """Their fourth divided difference, scaled to the error of Simpson's rule, and so of "rk4"."""
 
 
-class Piece(NamedTuple):
+class Substep(NamedTuple):
     """A stretch of time and the noise's increment over it."""
 
     start: Float[Array, ""]
@@ -53,7 +53,7 @@ class Piece(NamedTuple):
     increment: Float[Array, " d"]
 
 
-class Pace(NamedTuple):
+class StepControl(NamedTuple):
     """The control of the steps' lengths."""
 
     reach: float
@@ -69,24 +69,24 @@ def cross(
     equation: Equation,
     scheme: str,
     params: Params,
-    piece: Piece,
+    substep: Substep,
     y: Float[Array, " m"],
     fewest: Float[ArrayLike, ""],
-    pace: Pace,
+    control: StepControl,
     most: int,
 ) -> Float[Array, " m"]:
-    """The state at the piece's end, after `fewest` steps or more, which need not be whole.
+    """The state at the substep's end, after `fewest` steps or more, which need not be whole.
 
     It is NaN if it needs too many. With a bound `most` on the steps, it can be reversed.
     """
-    start, length, increment = piece
-    budget = jnp.minimum(4 * fewest + pace.spare, most or MOST_STEPS)
+    start, length, increment = substep
+    budget = jnp.minimum(4 * fewest + control.spare, most or MOST_STEPS)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         y, left, taken = state
         time = start + (1 - left) * length
-        drift, noise = rates(equation, params, Piece(time, length, increment), y)
-        wanted = 1 / jnp.maximum(fewest, drift / pace.reach + 2 * noise / REACH)
+        drift, noise = rates(equation, params, Substep(time, length, increment), y)
+        wanted = 1 / jnp.maximum(fewest, drift / control.reach + 2 * noise / REACH)
         # Steps that shrink without end, as at the edge of a square root, are made to pass it.
         least = jnp.exp2((taken + 1 - budget) / 4)
         share = jnp.maximum(wanted, least)
@@ -95,8 +95,8 @@ def cross(
         new = step(
             equation, scheme, params, time, share * length, y, share * increment, rolled=True
         )
-        if pace.stops_at_edge and not equation.additive:
-            dying = _decay(equation, params, Piece(time, length, share * increment), y) > EDGE
+        if control.stops_at_edge and not equation.additive:
+            dying = _decay(equation, params, Substep(time, length, share * increment), y) > EDGE
             arrived = (length == 0) & dying & jnp.isnan(new).any()
             new, share = jnp.where(arrived, y, new), jnp.where(arrived, left, share)
         return new, left - share, taken + 1
@@ -106,32 +106,36 @@ def cross(
 
 
 def rates(
-    equation: Equation, params: Params, piece: Piece, y: Float[Array, " m"]
+    equation: Equation, params: Params, substep: Substep, y: Float[Array, " m"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """How much the drift and the noise would each stretch the neighbourhood of y over a piece."""
-    params, piece, y = jax.lax.stop_gradient((params, piece, y))
-    drift = piece.length * fastest_rate(lambda state: equation.drift(piece.start, state, params), y)
+    """How much the drift and the noise would each stretch the neighbourhood of y over a substep."""
+    params, substep, y = jax.lax.stop_gradient((params, substep, y))
+    drift = substep.length * fastest_rate(
+        lambda state: equation.drift(substep.start, state, params), y
+    )
     if equation.additive:
         return drift, jnp.zeros_like(drift)
-    return drift, fastest_rate(partial(noise_field, equation, params, piece), y)
+    return drift, fastest_rate(partial(noise_field, equation, params, substep), y)
 
 
 def _decay(
-    equation: Equation, params: Params, piece: Piece, y: Float[Array, " m"]
+    equation: Equation, params: Params, substep: Substep, y: Float[Array, " m"]
 ) -> Float[Array, ""]:
-    """The largest share of its own size that a coordinate's noise loses over a piece."""
-    params, piece, y = jax.lax.stop_gradient((params, piece, y))
-    field = partial(noise_field, equation, params, piece)
+    """The largest share of its own size that a coordinate's noise loses over a substep."""
+    params, substep, y = jax.lax.stop_gradient((params, substep, y))
+    field = partial(noise_field, equation, params, substep)
     value = field(y)
     change = jax.jvp(field, (y,), (value,))[1]
     return jnp.max(jnp.where(value != 0, -change / value, 0.0))
 
 
 def noise_field(
-    equation: Equation, params: Params, piece: Piece, y: Float[Array, " m"]
+    equation: Equation, params: Params, substep: Substep, y: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    """σ(t, y) ΔB, at the piece's start."""
-    return jnp.sum(equation.diffusion(piece.start, y, params) * piece.increment[None, :], axis=1)
+    """σ(t, y) ΔB, at the substep's start."""
+    return jnp.sum(
+        equation.diffusion(substep.start, y, params) * substep.increment[None, :], axis=1
+    )
 
 
 def fastest_rate(field: Callable[[Array], Array], y: Float[Array, " m"]) -> Float[Array, ""]:
@@ -147,7 +151,7 @@ def fastest_rate(field: Callable[[Array], Array], y: Float[Array, " m"]) -> Floa
     return jnp.where(rate < jnp.inf, rate, 0.0)
 
 
-def tempo(
+def steps_in_time(
     equation: Equation,
     params: Params,
     start: Float[Array, ""],

@@ -26,9 +26,18 @@ from fracjax._core.limits import check_array
 from fracjax._core.runtime import is_concrete
 from fracjax._core.workload import Workload
 from fracjax._data.series import Grid, Series, make_grid
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, Params, ParamValues
 from fracjax._noise.factor import noise_factor
-from fracjax._sde.flow import NOISE_REACH, REACH, Pace, Piece, cross, noise_field, rates, tempo
+from fracjax._sde.flow import (
+    NOISE_REACH,
+    REACH,
+    StepControl,
+    Substep,
+    cross,
+    noise_field,
+    rates,
+    steps_in_time,
+)
 from fracjax._sde.integrate import BLOCK
 from fracjax._sde.loops import differentiable
 from fracjax._sde.schemes import step
@@ -39,7 +48,7 @@ FINE = 0.25
 COARSE = 1.0
 """The coarseness at which it loses a sixth, and a traced path becomes NaN."""
 
-PACE = Pace(reach=REACH / 2, spare=96, stops_at_edge=True)
+CONTROL = StepControl(reach=REACH / 2, spare=96, stops_at_edge=True)
 """Steps half as long as a likelihood takes, since a simulation is run only once."""
 
 REVERSIBLE = 256
@@ -72,35 +81,43 @@ def default_substeps(rows: int) -> int:
 
 
 def resolved_paths(
-    drawing: Drawing, key: PRNGKeyArray, params: Params, series: Series, past: Past | None = None
+    drawing: Drawing,
+    key: PRNGKeyArray,
+    params: ParamValues,
+    series: Series,
+    past: Past | None = None,
 ) -> Float[Array, "rows m count"]:
     """Paths from the first row of `series`, with intervals that are too coarse cut into several.
 
     A traced call cannot cut them, and gives NaN from the first one that is far too coarse.
     """
-    needs = None
+    measured = None
     if is_concrete(key, params, series):
         work = len(series.times) * drawing.substeps * drawing.paths
         pilot = drawing._replace(paths=min(drawing.paths, PILOT_PATHS)) if work > BLOCK else drawing
         # To judge by the paths that are returned would weed out the extreme ones.
-        needs = even_paths(pilot, jax.random.fold_in(key, 1), params, series, past)[1]
-    if needs is None or not is_concrete(needs):
+        measured = even_paths(pilot, jax.random.fold_in(key, 1), params, series, past)[1]
+    if measured is None or not is_concrete(measured):
         paths, coarseness = even_paths(drawing, key, params, series, past)
         return paths * jnp.where(jnp.cumsum(coarseness > COARSE) > 0, jnp.nan, 1.0)[:, None, None]
-    cuts = _cuts(np.asarray(needs))
-    if cuts.max() > 1:
+    parts = _subdivisions(np.asarray(measured))
+    if parts.max() > 1:
         width = 50 * drawing.substeps + drawing.paths * drawing.equation.dim
-        check_array(cuts.sum() * width, "Following the drift's rate", "Ask for a shorter time")
-        series = cut(series, cuts)
+        check_array(parts.sum() * width, "Following the drift's rate", "Ask for a shorter time")
+        series = subdivided(series, parts)
     paths, coarseness = even_paths(drawing, key, params, series, past)
     if (worst := np.nan_to_num(coarseness).max()) > 2 * FINE and np.isfinite(paths).all():
         why = f"The integration step times the drift's rate is {worst:.2g}: the paths are biased."
         warn(why, ConvergenceWarning)
-    return paths if cuts.max() == 1 else jnp.asarray(np.asarray(paths)[np.cumsum(cuts) - 1])
+    return paths if parts.max() == 1 else jnp.asarray(np.asarray(paths)[np.cumsum(parts) - 1])
 
 
 def even_paths(
-    drawing: Drawing, key: PRNGKeyArray, params: Params, series: Series, past: Past | None = None
+    drawing: Drawing,
+    key: PRNGKeyArray,
+    params: ParamValues,
+    series: Series,
+    past: Past | None = None,
 ) -> tuple[Float[Array, "rows m count"], Float[Array, " rows"]]:
     """Paths with the same number of substeps in each interval, and the coarseness in each."""
     if past is None:
@@ -111,25 +128,25 @@ def even_paths(
     return program(_draw, 0, workload=Workload.LIGHT)(drawing, key, params, series, joined)
 
 
-def cut(series: Series, cuts: Int[np.ndarray, " rows"]) -> Series:
+def subdivided(series: Series, parts: Int[np.ndarray, " rows"]) -> Series:
     """One path's rows, with the step to each cut into so many equal ones. The first has one."""
-    owner = np.repeat(np.arange(len(cuts)), cuts)
-    left = np.cumsum(cuts)[owner] - 1 - np.arange(len(owner))
-    steps = (np.asarray(series.grid.lengths)[np.asarray(series.grid.which)] / cuts)[owner]
+    owner = np.repeat(np.arange(len(parts)), parts)
+    left = np.cumsum(parts)[owner] - 1 - np.arange(len(owner))
+    steps = (np.asarray(series.grid.lengths)[np.asarray(series.grid.which)] / parts)[owner]
     held = {name: np.asarray(own)[owner - (left > 0)] for name, own in series.covariates.items()}
     times = np.asarray(series.times)[owner] - left * steps
     values = np.asarray(series.values)[owner]
     return Series(values, times, make_grid(steps, owner == 0), True, held)  # type: ignore[arg-type]
 
 
-def _cuts(needs: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+def _subdivisions(measured: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """Powers of two, and all alike where that costs little, so that calls share their programs."""
-    needs = np.clip(np.nan_to_num(needs), FINE / 2, 2.0**14)
-    cuts = 2 ** np.ceil(np.log2(2 * needs / FINE)).astype(int)
-    if needs.max() <= FINE:
-        return np.ones(len(needs), int)
-    alike = cuts.max() * (len(cuts) - 1) <= 4 * cuts[1:].sum()
-    return np.append(1, np.where(alike, cuts.max(), cuts[1:]))
+    measured = np.clip(np.nan_to_num(measured), FINE / 2, 2.0**14)
+    parts = 2 ** np.ceil(np.log2(2 * measured / FINE)).astype(int)
+    if measured.max() <= FINE:
+        return np.ones(len(measured), int)
+    alike = parts.max() * (len(parts) - 1) <= 4 * parts[1:].sum()
+    return np.append(1, np.where(alike, parts.max(), parts[1:]))
 
 
 def _draw(
@@ -156,16 +173,19 @@ def _draw(
     ) -> tuple[Array, tuple[Array, Array]]:
         start, length, covariates, noise = row
 
-        def substep(y: Array, part: tuple[Array, Array]) -> tuple[Array, Array]:
+        def advance(y: Array, part: tuple[Array, Array]) -> tuple[Array, Array]:
             def one(y: Array, increment: Array) -> tuple[Array, Array]:
-                piece, own = Piece(start + part[0] * length, length, increment), params | covariates
-                y = differentiable(partial(strang_step, equation, scheme), own, piece, y)
-                return y, _coarseness(equation, own, piece, y)
+                substep, own = (
+                    Substep(start + part[0] * length, length, increment),
+                    params | covariates,
+                )
+                y = differentiable(partial(strang_step, equation, scheme), own, substep, y)
+                return y, _coarseness(equation, own, substep, y)
 
             y, coarseness = jax.vmap(one, 1, (1, 0))(y, part[1])
             return y, coarseness.mean()
 
-        y, coarseness = jax.lax.scan(substep, y, (jnp.arange(substeps, dtype=y.dtype), noise))
+        y, coarseness = jax.lax.scan(advance, y, (jnp.arange(substeps, dtype=y.dtype), noise))
         return y, (y, coarseness.mean())
 
     def block(key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -186,16 +206,16 @@ def _draw(
 
 
 def strang_step(
-    equation: Equation, scheme: str, reversible: bool, params: Params, piece: Piece, y: Array
+    equation: Equation, scheme: str, reversible: bool, params: Params, substep: Substep, y: Array
 ) -> Float[Array, " m"]:
     """The state after one substep. The schemes of lower order take their one plain step."""
-    start, length, increment = piece
+    start, length, increment = substep
     if scheme != "rk4":
         return step(equation, scheme, params, start, length, y, increment)
-    steps = tempo(equation, params, start, length, y) / 2
+    steps = steps_in_time(equation, params, start, length, y) / 2
 
     def phase(y: Array, shares: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        part = Piece(start + shares[0] * length, shares[1] * length, shares[2] * increment)
+        part = Substep(start + shares[0] * length, shares[1] * length, shares[2] * increment)
         fewest = jnp.maximum(2 * shares[1] * steps, 1.0)
         if equation.additive:
             y += noise_field(equation, params, part, y)
@@ -205,7 +225,9 @@ def strang_step(
             move = noise_field(equation, params, part, y)
             stretch = jax.vmap(partial(rates, equation, params, part))(jnp.stack([y, y + move]))[1]
             fewest = jnp.maximum(fewest, jnp.minimum(stretch.max() / NOISE_REACH, 32))
-        return cross(equation, scheme, params, part, y, fewest, PACE, REVERSIBLE * reversible), None
+        return cross(
+            equation, scheme, params, part, y, fewest, CONTROL, REVERSIBLE * reversible
+        ), None
 
     # When each phase begins, how long it lasts and how much of the noise it takes.
     phases = [(0, 0.5, 0), (0.5, 0, 1), (0.5, 0.5, 0)]
@@ -213,13 +235,13 @@ def strang_step(
     return jax.lax.scan(phase, y, tuple(np.array(phases, y.dtype).T))[0]
 
 
-def _coarseness(equation: Equation, params: Params, piece: Piece, y: Array) -> Float[Array, ""]:
+def _coarseness(equation: Equation, params: Params, substep: Substep, y: Array) -> Float[Array, ""]:
     """How far the noise's effect on the state changes within a substep."""
-    params, piece, y = jax.lax.stop_gradient((params, piece, y))
-    rate = rates(equation, params, piece, y)[0]
+    params, substep, y = jax.lax.stop_gradient((params, substep, y))
+    rate = rates(equation, params, substep, y)[0]
     if equation.autonomous:
         return rate
-    times = piece.start + piece.length * jnp.array([0.2, 0.5, 0.9])
+    times = substep.start + substep.length * jnp.array([0.2, 0.5, 0.9])
     fields = jax.vmap(equation.diffusion, (0, None, None))(times, y, params)
     change = jnp.nanmax(jnp.ptp(fields, axis=0).sum(axis=1) / abs(fields).max(axis=0).sum(axis=1))
     return jnp.fmax(rate, jnp.fmax(change, 0.0))

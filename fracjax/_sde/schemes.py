@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fracjax._core.errors import InputError, unknown
 from fracjax._core.faults import Fault, Option
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, Params, ParamValues
 
 ORDERS = {"euler": 1, "heun": 2, "rk4": 4}
 DEFAULT_SCHEME = "rk4"
@@ -102,7 +102,7 @@ def affine_steps(
 def lowest_hurst(
     equation: Equation,
     scheme: str,
-    params: Params,
+    params: ParamValues,
     t: float,
     states: Float[ArrayLike, "k m"],
     *,
@@ -110,7 +110,9 @@ def lowest_hurst(
 ) -> float:
     """The H above which `scheme` converges, judged from the diffusion near concrete `states`.
 
-    With one step to a piece of noise, state-dependent noise needs an order above 1/H - 1. The
+    It refuses a lower H in `params`.
+
+    With one step for each substep, state-dependent noise needs an order above 1/H - 1. The
     `adaptive` steps of "rk4" follow the noise's own flow, which lifts that limit (Doss, Sussmann).
     Noise fields that do not commute need H > 1/4: below it piecewise linear noise has no limit.
     """
@@ -118,27 +120,10 @@ def lowest_hurst(
         return 0.0
     bound = 0.0 if adaptive and scheme == "rk4" else 1 / (ORDERS[scheme] + 1)
     if bound < 0.25 and equation.noise_dim > 1:
-        states = jnp.asarray(states, dtype=float)
-        if not _commutes(equation, params, t, states):
-            return 0.25
-    return bound
-
-
-def check_hurst(
-    equation: Equation,
-    scheme: str,
-    params: Params,
-    t: float,
-    states: Float[ArrayLike, "k m"],
-    *,
-    adaptive: bool = False,
-) -> None:
-    """Refuse a concrete H at which `scheme` would not converge."""
-    hurst = float(params["hurst"])
-    if hurst > max(0.25, 1 / (ORDERS[scheme] + 1)):
-        return
-    bound = lowest_hurst(equation, scheme, params, t, states, adaptive=adaptive)
-    if hurst <= bound:
+        arrays = {name: jnp.asarray(value) for name, value in params.items()}
+        if not _commutes(equation, arrays, t, jnp.asarray(states, dtype=float)):
+            bound = 0.25
+    if (hurst := np.asarray(params["hurst"]).item()) <= bound:
         remedy = (
             "Transform the state so that its noise is additive (a logarithm, for prices)."
             if scheme == DEFAULT_SCHEME
@@ -150,6 +135,21 @@ def check_hurst(
         )
         fields = {"scheme": scheme, "bound": bound, "hurst": hurst, "remedy": remedy}
         raise InputError(Fault("too-rough", template, **fields))
+    return bound
+
+
+def check_hurst(
+    equation: Equation,
+    scheme: str,
+    params: ParamValues,
+    t: float,
+    states: Float[ArrayLike, "k m"],
+    *,
+    adaptive: bool = False,
+) -> None:
+    """The refusal alone, which for most H needs no look at the diffusion."""
+    if np.asarray(params["hurst"]).item() <= max(0.25, 1 / (ORDERS[scheme] + 1)):
+        lowest_hurst(equation, scheme, params, t, states, adaptive=adaptive)
 
 
 def _commutes(equation: Equation, params: Params, t: float, states: Float[Array, "k m"]) -> bool:

@@ -41,13 +41,19 @@ from fracjax._likelihoods.bridges.stages import (
 )
 from fracjax._likelihoods.bridges.windows import degeneracy
 from fracjax._likelihoods.draws import Logliks, Thetas, by_function
-from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
-from fracjax._likelihoods.monte_carlo import UNTRUSTED, Settings
-from fracjax._likelihoods.outer_product import row_scores
+from fracjax._likelihoods.estimator import (
+    Estimator,
+    Gradient,
+    Law,
+    Settings,
+    row_by_row,
+    scores_of,
+)
+from fracjax._likelihoods.monte_carlo import UNTRUSTED
 from fracjax._likelihoods.quantile_table import QuantileTable
-from fracjax._model.equation import Params
+from fracjax._model.equation import NumpyParams, Params, ParamValues
 from fracjax._sde.paths import Drawing, default_substeps, even_paths, resolved_paths
-from fracjax._sde.schemes import check_hurst, check_scheme, lowest_hurst
+from fracjax._sde.schemes import check_scheme, lowest_hurst
 
 LOGLIK_PATHS, SCORE_PATHS = 64, 256
 """The default bridges of `loglik` and of `score`, which average over no iterations."""
@@ -98,10 +104,9 @@ class OneStepEstimator(Estimator):
         )
         raise InputError(fault)
 
-    def lowest_hurst(self, params: Params, observations: Observations) -> float:
-        values = params | {name: own[0] for name, own in observations.covariates.items()}
+    def lowest_hurst(self, params: ParamValues, observations: Observations) -> float:
+        values = dict(params) | {name: own[0] for name, own in observations.covariates.items()}
         time, states = float(observations.times[0]), observations.values[:8]
-        check_hurst(self.equation, self.scheme, values, time, states, adaptive=True)
         return lowest_hurst(self.equation, self.scheme, values, time, states, adaptive=True)
 
     def objective(self, settings: Settings) -> OneStepObjective | None:
@@ -133,7 +138,7 @@ class OneStepEstimator(Estimator):
         return found.unless(~self.one_step.is_accurate(params, task.series))
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        def of_one(params: Params, series: Series) -> Float[Array | np.ndarray, "rows k"]:
+        def of_one(params: NumpyParams, series: Series) -> Float[Array | np.ndarray, "rows k"]:
             if self.equation.noise_dim != self.equation.dim:
                 return np.full(series.values.shape, np.nan)
             return forecast.recovered(self.equation, params, series).residuals
@@ -142,16 +147,15 @@ class OneStepEstimator(Estimator):
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Those of the one-step form."""
-        static, theta = (self.one_step, problem.layout), estimates.column("theta")
-        return fitted_to(problem, problem.map(row_scores, static, theta))
+        return scores_of(self.one_step, problem, estimates)
 
     def predict(
-        self, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> QuantileTable:
         return forecast.predict(self.equation, params, observations, steps, key)
 
     def forecast(
-        self, params: Params, whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         return forecast.forecast(self.equation, params, whole, known, count, key)
 

@@ -1,11 +1,9 @@
 """Predictions and forecasts of concrete data: recover the past noise, then continue from it."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import as_real, real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.limits import check_array
@@ -20,33 +18,36 @@ from fracjax._likelihoods.bridges.prediction import (
 )
 from fracjax._likelihoods.bridges.residuals import RecoveredNoise, recover_noise
 from fracjax._likelihoods.estimator import Law
-from fracjax._likelihoods.hidden.laws import real
 from fracjax._likelihoods.quantile_table import QuantileTable
-from fracjax._model.equation import Equation, Params
-from fracjax._sde.paths import Drawing, Past, cut, resolved_paths
+from fracjax._model.equation import Equation, NumpyParams
+from fracjax._sde.paths import Drawing, Past, resolved_paths, subdivided
 from fracjax._sde.schemes import DEFAULT_SCHEME
 
 SUBSTEPS = 16
 """The fewest substeps between two times of a forecast. Its whole span has at least the square."""
 
 
-def recovered(equation: Equation, params: Params, series: Series) -> RecoveredNoise:
+def recovered(equation: Equation, params: NumpyParams, series: Series) -> RecoveredNoise:
     """`recover_noise` of concrete data. Residuals and forecasts share its one program."""
-    return program(recover_noise, 0, workload=Workload.LIGHT)(equation, real(params), series)
+    return program(recover_noise, 0, workload=Workload.LIGHT)(equation, as_real(params), series)
 
 
 def predict(
-    equation: Equation, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
+    equation: Equation,
+    params: NumpyParams,
+    observations: Observations,
+    steps: int,
+    key: PRNGKeyArray,
 ) -> QuantileTable:
     """The law of every row given the rows of its path up to `steps` before it."""
     series = observations.pack()
     totals = resized(_noise_totals(equation, params, observations), len(series.times), 0, np.nan)
-    return program(predict_rows, 0)(equation, real(params), series, totals, np.int32(steps), key)
+    return program(predict_rows, 0)(equation, as_real(params), series, totals, np.int32(steps), key)
 
 
 def forecast(
     equation: Equation,
-    params: Params,
+    params: NumpyParams,
     whole: Observations,
     known: int,
     count: int,
@@ -64,7 +65,7 @@ def forecast(
 
 
 def _noise_totals(
-    equation: Equation, params: Params, observations: Observations
+    equation: Equation, params: NumpyParams, observations: Observations
 ) -> Float[np.ndarray, "rows m"]:
     """The noise's increment up to each complete row since the last one, and NaN in other rows."""
     if equation.noise_dim != equation.dim:
@@ -72,15 +73,14 @@ def _noise_totals(
     seen = ~np.isnan(observations.values).any(axis=1)
     totals = np.full(observations.values.shape, np.nan, real_type())
     if seen.any():
-        paths = np.cumsum(observations.first)[seen]
-        complete = replace(observations.rows(seen), first=np.diff(paths, prepend=0) > 0)
+        complete = observations.keeping(seen)
         totals[seen] = np.asarray(recovered(equation, params, complete.pack()).totals)[: seen.sum()]
     return totals
 
 
 def _draw_paths(
     equation: Equation,
-    params: Params,
+    params: NumpyParams,
     onward: Observations,
     past: Past | None,
     count: int,
@@ -98,12 +98,15 @@ def _draw_paths(
     parts = np.maximum(np.ceil(SUBSTEPS * steps / steps.sum() - 1e-6), 1).astype(int)
     check_array(4 * parts.sum() * count * equation.dim, "This forecast", "Forecast less far")
     drawing = Drawing(equation, DEFAULT_SCHEME, SUBSTEPS, count)
-    paths = resolved_paths(drawing, key, params, cut(series, parts), past)
+    paths = resolved_paths(drawing, key, params, subdivided(series, parts), past)
     return np.moveaxis(np.asarray(paths, dtype=np.float64)[np.cumsum(parts)[1:] - 1], 2, 0)
 
 
 def _quadrature(
-    equation: Equation, params: Params, whole: Observations, totals: Float[np.ndarray, "known m"]
+    equation: Equation,
+    params: NumpyParams,
+    whole: Observations,
+    totals: Float[np.ndarray, "known m"],
 ) -> QuantileTable | None:
     """The laws of the later rows without simulation, as far as that serves."""
     known = len(totals)
@@ -112,16 +115,17 @@ def _quadrature(
     first_step = whole.steps[known]
     if not _nearly_commutes(equation, params, whole.rows(slice(known - 1, known)), first_step):
         return None
-    is_past = np.arange(len(whole.values))[:, None] < known
-    series = replace(whole, values=np.where(is_past, whole.values, np.nan)).pack()
+    series = whole.missing_from(known).pack()
     totals = resized(totals.astype(real_type()), len(series.times), 0, np.nan)
     run = program(forecast_by_quadrature, 0, 4, workload=Workload.LIGHT)
-    return run(equation, real(params), series, totals, len(whole.values) - known)
+    return run(equation, as_real(params), series, totals, len(whole.values) - known)
 
 
-def _nearly_commutes(equation: Equation, params: Params, row: Observations, length: float) -> bool:
+def _nearly_commutes(
+    equation: Equation, params: NumpyParams, row: Observations, length: float
+) -> bool:
     """Whether quadrature may serve for a step from this row. A no spares its compilation."""
-    values = real(params | {name: own[0] for name, own in row.covariates.items()})
+    values = as_real(params | {name: own[0] for name, own in row.covariates.items()})
     time, state, step = (
         np.asarray(each, real_type()) for each in (row.times[0], row.values[0], length)
     )

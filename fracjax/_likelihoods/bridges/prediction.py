@@ -25,7 +25,7 @@ from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.lookahead import Lookahead, NoiseMemory
 from fracjax._likelihoods.quantile_table import SCORES, QuantileTable
 from fracjax._model.equation import Equation, Params
-from fracjax._sde.flow import tempo
+from fracjax._sde.flow import steps_in_time
 from fracjax._sde.schemes import DEFAULT_SCHEME
 
 NEARLY_COMMUTING = 0.05
@@ -77,7 +77,7 @@ def forecast_by_quadrature(
     values = params | covariates
 
     def to_target(length: Float[Array, ""]) -> tuple[Interval, Array, Array]:
-        steps = tempo(equation, values, start, length, state, INTEGRATION_STEPS)
+        steps = steps_in_time(equation, values, start, length, state, INTEGRATION_STEPS)
         interval = Interval(start, length, state, state, covariates, integration_steps=4 * steps)
         total = noise.next_increment(past, length)
         return interval, total.state[:, 0], total.variance[0, 0]

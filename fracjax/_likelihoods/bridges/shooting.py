@@ -24,7 +24,16 @@ from fracjax._core.rules import Perturbed, with_rule
 from fracjax._data.series import Series
 from fracjax._likelihoods.bridges.intervals import Groups, Interval, intervals_of
 from fracjax._model.equation import Equation, Params
-from fracjax._sde.flow import MOST_STEPS, NOISE_REACH, REACH, Pace, Piece, cross, rates, tempo
+from fracjax._sde.flow import (
+    MOST_STEPS,
+    NOISE_REACH,
+    REACH,
+    StepControl,
+    Substep,
+    cross,
+    rates,
+    steps_in_time,
+)
 from fracjax._sde.loops import linearised
 
 INTEGRATION_STEPS = 8
@@ -33,7 +42,7 @@ INTEGRATION_STEPS = 8
 MOST_TRIALS = 48
 """Evaluations of the flow in one search. Fewer would give up on an outlier that can be reached."""
 
-PACE = Pace(2 * REACH, 12)
+CONTROL = StepControl(2 * REACH, 12)
 """The steps are planned from the observations, so few spare ones are allowed. A trial noise that
 needs far more is a wrong one, and fails early."""
 
@@ -117,12 +126,12 @@ def flow(
     values, fractions = params | interval.covariates, interval.fractions(len(increments))
     bound = MOST_STEPS if reversible else 0
 
-    def advance(y: Array, substep: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        elapsed, fraction, increment = substep
+    def advance(y: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        elapsed, fraction, increment = inputs
         start, length = interval.start + elapsed * interval.length, fraction * interval.length
         steps = jnp.maximum(fraction * interval.integration_steps, 1.0)
-        piece = Piece(start, length, increment)
-        return cross(equation, scheme, values, piece, y, steps, PACE, bound), None
+        substep = Substep(start, length, increment)
+        return cross(equation, scheme, values, substep, y, steps, CONTROL, bound), None
 
     # Adding 0 gives the state the batch axes of the increments, as the loop's carry needs.
     y = interval.before + 0 * increments[0]
@@ -253,11 +262,11 @@ def _prepared(
     params, held = jax.lax.stop_gradient((params, interval))
     guess, values = chord_increment(equation, params, held), params | held.covariates
     times, states = held.chord(jnp.array([0.0, 0.4, 1.0]))
-    drift, noise = jax.vmap(lambda t, y: rates(equation, values, Piece(t, held.length, guess), y))(
-        times, states
-    )
+    drift, noise = jax.vmap(
+        lambda t, y: rates(equation, values, Substep(t, held.length, guess), y)
+    )(times, states)
     # The guess for a long interval is mostly drift, and overstates the noise by that factor.
     for_state = drift.mean() / REACH + noise.mean() / (1 + drift.mean()) / NOISE_REACH
-    for_time = tempo(equation, values, held.start, held.length, states[1], fewest)
+    for_time = steps_in_time(equation, values, held.start, held.length, states[1], fewest)
     steps = jnp.maximum(for_time, jnp.minimum(for_state, MOST_STEPS / 4))
     return interval._replace(integration_steps=steps), guess

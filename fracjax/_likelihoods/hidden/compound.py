@@ -20,13 +20,13 @@ import scipy.special
 from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from fracjax._core.matrices import product
+from fracjax._core.matrices import cholesky, product
 from fracjax._likelihoods.hidden import marginals
 from fracjax._likelihoods.hidden.laws import Rows, law_of
 from fracjax._likelihoods.hidden.marginals import Integrand
 from fracjax._likelihoods.hidden.roots import quantile_of
-from fracjax._likelihoods.hidden.smoother import Sites, cholesky
-from fracjax._likelihoods.hidden.tilting import NODES, LogDensity, gauss_hermite, tilt_adaptively
+from fracjax._likelihoods.hidden.smoother import Sites
+from fracjax._likelihoods.hidden.tilting import NODES, LogDensity, standard_rule, tilt_adaptively
 from fracjax._likelihoods.predictive import Table
 from fracjax._model.equation import Equation, Params
 from fracjax._model.support import Distribution
@@ -107,7 +107,7 @@ class GaussianStates(NamedTuple):
 
         if dim not in NODES:
             return self._average_densely(function, rows)
-        nodes, logs = (jnp.asarray(part, float) for part in gauss_hermite(dim, NODES[dim]))
+        nodes, logs = standard_rule(dim, NODES[dim])
         values, sampled = _evaluate(function, rows, self._at(nodes), jnp.arange(len(logs)))
         coarse = Integrand(_total(jnp.exp(logs)[None], values), sampled.any(axis=1))
         unresolved = coarse.sampled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import as_real
 from fracjax._core.compile import program
 from fracjax._core.faults import Fault, Option
 from fracjax._core.workload import Workload
@@ -148,7 +148,7 @@ def impossible_row(
 ) -> str | None:
     """A sentence that names the first row which no state can explain, if there is one."""
     is_possible = program(_is_possible, 0, workload=Workload.LIGHT)
-    possible = is_possible(equation, real(params), observations.pack())
+    possible = is_possible(equation, as_real(params), observations.pack())
     if np.all(possible):
         return None
     row = int(np.argmin(possible))
@@ -167,11 +167,6 @@ def unstarted(theta: Float[np.ndarray, " p"], refusal: str | None, otherwise: st
     template = "{why} If other values of the parameters would do, give them with {init}."
     fault = Fault("not_finite", template, why=refusal or otherwise, init=Option("init"))
     return Solution.failed(theta, fault, bad_input=refusal is not None)
-
-
-def real(params: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
-    """Concrete parameters in the precision in force, so that calls share their programs."""
-    return {name: np.asarray(value, real_type()) for name, value in params.items()}
 
 
 def _variance_floor(

@@ -6,7 +6,7 @@ draw from the law, which is right on average, and is marked as sampled.
 """
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,15 @@ def log_density(law: Distribution, values: Float[Array, " k"]) -> Float[Array, "
     return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
 
 
-def moments(law: Any, key: PRNGKeyArray, size: int) -> Integrand:
+def closed_form(law: Distribution, moment: Literal["mean", "variance"]) -> Array | None:
+    """That moment of each entry, or None if the law has no formula for it."""
+    with suppress(AttributeError, NotImplementedError):
+        if not callable(value := getattr(law, moment)):
+            return value
+    return None
+
+
+def moments(law: Distribution, key: PRNGKeyArray, size: int) -> Integrand:
     """The mean and the variance of each of `size` entries, as an array of shape `(2, size)`."""
     from numpyro import distributions
 
@@ -66,10 +74,10 @@ def moments(law: Any, key: PRNGKeyArray, size: int) -> Integrand:
         chances = jnp.exp(log_prob(entries, levels))
         mean = jnp.sum(chances * levels, axis=0, keepdims=True)
         return both(mean[0], jnp.sum(chances * (levels - mean) ** 2, axis=0), sampled=False)
-    with suppress(AttributeError, NotImplementedError):
-        if not callable(law.mean):
-            return both(law.mean, law.variance, sampled=False)
-    return both(law.sample(key), 0.0, sampled=True)
+    known_mean, variance = closed_form(law, "mean"), closed_form(law, "variance")
+    if known_mean is None or variance is None:
+        return both(law.sample(key), 0.0, sampled=True)
+    return both(known_mean, variance, sampled=False)
 
 
 def cdf(law: Distribution, values: Float[Array, " k"], key: PRNGKeyArray) -> Integrand:
@@ -139,7 +147,7 @@ def _hypergeometric(a: Array, c: Array, z: Array) -> Array:
     return 1 / value
 
 
-def _entrywise(law: Any) -> Distribution | None:
+def _entrywise(law: Distribution) -> Distribution | None:
     """A law whose `log_prob` and `cdf` act on each entry alone, if there is one."""
     from numpyro import distributions
 

@@ -5,17 +5,18 @@ if the model holds. Where F jumps at y, as for counts, a uniform draw picks a po
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from fracjax._core.arrays import as_real
 from fracjax._core.compile import program
 from fracjax._core.workload import Workload
 from fracjax._data.series import Series
 from fracjax._likelihoods.hidden.compound import DENSE_POINTS, Compound, GaussianStates
-from fracjax._likelihoods.hidden.laws import Rows, law_of, real, rows_of
+from fracjax._likelihoods.hidden.laws import Rows, law_of, rows_of
+from fracjax._likelihoods.hidden.marginals import closed_form
 from fracjax._model.equation import Equation, Params
 
 
@@ -42,7 +43,7 @@ def residuals(
 ) -> Float[Array, "rows k"]:
     """The quantile residuals of concrete data, if each row's predicted state is this Gaussian."""
     run = program(_residuals, 0, workload=Workload.LIGHT_LOOP)
-    return run(equation, real(params), series, mean, variance, key)
+    return run(equation, as_real(params), series, mean, variance, key)
 
 
 def observed(
@@ -57,10 +58,10 @@ def observed(
     def observe(key: PRNGKeyArray, state: Array) -> tuple[Array, Array]:
         law = law_of(equation, params, row._replace(errors=None), state)
         drawn = jnp.atleast_1d(law.sample(key)).astype(state.dtype)
-        with suppress(AttributeError, NotImplementedError, TypeError):
-            mean = jnp.asarray(law.mean, state.dtype).reshape(drawn.shape)  # type: ignore[attr-defined]
-            return drawn, jnp.where(jnp.isfinite(mean), mean, drawn)
-        return drawn, drawn
+        if (mean := closed_form(law, "mean")) is None or jnp.size(mean) != drawn.size:
+            return drawn, drawn
+        mean = jnp.asarray(mean, state.dtype).reshape(drawn.shape)
+        return drawn, jnp.where(jnp.isfinite(mean), mean, drawn)
 
     return jax.vmap(observe, (0, 1))(jax.random.split(key, states.shape[1]), states)
 

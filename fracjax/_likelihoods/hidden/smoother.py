@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from fracjax._core.kernels import once
-from fracjax._core.matrices import apply, diagonal, divide, log_determinant, product
+from fracjax._core.matrices import apply, divide, log_determinant, product
 from fracjax._core.scans import get, lean_scan
 from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.kalman import FilterState
@@ -148,18 +148,6 @@ def backward(chain: Chain, predicted: Predicted, lags: int = 0) -> Smoothed:
         mean, variance, cross, score=update.gradient, information=update.curvature
     )
     return smooth(lambda row: chain(row)[0], filtered, lags)
-
-
-def cholesky(matrix: Float[Array, "m m"], singular: bool = False) -> Float[Array, "m m"]:
-    """The lower factor of a small matrix. It is NaN unless that is positive, or may be singular."""
-    columns, least = [], 100 * jnp.finfo(matrix.dtype).eps * abs(diagonal(matrix))
-    for j in range(len(matrix)):
-        used = (matrix[j, j] > least[j]) | (not singular)
-        column = jnp.where(used & (jnp.arange(len(matrix)) >= j), matrix[:, j], 0.0)
-        column /= jnp.sqrt(jnp.where(used, matrix[j, j], 1.0))
-        matrix = matrix - column[:, None] * column[None, :]
-        columns.append(column)
-    return jnp.stack(columns, axis=1)
 
 
 def aligned(array: Float[Array, "*rows n"]) -> Float[Array, "*rows wider"]:

@@ -10,19 +10,18 @@ has the mean and the covariance of the tilted distribution. The nodes are laid o
 frame, which starts as q and is moved until it resembles the tilted distribution.
 """
 
-import itertools
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fracjax._core.matrices import apply, diagonal, inner, inverse, product
+from fracjax._core.matrices import apply, cholesky, diagonal, inner, inverse, product
 from fracjax._likelihoods.hidden.laws import Rows
-from fracjax._likelihoods.hidden.smoother import Sites, cholesky
+from fracjax._likelihoods.hidden.smoother import Sites
+from fracjax._likelihoods.quadrature import gauss_hermite
 
 NODES = {1: 20, 2: 12, 3: 8}
 """The nodes along each axis, by the dimension of the state. The work grows as their power."""
@@ -51,14 +50,10 @@ class Tilted(NamedTuple):
     weights: Float[Array, "*rows nodes"]
 
 
-@cache
-def gauss_hermite(
-    dim: int, order: int
-) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
-    """The product rule for a standard normal state: its nodes, and the logs of their weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
-    index = np.array(list(itertools.product(range(order), repeat=dim))).T
-    return nodes[index], np.log(weights / weights.sum())[index].sum(axis=0)
+def standard_rule(dim: int, order: int) -> tuple[Float[Array, "m nodes"], Float[Array, " nodes"]]:
+    """The Gauss-Hermite nodes of a standard normal state, and the logarithms of their weights."""
+    nodes, log_weights = gauss_hermite((order,) * dim)
+    return jnp.asarray(nodes.T, float), jnp.asarray(log_weights, float)
 
 
 def tilt(
@@ -71,7 +66,7 @@ def tilt(
 ) -> Tilted:
     """The tilted distributions on given frames. Each q has its site's centre and this variance."""
     dim = variance.shape[-1]
-    nodes, logs = (jnp.asarray(part, float) for part in gauss_hermite(dim, order or NODES[dim]))
+    nodes, logs = standard_rule(dim, order or NODES[dim])
     logs += jnp.sum(nodes**2, axis=0) / 2
 
     def one(row: Rows, site: Sites, variance: Array, frame: Frame) -> Tilted:
@@ -99,7 +94,7 @@ def tilt_adaptively(
 ) -> tuple[Frame, Tilted]:
     """The tilted distributions, on frames that follow any which is narrow or far from its q."""
     size, dim, _ = variance.shape
-    identity, edge = jnp.eye(dim), float(gauss_hermite(1, NODES[dim])[0].max())
+    identity, edge = jnp.eye(dim), float(gauss_hermite((NODES[dim],)).nodes.max())
 
     def is_unresolved(mean: Array, covariance: Array) -> Bool[Array, ""]:
         return (jnp.sum(mean**2) > 1) | (jnp.sum((covariance - identity) ** 2) > 0.5)

@@ -1,15 +1,15 @@
 """The estimator of a linear model: it packs the data, launches the Kalman filter, and reads it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fracjax._core.ahead import has_spare_core
 from fracjax._core.arrays import real_type
@@ -17,7 +17,7 @@ from fracjax._core.compile import Program, program
 from fracjax._core.devices import device_kind
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option
-from fracjax._core.runtime import is_concrete
+from fracjax._core.runtime import is_concrete, numpy_generator
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations, resized
 from fracjax._data.series import Series, bucket
@@ -31,7 +31,7 @@ from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
 from fracjax._likelihoods.draws import Thetas, in_blocks
-from fracjax._likelihoods.estimator import PATHS, UNDEFINED, Estimator, Gradient, Law
+from fracjax._likelihoods.estimator import PATHS, UNDEFINED, Estimator, Gradient, Law, Settings
 from fracjax._likelihoods.linear import likelihood, logliks, prediction, refusals, smoothing
 from fracjax._likelihoods.linear.bundles import (
     Bundles,
@@ -45,12 +45,9 @@ from fracjax._likelihoods.linear.objective import Exact, Rowwise
 from fracjax._likelihoods.linear.system import System, blocks_of, system_of
 from fracjax._likelihoods.linear.transitions import SUBSTEPS
 from fracjax._likelihoods.predictive import Normal
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, NumpyParams, Params, ParamValues
 
 Result = TypeVar("Result")
-
-Values = Mapping[str, ArrayLike]
-"""The parameters by name, as numbers or arrays of any kind."""
 
 HORIZON = 128
 """Forecasts of up to so many rows share a program, at the cost of padding the shorter ones."""
@@ -93,7 +90,7 @@ class KalmanEstimator(Estimator):
         if unused := [name for name in idle if name in self.options.given]:
             warn(f"This model's likelihood is exact, so {' and '.join(unused)} had no effect.")
 
-    def objective(self, settings: Mapping[str, object]) -> Exact:
+    def objective(self, settings: Settings) -> Exact:
         return Exact(self.equation, self.substeps)
 
     def maximise(self, problem: Problem) -> Solutions:
@@ -121,9 +118,7 @@ class KalmanEstimator(Estimator):
         blocks = self._arrays(blocks_of, params, series)
         return _loop_program(likelihood.loglik_of_blocks)(self.substeps, blocks, series)
 
-    def logliks(
-        self, problem: Problem, settings: Mapping[str, object], theta: Thetas
-    ) -> np.ndarray:
+    def logliks(self, problem: Problem, settings: Settings, theta: Thetas) -> np.ndarray:
         def evaluate(
             part: Problem,
             live: Bool[np.ndarray, " width"],
@@ -141,7 +136,7 @@ class KalmanEstimator(Estimator):
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
         value = _loop_program(likelihood.score)(self.likelihood, params, observations.pack())
-        return Gradient(value, jax.tree.map(np.zeros_like, value), {"likelihood": "exact"})
+        return Gradient.exact(value, {"likelihood": "exact"})
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         return self._rowwise(problem, estimates, lambda rows: rows.residuals)
@@ -151,11 +146,11 @@ class KalmanEstimator(Estimator):
             problem, estimates, lambda rows: rows.scores[:, :, : problem.layout.size]
         )
 
-    def why_undefined(self, params: Params, observations: Observations) -> str:
+    def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         return self._refusal(params, observations.pack()) or UNDEFINED
 
     def predict(
-        self, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Normal:
         series, rows = with_missing_rows(observations), len(observations.values)
         blocks = self._arrays(blocks_of, params, series)
@@ -164,11 +159,11 @@ class KalmanEstimator(Estimator):
         )
 
     def forecast(
-        self, params: Params, whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         series, rows = with_missing_rows(whole), len(whole.values)
         system, ahead = self._arrays(system_of, params, series), rows - known
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        random = numpy_generator(key)
         normals = random.standard_normal((ahead, self._normals_per_row(series), count))
         # A first lane of zeros gives the means.
         normals = np.pad(normals, [(0, max(bucket(ahead), HORIZON) - ahead), (0, 0), (1, 0)])
@@ -184,7 +179,7 @@ class KalmanEstimator(Estimator):
             paths=paths + np.sqrt(noise) * random.standard_normal(paths.shape),
         )
 
-    def smooth(self, params: Params, observations: Observations) -> Law:
+    def smooth(self, params: NumpyParams, observations: Observations) -> Law:
         series = replace(observations.pack(), complete=False)
         system, small = (
             self._arrays(system_of, params, series),
@@ -205,7 +200,10 @@ class KalmanEstimator(Estimator):
         return _loop_program(prediction.simulate)(count, key, system, series, y0)
 
     def _arrays(
-        self, reduce: Callable[[Equation, Params, Series], System], params: Values, series: Series
+        self,
+        reduce: Callable[[Equation, Params, Series], System],
+        params: ParamValues,
+        series: Series,
     ) -> System:
         """`system_of` or `blocks_of`, in a program that does not depend on the data's length."""
         return _loop_program(reduce, small=True)(self.equation, *_system_inputs(params, series))
@@ -214,7 +212,7 @@ class KalmanEstimator(Estimator):
         """A draw of one row takes a normal for each coordinate, and for each exposure's mean."""
         return self.equation.dim + (0 if series.exposure is None else self.equation.observed_dim)
 
-    def _compile_forecast_ahead(self, params: Values, observations: Observations) -> None:
+    def _compile_forecast_ahead(self, params: ParamValues, observations: Observations) -> None:
         """Begin to compile the usual forecast of the first path, which most users ask for next."""
         path = observations.rows(observations.paths()[0])
         if len(path.values) > FEW_ROWS:
@@ -242,7 +240,7 @@ class KalmanEstimator(Estimator):
         found = unbundle(problem.series, np.concatenate(parts), source.shape[1])
         return np.where(source[..., None] < 0, np.nan, found)
 
-    def _refusal(self, params: Values, series: Series) -> Fault | None:
+    def _refusal(self, params: ParamValues, series: Series) -> Fault | None:
         return refusals.refusal(self.equation, self._arrays(system_of, params, series), series)
 
     def _why_no_start(
@@ -261,12 +259,10 @@ class KalmanEstimator(Estimator):
         return Fault(why.code, template, why=why, init=Option("init"))
 
 
-def reverts(equation: Equation, params: Values, series: Series) -> bool:
+def reverts(equation: Equation, params: ParamValues, series: Series) -> bool:
     """Whether a model has a stationary law at these parameters, in the median of every regime."""
     variation, reduce = equation.variation, _loop_program(system_of, small=True)
-    medians = (
-        variation.medians(cast(Params, params), regime) for regime in range(variation.regimes)
-    )
+    medians = (variation.medians(params, regime) for regime in range(variation.regimes))
     return _may_settle(equation) and all(
         refusals.decays(reduce(variation.base, *_system_inputs(own, series))) for own in medians
     )
@@ -282,7 +278,7 @@ def _loop_program(function: Callable[..., Result], small: bool = False) -> Progr
     return program(function, 0, workload=Workload.TINY_LOOP if small else Workload.LIGHT_LOOP)
 
 
-def _system_inputs(params: Values, series: Series) -> tuple[Values, Series]:
+def _system_inputs(params: ParamValues, series: Series) -> tuple[ParamValues, Series]:
     """The parameters as real arrays, and the first row of the series: all that a system needs."""
     convert = np.asarray if is_concrete(params) else jnp.asarray
     values = {name: convert(value, real_type()) for name, value in params.items()}

@@ -16,8 +16,8 @@ from fracjax._data.observations import Observations
 from fracjax._likelihoods.estimator import Law
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.posterior import Components, Posterior
-from fracjax._likelihoods.predictive import NormalMixture
-from fracjax._model.equation import Params
+from fracjax._likelihoods.predictive import Mixture, Normal
+from fracjax._model.equation import NumpyParams
 
 IMPOSSIBLE = 1e-7
 """The posterior probability below which a component is left out."""
@@ -41,9 +41,9 @@ class Component(NamedTuple):
 
 def forecast(
     effects: Effects,
-    params: Params,
+    params: NumpyParams,
     posterior: Posterior,
-    law_at: Callable[[Params], Law],
+    law_at: Callable[[NumpyParams], Law],
     random: np.random.Generator,
 ) -> Law:
     """The forecast of the one path of a posterior. `law_at` is the base model's."""
@@ -63,15 +63,16 @@ def forecast(
     stds = np.stack([component.std for component in each])
     if len(each) == 1:
         return Law(means[0], stds[0], paths)
-    return Law(np.sum(weights * means, axis=0), None, paths, NormalMixture(weights, means, stds))  # type: ignore[arg-type]
+    mixture = Mixture(weights, Normal(means, stds))  # type: ignore[arg-type]
+    return Law(np.sum(weights * means, axis=0), None, paths, mixture)
 
 
 def smooth(
     effects: Effects,
-    params: Params,
+    params: NumpyParams,
     posterior: Posterior,
     data: Observations,
-    law_at: Callable[[Params, Observations], Law],
+    law_at: Callable[[NumpyParams, Observations], Law],
 ) -> Law:
     """The exact mean and standard deviation of the state at every row."""
     path = np.cumsum(data.first) - 1
@@ -90,10 +91,10 @@ def smooth(
 
 def _components(
     effects: Effects,
-    params: Params,
+    params: NumpyParams,
     part: Components,
     places: Int[np.ndarray, " #rows"],
-    law_at: Callable[[Params], Law],
+    law_at: Callable[[NumpyParams], Law],
 ) -> Iterator[Component]:
     """Those of paths that share their nodes. `places` has each row's path in the `part`."""
 

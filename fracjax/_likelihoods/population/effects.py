@@ -17,7 +17,15 @@ from jaxtyping import Array, Float, Int
 
 from fracjax._likelihoods.base import Likelihood
 from fracjax._likelihoods.regimes.units import shifted, spread_in
-from fracjax._model.equation import NOISE_VARIANCE, Equation, Field, Params, Variation, example
+from fracjax._model.equation import (
+    NOISE_VARIANCE,
+    Equation,
+    Field,
+    Params,
+    ParamValues,
+    Variation,
+    example,
+)
 from fracjax._model.layout import Layout
 from fracjax._model.structure import CONSTANT, NONLINEAR, dependence
 
@@ -72,7 +80,7 @@ class Effects:
                 free += [(entry.name, place % constraint.start.size) for place in entry.free]
         return tuple(dict.fromkeys([*self.random, *free]))
 
-    def regime(self, params: Params, number: Int[Array, ""] | int) -> Regime:
+    def regime(self, params: ParamValues, number: Int[Array, ""] | int) -> Regime:
         """The law of a path's parameters within one regime."""
         spreads = {name: spread_in(self.variation, params, name, number) for name, _ in self.random}
         return Regime(self.variation.medians(params, number), picked(spreads, self.random))
@@ -90,7 +98,7 @@ class Effects:
         return jnp.where(possible, jnp.log(jnp.where(possible, params["fraction"], 1.0)), -jnp.inf)
 
     def unit(
-        self, params: Params, regime: Int[Array, ""] | int, standardised: Float[Array, " q"]
+        self, params: ParamValues, regime: Int[Array, ""] | int, standardised: Float[Array, " q"]
     ) -> Params:
         """The parameters of a path of this regime with these effects."""
         median, spreads = self.regime(params, regime)

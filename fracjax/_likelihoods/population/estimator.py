@@ -1,44 +1,45 @@
 """The likelihood of a population, as the rest of the package calls it."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from fracjax._core.arrays import as_real
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError, warn
 from fracjax._core.faults import Fault, Option, Phrase
-from fracjax._core.runtime import is_concrete, is_tracing
+from fracjax._core.runtime import is_concrete, is_tracing, numpy_generator
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
+from fracjax._likelihoods.base import predictive_of
 from fracjax._likelihoods.bridges.estimator import OneStepEstimator
 from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
 from fracjax._likelihoods.draws import Thetas
-from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law, fitted_to
+from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law, Settings, fitted_to
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
 from fracjax._likelihoods.monte_carlo import UNTRUSTED
 from fracjax._likelihoods.population import continuation, draws, fitting
 from fracjax._likelihoods.population.effects import Effects
-from fracjax._likelihoods.population.integral import Integral, integrate
+from fracjax._likelihoods.population.integral import integrate
 from fracjax._likelihoods.population.likelihood import PopulationLikelihood, group_loglik
-from fracjax._likelihoods.population.objective import Population
+from fracjax._likelihoods.population.objective import PopulationObjective
 from fracjax._likelihoods.population.paths import Group, Grouping, Stack, apart
 from fracjax._likelihoods.population.posterior import Posterior
 from fracjax._likelihoods.population.resolution import Resolution, refined
 from fracjax._likelihoods.predictive import Predictive
+from fracjax._likelihoods.quadrature import gauss_hermite
 from fracjax._likelihoods.regimes.estimator import RegimeEstimator
-from fracjax._likelihoods.regimes.quadrature import gauss_hermite
 from fracjax._likelihoods.regimes.shares import ByRegime
-from fracjax._likelihoods.regimes.units import as_real
 from fracjax._likelihoods.stacks import by_length, extents, stacked
-from fracjax._model.equation import Params
+from fracjax._model.equation import NumpyParams, Params, ParamValues
 
 MOST_EFFECTS = 5
 """Nonlinear effects. Each multiplies the time by the number of nodes along it."""
@@ -113,9 +114,9 @@ class PopulationEstimator(RegimeEstimator):
             raise InputError(Fault("too_many_effects", template, **fields))
         self.base.check()
 
-    def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
+    def lowest_hurst(self, params: ParamValues, observations: Observations) -> float:
         hurst = np.broadcast_to(params["hurst"], self.equation.constraints["hurst"].start.shape)
-        each = self._medians(params | {"hurst": hurst})
+        each = self._medians({**params, "hurst": hurst})
         lowest = max(self.base.lowest_hurst(median, observations) for median in each)
         if (
             "hurst" in self.equation.variation.random
@@ -127,13 +128,13 @@ class PopulationEstimator(RegimeEstimator):
             )
         return lowest
 
-    def why_undefined(self, params: Params, observations: Observations) -> str:
+    def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         causes = (self.base.why_undefined(median, observations) for median in self._medians(params))
         return next((cause for cause in causes if cause != UNDEFINED), UNDEFINED)
 
-    def objective(self, settings: dict[str, Any]) -> Population:
+    def objective(self, settings: Settings) -> PopulationObjective:
         nodes = {kind: tuple(points) for kind, points in settings.get("nodes", {}).items()}
-        return Population(
+        return PopulationObjective(
             self.effects, Resolution(**nodes) if nodes else self.likelihood.resolution
         )
 
@@ -186,17 +187,16 @@ class PopulationEstimator(RegimeEstimator):
         """The log-likelihood of a series that is known to hold one path. It may be traced."""
         return self.likelihood.path_loglik(params, series)
 
-    def logliks(self, problem: Problem, settings: dict[str, Any], theta: Thetas) -> np.ndarray:
+    def logliks(self, problem: Problem, settings: Settings, theta: Thetas) -> np.ndarray:
         objective = fitting.with_enough_nodes(problem, self.objective(settings), theta[0, 0])[0]
         return np.array([[fitting.details(problem, objective, at).at.value for at in theta[0]]])
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
         value = jax.grad(self.loglik)(params, observations.pack(), None)
-        settings = fitting.settings_of(self.objective({}))
-        return Gradient(value, jax.tree.map(np.zeros_like, value), settings)
+        return Gradient.exact(value, fitting.settings_of(self.objective({})))
 
     def posterior(self, problem: Problem, solution: Solution) -> Posterior:
-        """The regime and effects of each path of a packed one-row problem."""
+        """The regime and effects of each path of one packed data set."""
         objective = self.objective(solution.settings)
         return fitting.posterior_at(problem, objective, solution.theta)
 
@@ -226,7 +226,7 @@ class PopulationEstimator(RegimeEstimator):
         residuals are therefore independent standard normals, which those at a mean would not be.
         """
         data, solution = problem.observations[0], estimates[0]
-        drawn = self.posterior(problem, solution).draw(_generator(problem.key))
+        drawn = self.posterior(problem, solution).draw(numpy_generator(problem.key))
         params = as_real(problem.params(0, solution.theta))
         return fitted_to(problem, draws.residuals(self.effects, params, data, drawn)[None])
 
@@ -241,7 +241,7 @@ class PopulationEstimator(RegimeEstimator):
         return rows
 
     def predict(
-        self, params: dict[str, Any], observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Predictive:
         if steps > 1:
             raise InputError("A population predicts one step ahead only. Use forecast for more.")
@@ -260,17 +260,17 @@ class PopulationEstimator(RegimeEstimator):
                 f"The law of each row is a mixture of {components:,.0f} components, too many to "
                 "hold for all these rows. Predict one path at a time, with path=, or use forecast."
             )
-        return program(_predictive, 0)(likelihood, as_real(params), series)
+        return program(predictive_of, 0)(likelihood, as_real(params), series)
 
     def forecast(
-        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         posterior = self._posterior(params, whole.rows(slice(known)))
         law_at = partial(self.base.forecast, whole=whole, known=known, count=count, key=key)
-        random = _generator(jax.random.fold_in(key, 1))
+        random = numpy_generator(jax.random.fold_in(key, 1))
         return continuation.forecast(self.effects, params, posterior, law_at, random)
 
-    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
+    def smooth(self, params: NumpyParams, observations: Observations) -> Law:
         if not self.equation.variation.base.linear:
             return super().smooth(params, observations)
         posterior = self._posterior(params, observations)
@@ -288,7 +288,7 @@ class PopulationEstimator(RegimeEstimator):
         draw = program(draws.new_paths, 0, 1, 2, workload=Workload.LIGHT)
         return draw(self.effects, base, count, key, params, series, y0)
 
-    def _medians(self, params: dict[str, Any]) -> list[Params]:
+    def _medians(self, params: ParamValues) -> list[Params]:
         return [
             self.equation.variation.medians(params, regime)
             for regime in range(self.equation.variation.regimes)
@@ -319,22 +319,18 @@ class PopulationEstimator(RegimeEstimator):
                     return Fault("needs_noise", template, regime=regime, noise=noise, errors=errors)
         return None
 
-    def _posterior(self, params: dict[str, Any], data: Observations) -> Posterior:
-        groups, params = apart(self.effects, data), as_real(params)
+    def _posterior(self, params: NumpyParams, data: Observations) -> Posterior:
+        groups, values = apart(self.effects, data), as_real(params)
         resolution = self.likelihood.resolution
 
-        def call(function: Any, static: Any, *inputs: Any) -> Integral:
+        def call(function: Callable[..., PyTree], static: Hashable, *inputs: PyTree) -> PyTree:
             return program(function, 0, workload=Workload.LIGHT_LOOP)(static, *inputs)
 
         integrals = [
-            integrate(call, (self.effects, ()), params, group, as_real(resolution.rule(group)))
+            integrate(call, (self.effects, ()), values, group, as_real(resolution.rule(group)))
             for group in groups
         ]
-        return Posterior.of(groups, integrals, np.asarray(self.effects.log_fractions(params)))
-
-
-def _generator(key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return Posterior.of(groups, integrals, np.asarray(self.effects.log_fractions(values)))
 
 
 def _stacks_of(series: Series, reversible: bool) -> list[Group]:
@@ -346,7 +342,3 @@ def _stacks_of(series: Series, reversible: bool) -> list[Group]:
         used = None if reversible else lengths[members].astype(np.int32)
         groups.append(Stack(members, stacked(series, starts[members], lengths[members]), used))  # type: ignore[arg-type]
     return groups
-
-
-def _predictive(likelihood: PopulationLikelihood, params: Params, series: Series) -> Predictive:
-    return likelihood.filter(params, series).predictive

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fracjax._core.arrays import AnyArray
+from fracjax._core.arrays import AnyArray, as_real
 from fracjax._core.faults import Fault
 from fracjax._data.observations import resized
 from fracjax._fitting.objective import Evaluation
@@ -17,16 +17,15 @@ from fracjax._fitting.run import FEWEST_SLOTS
 from fracjax._fitting.solutions import Solution
 from fracjax._likelihoods.population.effects import Effects
 from fracjax._likelihoods.population.integral import Integral
-from fracjax._likelihoods.population.objective import ByPath, Population
+from fracjax._likelihoods.population.objective import ByPath, PopulationObjective
 from fracjax._likelihoods.population.paths import Blocks, Grouping
 from fracjax._likelihoods.population.posterior import Posterior
 from fracjax._likelihoods.population.resolution import Resolution, refined
 from fracjax._likelihoods.regimes.degeneracy import report_degeneracy, spread_coordinates
-from fracjax._likelihoods.regimes.ordering import Values
 from fracjax._likelihoods.regimes.search import climb_all, finish
 from fracjax._likelihoods.regimes.starts import common_start, partitions, starting_theta
-from fracjax._likelihoods.regimes.units import as_real
 from fracjax._likelihoods.stacks import extents
+from fracjax._model.equation import NumpyParams
 from fracjax._model.guesses import Moves
 
 Theta = Float[np.ndarray, " p"]
@@ -42,7 +41,7 @@ DOUBTFUL, UNTRUSTED = 0.05, 1.0
 
 
 class Details(NamedTuple):
-    """All that one evaluation of a one-row problem finds, as NumPy."""
+    """All that one evaluation of one data set finds, as NumPy."""
 
     at: Evaluation
     by_path: ByPath
@@ -55,8 +54,8 @@ class Details(NamedTuple):
         return np.moveaxis(np.asarray(array, float), -1, 0)[real[np.argsort(self.positions[real])]]
 
 
-def details(problem: Problem, objective: Population, theta: Theta) -> Details:
-    """The objective of a packed one-row problem, with all its parts."""
+def details(problem: Problem, objective: PopulationObjective, theta: Theta) -> Details:
+    """The objective of one packed data set, with all its parts."""
     padded = resized(theta, max(len(theta), FEWEST_SLOTS), 0, 0.0)
     call = partial(problem.call, np.ones(1, bool))
     found = objective.in_detail(
@@ -67,16 +66,16 @@ def details(problem: Problem, objective: Population, theta: Theta) -> Details:
     return Details(at, by_path, integrals, index)
 
 
-def posterior_at(problem: Problem, objective: Population, theta: Theta) -> Posterior:
-    """The posterior of each path of a packed one-row problem, from the programs of its fit."""
+def posterior_at(problem: Problem, objective: PopulationObjective, theta: Theta) -> Posterior:
+    """The posterior of each path of one packed data set, from the programs of its fit."""
     log_fractions = objective.effects.log_fractions(as_real(problem.params(0, theta)))
     integrals = details(problem, objective, theta).integrals
     return Posterior.of(take(problem.series, 0), integrals, np.asarray(log_fractions))
 
 
 def with_enough_nodes(
-    problem: Problem, objective: Population, theta: Theta, grid_only: bool = False
-) -> tuple[Population, float]:
+    problem: Problem, objective: PopulationObjective, theta: Theta, grid_only: bool = False
+) -> tuple[PopulationObjective, float]:
     """The objective with as many nodes as it needs at `theta`, and the error that may remain."""
 
     def loglik(resolution: Resolution) -> float:
@@ -88,8 +87,8 @@ def with_enough_nodes(
 
 
 def fit_population(effects: Effects, problem: Problem) -> Solution:
-    """The highest maximum that is found for a packed one-row problem."""
-    objective = Population(effects, Resolution.coarsest(len(effects.nonlinear)))
+    """The highest maximum that is found for one packed data set."""
+    objective = PopulationObjective(effects, Resolution.coarsest(len(effects.nonlinear)))
     sample = _sample(effects, problem)
     starts = _starts(sample, objective)
     # A few adaptive nodes are enough to find the way, but too coarse a grid has false maxima.
@@ -120,7 +119,7 @@ def fit_population(effects: Effects, problem: Problem) -> Solution:
     return solution
 
 
-def settings_of(objective: Population) -> dict[str, Any]:
+def settings_of(objective: PopulationObjective) -> dict[str, object]:
     """What a fit records of its objective."""
     nodes = {kind: list(points) for kind, points in objective.resolution._asdict().items()}
     exact = objective.effects.variation.base.linear
@@ -138,7 +137,7 @@ def _sample(effects: Effects, problem: Problem) -> Problem:
     return sample
 
 
-def _starts(problem: Problem, objective: Population) -> list[Theta]:
+def _starts(problem: Problem, objective: PopulationObjective) -> list[Theta]:
     """Starts for each partition of the paths, and one from the other end of H's range.
 
     Rough noise under a weak drift can resemble smooth noise under a strong one.
@@ -152,13 +151,12 @@ def _starts(problem: Problem, objective: Population) -> list[Theta]:
     return starts
 
 
-def _typical_path(problem: Problem) -> Values:
+def _typical_path(problem: Problem) -> NumpyParams:
     """The base model's start, with the median over paths of what it guesses from each alone.
 
     Guesses from all paths together would take the differences between them for motion.
     """
     params, variation = common_start(problem), problem.equation.variation
-    assert variation is not None
     moves, base = _moves_by_path(problem), variation.base
     if base.guess is not None and len(moves.real):
         hurst = np.full((len(moves.real), 1, 1), params["hurst"].flat[0])
@@ -187,7 +185,9 @@ def _moves_by_path(problem: Problem) -> Moves:
     return Moves(before[rows], after[rows], steps[rows], inside[..., None])
 
 
-def _starts_about(problem: Problem, objective: Population, params: Values) -> list[Theta]:
+def _starts_about(
+    problem: Problem, objective: PopulationObjective, params: NumpyParams
+) -> list[Theta]:
     """Starts from each path's score and information at parameters that all of them share."""
     effects, layout = objective.effects, problem.layout
     variation, spreads = effects.variation, spread_coordinates(problem)
@@ -204,7 +204,7 @@ def _starts_about(problem: Problem, objective: Population, params: Values) -> li
     if variation.regimes == 1:
         return [theta]
 
-    names = np.array([entry.name for entry in layout.entries for _ in entry.free])
+    names = layout.names
     jacobians = (
         found.by_path.jacobians[:, : layout.size] * np.isin(names, variation.by_regime)[:, None]
     )
@@ -247,10 +247,10 @@ def _starting_spreads(
     effects: Effects,
     scores: Float[np.ndarray, "paths psi"],
     informations: Float[np.ndarray, "paths psi psi"],
-) -> Values:
+) -> NumpyParams:
     """By moments: the scatter of the paths' own estimates beyond what their errors explain."""
     variation = effects.variation
-    spreads: Values = {}
+    spreads: NumpyParams = {}
     for number, (name, place) in enumerate(effects.random):
         constraint = variation.base.constraints[name]
         own = spreads.setdefault(variation.spread_of(name), np.ones(constraint.start.shape))

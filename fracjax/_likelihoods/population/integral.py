@@ -21,7 +21,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from fracjax._core.matrices import apply, diagonal, inner, inverse
+from fracjax._core.matrices import apply, cholesky, diagonal, inner, inverse
 from fracjax._data.series import Series
 from fracjax._fitting.objective import Call
 from fracjax._likelihoods.draws import each_draw
@@ -36,7 +36,7 @@ from fracjax._likelihoods.population.terms import (
     posterior_cov,
 )
 from fracjax._likelihoods.population.whitening import Whitened, whiten_along, whiten_block
-from fracjax._likelihoods.regimes.quadrature import Rule
+from fracjax._likelihoods.quadrature import Rule
 from fracjax._model.equation import Params
 
 MODE_ITERATIONS, MODE_TOLERANCE = 40, 1e-4
@@ -227,16 +227,7 @@ def _posterior_mode(
     origin, one = jnp.zeros(size), jnp.ones(())
     start = _Ascent(origin, -jnp.inf * one, identity, origin, one, jnp.zeros((), jnp.int32))
     best = jax.lax.while_loop(unfinished, advance, start)
-    return best.node + best.step, _cholesky(best.cov)
-
-
-def _cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """In operations that fuse, which a library's would not."""
-    columns = []
-    for j in range(len(matrix)):
-        columns.append(matrix[:, j] * jax.lax.rsqrt(matrix[j, j]))
-        matrix = matrix - columns[-1][:, None] * columns[-1][None, :]
-    return jnp.stack(columns, axis=1)
+    return best.node + best.step, cholesky(best.cov)
 
 
 def _only_if(wanted: Bool[Array, ""], function: Callable[[In], Out], argument: In) -> Out:

@@ -6,7 +6,6 @@ the base model's, with the linear effects integrated over their posterior given 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,43 +21,9 @@ from fracjax._likelihoods.population.integral import integrate
 from fracjax._likelihoods.population.paths import Chain, Group, Stack
 from fracjax._likelihoods.population.resolution import Resolution
 from fracjax._likelihoods.population.terms import posterior_cov
-from fracjax._likelihoods.predictive import Normal, Predictive, Table, invert_cdf
-from fracjax._likelihoods.regimes.quadrature import Rule, gauss_hermite, trapezoid
+from fracjax._likelihoods.predictive import Mixture, Normal, Predictive
+from fracjax._likelihoods.quadrature import Rule, gauss_hermite, trapezoid
 from fracjax._model.equation import Params
-
-
-class Mixture(NamedTuple):
-    """For each entry of a table, a mixture of laws of any one kind."""
-
-    weights: Float[Array, "components rows 1"]
-    laws: Predictive
-    """With the components along the first axis of its arrays."""
-
-    @property
-    def mean(self) -> Table:
-        """The expected values."""
-        return jnp.sum(self.weights * jax.vmap(lambda law: law.mean)(self.laws), axis=0)
-
-    @property
-    def std(self) -> Table:
-        """The standard deviations."""
-        mean = self.mean
-        squares = jax.vmap(lambda law: law.std**2 + (law.mean - mean) ** 2)(self.laws)
-        return jnp.sqrt(jnp.sum(self.weights * squares, axis=0))
-
-    def logpdf(self, values: Table) -> Table:
-        """The log-density at `values`."""
-        each = jax.vmap(lambda law: law.logpdf(values))(self.laws)
-        return logsumexp(each + jnp.log(self.weights), axis=0)
-
-    def cdf(self, values: Table) -> Table:
-        """The probability of no more than `values`."""
-        return jnp.sum(self.weights * jax.vmap(lambda law: law.cdf(values))(self.laws), axis=0)
-
-    def quantile(self, probability: float) -> Table:
-        """The values at which `cdf` reaches this probability. They lie among the components'."""
-        each = jax.vmap(lambda law: law.quantile(probability))(self.laws)
-        return invert_cdf(self.cdf, probability, each.min(axis=0), each.max(axis=0))
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from fracjax._likelihoods.population.effects import Effects, Entries, Regime, pi
 from fracjax._likelihoods.population.integral import Integral, integrate
 from fracjax._likelihoods.population.paths import Group
 from fracjax._likelihoods.population.resolution import Resolution
-from fracjax._likelihoods.regimes.quadrature import Rule
+from fracjax._likelihoods.quadrature import Rule
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
 
@@ -45,7 +45,7 @@ class ByPath(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Population(Objective):
+class PopulationObjective(Objective):
     """The likelihood of a population, for data in groups."""
 
     effects: Effects

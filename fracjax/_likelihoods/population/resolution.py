@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from fracjax._data.observations import resized
 from fracjax._likelihoods.population.paths import Group, Stack
-from fracjax._likelihoods.regimes.quadrature import RADIUS, Rule, gauss_hermite, trapezoid
+from fracjax._likelihoods.quadrature import RADIUS, Rule, gauss_hermite, trapezoid
 
 LADDERS = {"grid": (17, 25, 37, 55, 83, 125, 187, 255), "adaptive": (3, 5, 8, 12, 18, 27, 40)}
 """The numbers of nodes along one effect that are tried in turn."""

@@ -1,7 +1,6 @@
 """The pseudo-likelihoods, as the rest of the package calls them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -16,7 +15,7 @@ from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions, by_group, merged
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
-from fracjax._likelihoods.estimator import Estimator, Gradient, Law
+from fracjax._likelihoods.estimator import Estimator, Gradient, Law, Settings
 from fracjax._likelihoods.packing import Packing
 from fracjax._likelihoods.predictive import Predictive
 from fracjax._likelihoods.pseudo.fitting import fit_pseudo
@@ -24,9 +23,9 @@ from fracjax._likelihoods.pseudo.plan import check_options
 from fracjax._likelihoods.pseudo.score import marginal_score
 from fracjax._likelihoods.pseudo.traced import estimate_at_fixed_hurst, estimate_with_hurst
 from fracjax._likelihoods.pseudo.two_stage import hurst_step, joint_covariance, with_zeros_at
-from fracjax._model.equation import Params
+from fracjax._model.equation import NumpyParams, Params, ParamValues
 from fracjax._model.layout import Layout
-from fracjax._sde.schemes import check_hurst, lowest_hurst
+from fracjax._sde.schemes import lowest_hurst
 
 
 @dataclass(frozen=True)
@@ -42,16 +41,15 @@ class PseudoEstimator(Estimator):
     def packing(self) -> Packing:
         return Packing(small_loops=False)
 
-    def objective(self, settings: dict[str, Any]) -> None:
+    def objective(self, settings: Settings) -> None:
         return None
 
     def check(self) -> None:
         check_options(self.method, self.options)
 
-    def lowest_hurst(self, params: dict[str, Any], observations: Observations) -> float:
+    def lowest_hurst(self, params: ParamValues, observations: Observations) -> float:
         scheme = check_options(self.method, self.options).scheme
         time, states = float(observations.times[0]), observations.values[:8]
-        check_hurst(self.equation, scheme, params, time, states)
         return lowest_hurst(self.equation, scheme, params, time, states)
 
     def maximise(self, problem: Problem) -> list[Solution]:
@@ -83,16 +81,16 @@ class PseudoEstimator(Estimator):
         return found
 
     def predict(
-        self, params: dict[str, Any], observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Predictive:
         return self.joint.predict(params, observations, steps, key)
 
     def forecast(
-        self, params: dict[str, Any], whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         return self.joint.forecast(params, whole, known, count, key)
 
-    def smooth(self, params: dict[str, Any], observations: Observations) -> Law:
+    def smooth(self, params: NumpyParams, observations: Observations) -> Law:
         return self.joint.smooth(params, observations)
 
     def _at_fixed_hurst(self, problem: Problem, theta: np.ndarray | None = None) -> list[Solution]:

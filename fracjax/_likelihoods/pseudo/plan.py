@@ -12,9 +12,8 @@ are rounded up to powers of two, so that similar problems share a program.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -25,7 +24,7 @@ from fracjax._core.limits import check_array
 from fracjax._data.observations import Observations
 from fracjax._fitting.options import Options
 from fracjax._likelihoods.pseudo.scales import TimeScales, time_scales
-from fracjax._model.equation import Equation
+from fracjax._model.equation import Equation, ParamValues
 from fracjax._sde.schemes import ORDERS, check_hurst, check_scheme
 
 METHODS = ("malliavin", "conditional", "pairwise")
@@ -169,7 +168,7 @@ def check_options(method: str, options: Options) -> PseudoOptions:
 
 def plan_series(
     equation: Equation,
-    params: Mapping[str, Any],
+    params: ParamValues,
     observations: Observations,
     options: PseudoOptions,
     paths: int,
@@ -187,11 +186,11 @@ def plan_series(
         most=int(np.diff(starts, append=len(steps)).max()) - 1,
         span=float(np.add.reduceat(steps, starts).max()),
     )
-    check_hurst(equation, options.scheme, dict(params), times[0], values[:: -(-len(values) // 8)])
-    scales = time_scales(equation, dict(params), times, values, intervals.span)
+    check_hurst(equation, options.scheme, params, times[0], values[:: -(-len(values) // 8)])
+    scales = time_scales(equation, params, times, values, intervals.span)
     # The bias in the variance stays near a twentieth of its statistical error.
     bias = float(np.clip(0.07 / math.sqrt(observations.count), 1e-3, 5e-3))
-    hurst = float(params["hurst"])
+    hurst = np.asarray(params["hurst"]).item()
     limits = step_limits(scales, options, hurst, bias).refined(refinement)
     window = window_length(scales, hurst)
     plan, blocks = make_plan(equation, options, intervals, limits, window, paths)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.workload import Workload
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, Params, ParamValues
 
 PROBES = 128
 """The coefficients are evaluated at this many points, so that one program serves all data."""
@@ -52,7 +52,7 @@ class _Local(NamedTuple):
 
 def time_scales(
     equation: Equation,
-    params: Params,
+    params: ParamValues,
     times: Float[np.ndarray, " k"],
     states: Float[np.ndarray, "k m"],
     span: float,
@@ -87,7 +87,7 @@ def time_scales(
 
 
 def has_density(
-    equation: Equation, params: Params, time: float, states: Float[np.ndarray, "k m"]
+    equation: Equation, params: ParamValues, time: float, states: Float[np.ndarray, "k m"]
 ) -> np.ndarray:
     """Which states have finite coefficients and a diffusion of full rank."""
     padded = np.resize(states, (-(-len(states) // PROBES), PROBES, equation.dim))
@@ -105,7 +105,9 @@ def _coefficients(equation: Equation, params: Params, times: Array, states: Arra
     return jax.vmap(at)(times, states)
 
 
-def _evaluate(equation: Equation, params: Params, times: np.ndarray, states: np.ndarray) -> _Local:
+def _evaluate(
+    equation: Equation, params: ParamValues, times: np.ndarray, states: np.ndarray
+) -> _Local:
     dtype = jnp.result_type(float)
     coefficients = program(_coefficients, 0, workload=Workload.LIGHT)
     found = coefficients(equation, params, times.astype(dtype), states.astype(dtype))
@@ -169,7 +171,7 @@ def _contraction(local: _Local) -> tuple[float, bool]:
 
 def _rates_nearby(
     equation: Equation,
-    params: Params,
+    params: ParamValues,
     times: np.ndarray,
     states: np.ndarray,
     local: _Local,
@@ -179,7 +181,7 @@ def _rates_nearby(
     phases = 2.4 * np.outer(np.arange(PROBES), 1.0 + np.arange(equation.noise_dim) ** 0.5)
     moves = np.einsum("kid,kd->ki", local.diffusion, 1.5 * np.cos(phases))
     for _ in range(60):
-        moved = states + moves * duration ** float(params["hurst"])
+        moved = states + moves * duration ** np.asarray(params["hurst"]).item()
         moved = np.where(moved > 0, moved, states) if equation.positive_state else moved
         slopes = _evaluate(equation, params, times, moved).drift_slope
         rates = _spectral_radius(np.where(np.isfinite(slopes), slopes, local.drift_slope))
@@ -189,7 +191,9 @@ def _rates_nearby(
     return rates
 
 
-def _frequency(equation: Equation, params: Params, times: np.ndarray, states: np.ndarray) -> float:
+def _frequency(
+    equation: Equation, params: ParamValues, times: np.ndarray, states: np.ndarray
+) -> float:
     """The largest ratio of a coefficient's derivative in time to its spread over time."""
     # Multiples of the golden ratio do not fall in step with a periodic coefficient.
     when = times.min() + np.ptp(times) * (np.arange(1, PROBES + 1) * (5**0.5 - 1) / 2 % 1)

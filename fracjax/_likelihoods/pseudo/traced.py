@@ -29,7 +29,7 @@ from fracjax._likelihoods.pseudo.plan import (
 from fracjax._likelihoods.pseudo.sandwich import Bootstrap, residual, sandwich, simulate_moments
 from fracjax._likelihoods.pseudo.two_stage import hurst_step, joint_covariance
 from fracjax._model.equation import Params
-from fracjax._sde.flow import Piece, rates, tempo
+from fracjax._sde.flow import Substep, rates, steps_in_time
 
 SUBSTEPS = 8
 """They serve a drift whose rate is up to about 4 in an interval. The cost is proportional."""
@@ -43,8 +43,8 @@ PATHS = 128
 ITERATIONS, BURN = 64, 16
 """The first `BURN` approach the maximum at a constant gain, and the others are averaged."""
 
-MOST_TEMPO = 8
-"""The steps into which `tempo` may cut a substep. The error is then 8⁴ millionths, or 0.4%."""
+MOST_STEPS_IN_TIME = 8
+"""The most that `steps_in_time` may ask of a substep. The error is then 8⁴ millionths, or 0.4%."""
 
 
 def estimate_at_fixed_hurst(task: Task, options: PseudoOptions) -> Outcome:
@@ -146,14 +146,14 @@ def _steps_are_fine(task: Task, plan: PseudoPlan, params: Params) -> Bool[Array,
 
     def at_row(start: Array, length: Array, y: Array) -> tuple[Array, Array, Array]:
         increments = length**hurst * jnp.eye(equation.noise_dim)
-        drift, noise = jax.vmap(lambda b: rates(equation, params, Piece(start, length, b), y))(
+        drift, noise = jax.vmap(lambda b: rates(equation, params, Substep(start, length, b), y))(
             increments
         )
-        return drift[0], noise.max(), tempo(equation, params, start, length, y)
+        return drift[0], noise.max(), steps_in_time(equation, params, start, length, y)
 
     rate_by_step, noise_change, steps = jax.vmap(at_row)(series.starts, lengths, series.values)
     count = counted.sum()
     each = variance_bias(plan.scheme, hurst, rate_by_step, noise_change)
     bias = jnp.sum(jnp.where(counted, each, 0.0)) / count
-    follows_time = 2 * jnp.sum(counted & (steps > MOST_TEMPO)) < count
+    follows_time = 2 * jnp.sum(counted & (steps > MOST_STEPS_IN_TIME)) < count
     return (bias * jnp.sqrt(count / 2) < UNTRUSTED) & follows_time

@@ -1,6 +1,6 @@
 """What populations and switching models share. A unit is a path in one, a segment in the other.
 
-- `units` gives a unit's parameters, and `quadrature` the nodes over those that it draws at random.
+- `units` gives a unit's parameters, from its regime and its random draws.
 - `starts` proposes starting values, and `ordering` puts the regimes in their order.
 - `search` maximises from several starts, and `degeneracy` reports regimes and spreads that the
   data do not support.

@@ -5,15 +5,16 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fracjax._core.arrays import epsilon
+from fracjax._core.arrays import as_real, epsilon
 from fracjax._core.faults import Fault, Phrase, has_code
 from fracjax._fitting import search
 from fracjax._fitting.diagnosis import invert
 from fracjax._fitting.objective import Objective
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution
-from fracjax._likelihoods.regimes.ordering import Values, fixed_entries
-from fracjax._likelihoods.regimes.units import as_real, names_by_regime
+from fracjax._likelihoods.regimes.ordering import fixed_entries
+from fracjax._likelihoods.regimes.units import names_by_regime
+from fracjax._model.equation import NumpyParams
 
 EMPTY = 0.5
 """The expected number of units below which a regime is empty."""
@@ -34,7 +35,7 @@ SHRINKING = 7.0
 def report_degeneracy(
     problem: Problem, objective: Objective, solution: Solution, units: Float[np.ndarray, " regimes"]
 ) -> None:
-    """Say in a one-row problem's solution which regimes and spreads are degenerate.
+    """Say in the solution of one data set which regimes and spreads are degenerate.
 
     `units` is the expected number of paths, or of steps if regimes switch, in each regime. An
     empty or duplicate regime is a fault. A spread of 0 and an immobile regime are not: the other
@@ -74,8 +75,7 @@ def report_degeneracy(
 def spread_coordinates(problem: Problem) -> Bool[np.ndarray, " p"]:
     """The coordinates of θ that are logarithms of spreads."""
     variation = problem.equation.variation
-    names = {variation.spread_of(name) for name in variation.random}
-    return np.array([entry.name in names for entry in problem.layout.entries for _ in entry.free])
+    return np.isin(problem.layout.names, [variation.spread_of(name) for name in variation.random])
 
 
 def zero_spreads(
@@ -116,7 +116,7 @@ def _immobile(
     return _coordinates(problem, [n for n in names if n in names_by_regime(variation)], regime)
 
 
-def _stops_motion(problem: Problem, params: Values, name: str, regime: int) -> bool:
+def _stops_motion(problem: Problem, params: NumpyParams, name: str, regime: int) -> bool:
     """Whether a regime has no diffusion once this positive parameter is 0."""
     variation, data = problem.equation.variation, problem.observations[0]
     base = variation.base

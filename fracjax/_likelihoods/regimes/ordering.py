@@ -5,13 +5,11 @@ from jaxtyping import Float, Int
 
 from fracjax._fitting.problem import Problem
 from fracjax._likelihoods.regimes.units import names_by_regime
-from fracjax._model.equation import Variation
-
-Values = dict[str, np.ndarray]
+from fracjax._model.equation import NumpyParams, Variation
 
 
 def sorted_theta(problem: Problem, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
-    """The same point of a one-row problem, with its regimes in ascending order.
+    """The same point of one data set, with its regimes in ascending order.
 
     They are sorted by the first name in `by_regime`, with ties left to the later names. Regimes
     that `fixed` tells apart keep their places.
@@ -28,7 +26,9 @@ def sorted_theta(problem: Problem, theta: Float[np.ndarray, " p"]) -> Float[np.n
     return problem.layout.pack(relabelled(variation, params, order))
 
 
-def relabelled(variation: Variation, params: Values, order: Int[np.ndarray, " regimes"]) -> Values:
+def relabelled(
+    variation: Variation, params: NumpyParams, order: Int[np.ndarray, " regimes"]
+) -> NumpyParams:
     """The parameters with the regime `order[k]` in place k."""
     moved = {name: params[name][order] for name in names_by_regime(variation)}
     for name in variation.regime_constraints.keys() & params.keys():
@@ -55,8 +55,8 @@ def exchangeable(problem: Problem) -> list[Int[np.ndarray, " members"]]:
     return [np.array(group) for group in groups]
 
 
-def fixed_entries(problem: Problem) -> Values:
-    """Every parameter of a one-row problem, with NaN in the entries that are estimated."""
+def fixed_entries(problem: Problem) -> NumpyParams:
+    """Every parameter of one data set, with NaN in the entries that are estimated."""
     values = {name: np.array(value[0], dtype=np.float64) for name, value in problem.fixed.items()}
     for entry in problem.layout.entries:
         own = values.setdefault(entry.name, np.zeros(entry.shape))

@@ -1,7 +1,7 @@
 """The highest maximum from several starts, with its regimes in order and its rivals."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -35,7 +35,7 @@ class Peak(NamedTuple):
 
 
 def climb(problem: Problem, objective: Objective, start: Float[np.ndarray, " p"]) -> Peak:
-    """A rough search of a one-row problem."""
+    """A rough search of one data set."""
     iterations = min(ITERATIONS, problem.options.iterations or ITERATIONS)
     top = search.maximise(
         problem,
@@ -69,7 +69,7 @@ def finish(
     problem: Problem,
     objective: Objective,
     peaks: Sequence[Peak],
-    settings: dict[str, Any],
+    settings: dict[str, object],
     tolerance: float | None = None,
 ) -> Solution:
     """The solution at the first of the `peaks`, with those of the others that differ as rivals."""

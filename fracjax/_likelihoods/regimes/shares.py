@@ -28,7 +28,7 @@ class ByRegime(NamedTuple):
         problem: Problem,
         solution: Solution,
     ) -> "ByRegime":
-        """A smooth function of all parameters of a one-row problem, at its solution."""
+        """A smooth function of all parameters of one data set, at its solution."""
 
         def at(theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " regimes"]:
             return np.asarray(function(problem.params(0, theta)), dtype=np.float64)

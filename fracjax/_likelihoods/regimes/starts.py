@@ -7,12 +7,13 @@ from jaxtyping import Float, Int
 
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.start import starting_points
-from fracjax._likelihoods.regimes.ordering import Values, fixed_entries
+from fracjax._likelihoods.regimes.ordering import fixed_entries
+from fracjax._model.equation import NumpyParams
 from fracjax._model.layout import Layout
 
 
-def common_start(problem: Problem) -> Values:
-    """Parameters of a one-row problem in which every regime has the base model's start.
+def common_start(problem: Problem) -> NumpyParams:
+    """Parameters of one data set in which every regime has the base model's start.
 
     Those that the base model lacks, such as spreads, have their declared values.
     """
@@ -38,7 +39,7 @@ def common_start(problem: Problem) -> Values:
     }
 
 
-def starting_theta(problem: Problem, params: Values) -> Float[np.ndarray, " p"]:
+def starting_theta(problem: Problem, params: NumpyParams) -> Float[np.ndarray, " p"]:
     """θ at these parameters, but for the entries that the user's `init` gives."""
     layout, fixed, values = problem.layout, fixed_entries(problem), dict(params)
     for entry in layout.entries:

@@ -2,19 +2,12 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from fracjax._core.arrays import real_type
 from fracjax._model.constraints import Constraint, constrain
-from fracjax._model.equation import Params, Variation
-
-
-def as_real(tree: PyTree) -> PyTree:
-    """Concrete numbers in the precision in force, as traceable functions take them."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, real_type()), tree)
+from fracjax._model.equation import Params, ParamValues, Variation
 
 
 def size_of(variation: Variation, names: Sequence[str]) -> int:
@@ -29,7 +22,7 @@ def names_by_regime(variation: Variation) -> tuple[str, ...]:
 
 
 def spread_in(
-    variation: Variation, params: Params, name: str, regime: Int[Array, ""] | int
+    variation: Variation, params: ParamValues, name: str, regime: Int[Array, ""] | int
 ) -> Float[Array, "..."]:
     """The spread of a random parameter within one regime."""
     spread = jnp.asarray(params[variation.spread_of(name)])

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import softmax
 
 from fracjax._data.series import Series
-from fracjax._likelihoods.regimes.quadrature import Rule
+from fracjax._likelihoods.quadrature import Rule
 from fracjax._likelihoods.switching.emissions import predictor
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._model.equation import Params

@@ -1,37 +1,35 @@
 """The estimator of a switching model: its fit, and all that is done with one."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import as_real
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
 from fracjax._core.limits import check_array
-from fracjax._core.runtime import is_tracing
+from fracjax._core.runtime import is_tracing, numpy_generator
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations, resized
 from fracjax._data.series import Series, bucket
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
-from fracjax._likelihoods.estimator import Law, fitted_to, row_by_row
-from fracjax._likelihoods.outer_product import OuterProduct, row_scores
-from fracjax._likelihoods.predictive import NormalMixture
+from fracjax._likelihoods.base import predictive_of, residuals_of
+from fracjax._likelihoods.estimator import Law, Settings, row_by_row, scores_of
+from fracjax._likelihoods.outer_product import OuterProduct
+from fracjax._likelihoods.predictive import Predictive
 from fracjax._likelihoods.regimes.estimator import RegimeEstimator
-from fracjax._likelihoods.regimes.ordering import Values
 from fracjax._likelihoods.regimes.shares import ByRegime
-from fracjax._likelihoods.regimes.units import as_real
 from fracjax._likelihoods.switching import decoding, quadrature, simulation
 from fracjax._likelihoods.switching.chain import Probabilities
 from fracjax._likelihoods.switching.fitting import fit_switching
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._likelihoods.switching.quadrature import Axis
 from fracjax._likelihoods.switching.resolution import Resolution, launched, time_shares
-from fracjax._model.equation import Params
+from fracjax._model.equation import NumpyParams, Params, ParamValues
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class SwitchingEstimator(RegimeEstimator):
                 f"{self._resolution.random_entries}."
             )
 
-    def why_undefined(self, params: Params, observations: Observations) -> str:
+    def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         if not np.isfinite(time_shares(as_real(params))).all():
             return "The regimes have no single stationary law: too many of 'switch_rate' are 0."
         return (
@@ -73,7 +71,7 @@ class SwitchingEstimator(RegimeEstimator):
         each = (replace(problem.take([number]), width=1) for number in range(len(problem)))
         return [fit_switching(one, self._resolution) for one in each]
 
-    def objective(self, settings: dict[str, Any]) -> OuterProduct:
+    def objective(self, settings: Settings) -> OuterProduct:
         stored = settings.get("quadrature") or self.likelihood.grids
         grids = tuple(tuple(Axis(*axis) for axis in axes) for axes in stored)
         return OuterProduct(self._resolution.searched(grids))
@@ -88,41 +86,37 @@ class SwitchingEstimator(RegimeEstimator):
         return launched(SwitchingLikelihood.loglik, accurate, values, series)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
-        objective = self.objective(estimates[0].settings)
-        theta = estimates.column("theta").astype(real_type())
-        static = objective.likelihood, problem.layout
-        return fitted_to(problem, problem.map(row_scores, static, theta))
+        return scores_of(self.objective(estimates[0].settings).likelihood, problem, estimates)
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        def whitened(params: Values, series: Series) -> Array:
-            return launched(_residuals, self._resolution.decoder(params, series), params, series)
+        def whitened(params: NumpyParams, series: Series) -> Array:
+            return launched(residuals_of, self._resolution.decoder(params, series), params, series)
 
         return row_by_row(problem, estimates, whitened)
 
     def predict(
-        self, params: Values, observations: Observations, steps: int, key: PRNGKeyArray
-    ) -> NormalMixture:
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
+    ) -> Predictive:
         if steps > 1:
             raise InputError(
                 "A switching model predicts its rows one step ahead only. Use forecast(steps=) to "
                 "look further from the end of the data."
             )
-        whole = np.flatnonzero(~np.isnan(observations.values).any(axis=1))
-        path = np.cumsum(observations.first)[whole]
-        series = replace(observations.rows(whole), first=np.diff(path, prepend=0) > 0).pack()
+        whole = ~np.isnan(observations.values).any(axis=1)
+        series = observations.keeping(whole).pack()
         likelihood = self._resolution.decoder(params, series)
         components = (
             len(quadrature.regimes_of(likelihood.grids)) * likelihood.sizes(len(series.times))[0]
         )
         check_array(3 * components * series.values.size, "This prediction", "Choose one path")
-        law = launched(_predictive, likelihood, params, series)
+        law = launched(predictive_of, likelihood, params, series)
         # A row with a missing value takes the law of row 0, which has none.
         places = np.zeros(len(observations.values), int)
-        places[whole] = np.arange(len(whole))
+        places[whole] = np.arange(whole.sum())
         return jax.tree.map(lambda part: np.asarray(part)[:, places], law)
 
     def forecast(
-        self, params: Values, whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         past = whole.rows(slice(known)).pack()
         likelihood = self._resolution.decoder(params, past)
@@ -137,10 +131,10 @@ class SwitchingEstimator(RegimeEstimator):
         )
         signals = np.asarray(drawn, np.float64)[:, observed : len(recent.first)]
         noise = np.sqrt(np.asarray(self.equation.noise_variance(as_real(params)), np.float64))
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        random = numpy_generator(key)
         return Law(signals.mean(axis=0), None, signals + noise * random.normal(size=signals.shape))
 
-    def smooth(self, params: Values, observations: Observations) -> Law:
+    def smooth(self, params: NumpyParams, observations: Observations) -> Law:
         raise InputError(
             "The state of a switching model is not smoothed. regime_probabilities() and segments() "
             "say what all of the data show of its regimes."
@@ -155,14 +149,14 @@ class SwitchingEstimator(RegimeEstimator):
     def by_regime(self, problem: Problem, solution: Solution) -> dict[str, ByRegime]:
         """Each regime's share of the steps in the long run, and its mean dwell time."""
 
-        def dwell(params: Values) -> Float[np.ndarray, " regimes"]:
+        def dwell(params: NumpyParams) -> Float[np.ndarray, " regimes"]:
             return 1 / params["switch_rate"].sum(axis=1)
 
         share = ByRegime.of(time_shares, problem, solution)
         return {"paths": share, "steps": share, "dwell": ByRegime.of(dwell, problem, solution)}
 
     def step_probabilities(
-        self, params: Values, observations: Observations
+        self, params: NumpyParams, observations: Observations
     ) -> Float[np.ndarray, "rows 2 regimes"]:
         """For the step into each row, the chances of going on in a regime and beginning in it."""
         likelihood = self._resolution.decoder(params, series := observations.pack())
@@ -170,7 +164,7 @@ class SwitchingEstimator(RegimeEstimator):
         return np.asarray(found, np.float64)[: len(observations.values)]
 
     def segment_normals(
-        self, params: Values, observations: Observations, segments: decoding.Segments
+        self, params: NumpyParams, observations: Observations, segments: decoding.Segments
     ) -> Float[np.ndarray, "segments q"]:
         """The posterior medians of the standard normal draws of segments that cover all steps."""
         if not self._resolution.random_entries:
@@ -197,16 +191,6 @@ class SwitchingEstimator(RegimeEstimator):
     @property
     def _resolution(self) -> Resolution:
         return Resolution(self.equation, self.options)
-
-
-def _predictive(likelihood: SwitchingLikelihood, params: Params, series: Series) -> NormalMixture:
-    law = likelihood.filter(params, series).predictive
-    assert isinstance(law, NormalMixture)
-    return law
-
-
-def _residuals(likelihood: SwitchingLikelihood, params: Params, series: Series) -> Array:
-    return likelihood.filter(params, series).residuals
 
 
 def _last_state(likelihood: SwitchingLikelihood, params: Params, series: Series) -> Probabilities:

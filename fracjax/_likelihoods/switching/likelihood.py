@@ -28,7 +28,7 @@ from fracjax._data.series import Series
 from fracjax._likelihoods.base import Filtered, Likelihood
 from fracjax._likelihoods.linear.system import System, blocks_of
 from fracjax._likelihoods.linear.transitions import Transitions, transitions
-from fracjax._likelihoods.predictive import NormalMixture
+from fracjax._likelihoods.predictive import Mixture, Normal
 from fracjax._likelihoods.regimes.units import unit_params
 from fracjax._likelihoods.switching import chain
 from fracjax._likelihoods.switching.chain import Hypotheses, Probabilities
@@ -66,14 +66,14 @@ class SwitchingLikelihood(Likelihood):
 
     def filter(self, params: Params, series: Series, key: PRNGKeyArray | None = None) -> Filtered:
         def laws(found: Stretch) -> tuple[Array, Array, Array, Array, Array]:
-            weights, mixture = _components(found)
-            errors, spread = mixture.errors[..., 0], jnp.sqrt(mixture.variances[..., 0])
-            return found.log_density, weights, errors, spread, _residuals(weights, mixture)
+            weights, each = _components(found)
+            errors, spread = each.errors[..., 0], jnp.sqrt(each.variances[..., 0])
+            return found.log_density, weights, errors, spread, _residuals(weights, each)
 
         state, kept = self.sweep(self.tables(params, series), series, laws)
         terms, weights, errors, spread, residuals = kept
         means = jnp.where(series.observed[:, None], series.values[:, None] - errors, jnp.nan)
-        law = NormalMixture(weights.T[..., None], means.swapaxes(0, 1), spread.swapaxes(0, 1))
+        law = Mixture(weights.T[..., None], Normal(means.swapaxes(0, 1), spread.swapaxes(0, 1)))
         return Filtered(terms, law, jnp.where(series.observed, residuals, jnp.nan), state)
 
     def log_densities(

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import logsumexp
 
 from fracjax._data.series import Series
-from fracjax._likelihoods.regimes.quadrature import Rule, gauss_hermite, trapezoid
+from fracjax._likelihoods.quadrature import Rule, gauss_hermite, trapezoid
 from fracjax._likelihoods.regimes.units import spread_in
 from fracjax._model.constraints import unconstrain
 from fracjax._model.equation import Params, Variation

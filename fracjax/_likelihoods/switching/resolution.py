@@ -7,17 +7,17 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from fracjax._core.arrays import as_real
 from fracjax._core.compile import program
 from fracjax._core.workload import Workload
 from fracjax._data.series import Series
 from fracjax._fitting.options import Options
 from fracjax._likelihoods.linear.transitions import SUBSTEPS
-from fracjax._likelihoods.regimes.ordering import Values
-from fracjax._likelihoods.regimes.units import as_real, size_of
+from fracjax._likelihoods.regimes.units import size_of
 from fracjax._likelihoods.switching import chain, decoding, quadrature
 from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._likelihoods.switching.quadrature import Axis, Grids
-from fracjax._model.equation import Equation
+from fracjax._model.equation import Equation, NumpyParams
 
 T = TypeVar("T")
 
@@ -52,12 +52,12 @@ class Resolution:
         axes = quadrature.default_axes(self.random_entries)
         return self._form((axes,) * self.equation.variation.regimes, WINDOW)
 
-    def accurate(self, params: Values, series: Series) -> SwitchingLikelihood:
+    def accurate(self, params: NumpyParams, series: Series) -> SwitchingLikelihood:
         """The form that gives a log-likelihood's value: the default, refined where needed."""
         fewest = min((axis.points for axis in self.default().grids[0]), default=0)
         return self._form(self._moving_grids(params, series, fewest), WINDOW)
 
-    def decoder(self, params: Values, series: Series, fewest: int = 3) -> SwitchingLikelihood:
+    def decoder(self, params: NumpyParams, series: Series, fewest: int = 3) -> SwitchingLikelihood:
         """The form that gives probabilities, predictions and residuals."""
         window = DECODING_WINDOW if self.random_entries else WINDOW
         return self._form(self._moving_grids(params, series, fewest), window)
@@ -71,12 +71,12 @@ class Resolution:
         """The form that a search maximises."""
         return self._form(grids, SEARCH_WINDOW if self.random_entries else WINDOW)
 
-    def search_grids(self, params: Values, series: Series) -> Grids:
+    def search_grids(self, params: NumpyParams, series: Series) -> Grids:
         """The quadrature for a search from these parameters."""
         widths, spreads = self._peak_widths(params, series), self._spreads(params)
         return tuple(map(quadrature.search_axes, widths, spreads))
 
-    def suffices(self, grids: Grids, params: Values, series: Series) -> bool:
+    def suffices(self, grids: Grids, params: NumpyParams, series: Series) -> bool:
         """Whether a search's quadrature still suits the parameters at which it has ended."""
         widths, spreads = self._peak_widths(params, series), self._spreads(params)
         return all(map(quadrature.suffices, grids, widths, spreads))
@@ -85,11 +85,11 @@ class Resolution:
         window = int(np.ceil(min(self.options.window or window, 2**30)))
         return SwitchingLikelihood(self.equation, window, grids, self.options.substeps or SUBSTEPS)
 
-    def _moving_grids(self, params: Values, series: Series, fewest: int) -> Grids:
+    def _moving_grids(self, params: NumpyParams, series: Series, fewest: int) -> Grids:
         widths = self._peak_widths(params, series)
         return tuple(quadrature.moving_axes(own, fewest) for own in widths)
 
-    def _spreads(self, params: Values) -> Float[np.ndarray, "regimes q"]:
+    def _spreads(self, params: NumpyParams) -> Float[np.ndarray, "regimes q"]:
         regimes = range(self.equation.variation.regimes)
         return np.array(
             [
@@ -98,7 +98,7 @@ class Resolution:
             ]
         )
 
-    def _peak_widths(self, params: Values, series: Series) -> Float[np.ndarray, "regimes q"]:
+    def _peak_widths(self, params: NumpyParams, series: Series) -> Float[np.ndarray, "regimes q"]:
         if not self.random_entries:
             return np.zeros((self.equation.variation.regimes, 0))
         information = launched(decoding.segment_information, self.coarse(1), params, series)
@@ -106,13 +106,16 @@ class Resolution:
         return quadrature.peak_widths(np.asarray(information), rates, time_shares(params), series)
 
 
-def time_shares(params: Values) -> Float[np.ndarray, " regimes"]:
+def time_shares(params: NumpyParams) -> Float[np.ndarray, " regimes"]:
     """The share of its time that a path spends in each regime."""
     return np.asarray(chain.stationary_law(as_real(params["switch_rate"])))
 
 
 def launched(
-    function: Callable[..., T], likelihood: SwitchingLikelihood, params: Values, *arrays: PyTree
+    function: Callable[..., T],
+    likelihood: SwitchingLikelihood,
+    params: NumpyParams,
+    *arrays: PyTree,
 ) -> T:
     """`function` of a likelihood and of concrete parameters, as a compiled program."""
     return program(function, 0, workload=Workload.LIGHT_LOOP)(likelihood, as_real(params), *arrays)

@@ -5,12 +5,13 @@ the Kalman filter's prediction, and the noise's memory is emptied wherever a seg
 """
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from fracjax._core.arrays import choose
 from fracjax._core.scans import get
 from fracjax._data.series import Series, finest
 from fracjax._likelihoods.linear import kalman
@@ -24,8 +25,6 @@ from fracjax._likelihoods.switching.likelihood import SwitchingLikelihood
 from fracjax._likelihoods.switching.quadrature import nodes_at
 from fracjax._model.equation import Params
 from fracjax._noise.steps import Step
-
-T = TypeVar("T")
 
 
 class Segment(NamedTuple):
@@ -122,15 +121,15 @@ def _walk(
         differs = get(series.grid.which, row) != get(series.grid.which, row - 1)
         differs |= cut | (row <= begin + 1) | (not equation.autonomous)
         step = jax.lax.cond(differs & (row >= begin), step_at, lambda _: step, row)
-        state = _either(row == begin, start, _either(cut, _without_memory(state), state))
+        state = choose(row == begin, start, choose(cut, _without_memory(state), state))
         moved = (row != begin) | (series.exposure is not None)
-        state = _either(moved, kalman.predict(state, *step), state)
+        state = choose(moved, kalman.predict(state, *step), state)
         drawn = kalman.draw(state, normals)
         if y0 is None:
             noise = equation.noise_variance(params)
             noise += 0.0 if series.errors is None else get(series.errors, row) ** 2
             values = (get(series.values, row) - level)[:, None]
-            drawn = _either(row < known, kalman.observe(state, seen, values, noise)[0], drawn)
+            drawn = choose(row < known, kalman.observe(state, seen, values, noise)[0], drawn)
         return (drawn, step), drawn.state[:, 0]
 
     normals = jax.random.normal(key, (len(rows), size, 1))
@@ -156,7 +155,7 @@ def _segments(
             _choice(regime_key, chances), jax.random.normal(normal_key, segment.normals.shape)
         )
         cut = (new.regime != segment.regime) & (row >= jnp.maximum(known, 2))
-        segment = _either(cut, new, segment)
+        segment = choose(cut, new, segment)
         return segment, (segment, cut)
 
     rows = len(series.times)
@@ -190,7 +189,3 @@ def _without_memory(state: FilterState) -> FilterState:
 def _choice(key: PRNGKeyArray, chances: Float[Array, " n"]) -> Int[Array, ""]:
     totals = jnp.cumsum(chances)
     return jnp.sum(totals[:-1] <= totals[-1] * jax.random.uniform(key), dtype=jnp.int32)
-
-
-def _either(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

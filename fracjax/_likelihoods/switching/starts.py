@@ -9,9 +9,9 @@ from fracjax._fitting.options import Options
 from fracjax._fitting.problem import Problem
 from fracjax._likelihoods.estimator import fit_all
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
-from fracjax._likelihoods.regimes.ordering import Values
 from fracjax._likelihoods.regimes.starts import common_start, starting_theta
 from fracjax._model.constraints import Constraint, constrain, unconstrain
+from fracjax._model.equation import NumpyParams
 from fracjax._model.layout import Layout
 
 DWELL = 20
@@ -50,7 +50,7 @@ def switching_starts(problem: Problem) -> list[Float[np.ndarray, " p"]]:
     return [apart(pattern) for pattern in patterns]
 
 
-def _without_regimes(problem: Problem) -> tuple[Values, Values]:
+def _without_regimes(problem: Problem) -> tuple[NumpyParams, NumpyParams]:
     """One fit's values in every regime, and how their estimates scatter over short segments."""
     variation, common = problem.equation.variation, common_start(problem)
     base, added = variation.base, problem.equation.constraints.keys() - variation.base.constraints
@@ -84,7 +84,7 @@ def _without_regimes(problem: Problem) -> tuple[Values, Values]:
     return common | centre, layout.split(np.where(usable, errors, 1.0), _first(single.fixed))
 
 
-def _first(values: Values) -> Values:
+def _first(values: NumpyParams) -> NumpyParams:
     return {name: value[0] for name, value in values.items()}
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import fracjax as fj
-from fracjax._sde.flow import Pace, Piece, cross
+from fracjax._sde.flow import StepControl, Substep, cross
 from fracjax._sde.loops import FORWARD, differentiable
 
 SEASONAL = fj.Model(
@@ -54,9 +54,9 @@ def test_steps_chosen_at_run_time_can_be_reversed_in_many_parameters():
     )
 
     def end(reversible, rates):
-        piece = Piece(jnp.zeros(()), jnp.ones(()), jnp.zeros(1))
-        given = model._equation, "rk4", {"rates": rates, "hurst": 0.5}, piece, jnp.full(1, 2.0)
-        return cross(*given, 32.0, Pace(0.5, 12), 256 * reversible)[0]
+        substep = Substep(jnp.zeros(()), jnp.ones(()), jnp.zeros(1))
+        given = model._equation, "rk4", {"rates": rates, "hurst": 0.5}, substep, jnp.full(1, 2.0)
+        return cross(*given, 32.0, StepControl(0.5, 12), 256 * reversible)[0]
 
     gradient = jax.jit(jax.grad(lambda rates: differentiable(end, rates)))(rates)
     np.testing.assert_allclose(gradient, -((0.25 + 2 * rates.sum()) ** -1.5), rtol=2e-3)

@@ -29,7 +29,7 @@ from fracjax._likelihoods.hidden import smoother
 from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
 from fracjax._likelihoods.hidden.linear_state.propagation import propagate
 from fracjax._likelihoods.hidden.smoother import Sites
-from fracjax._likelihoods.hidden.tilting import NODES, gauss_hermite, tilt
+from fracjax._likelihoods.hidden.tilting import NODES, standard_rule, tilt
 from fracjax._likelihoods.monte_carlo import UNTRUSTED
 from fracjax._model.equation import Params
 from fracjax._model.layout import Layout
@@ -98,7 +98,7 @@ def _loglik_error(
 
     lagged = smoother.backward(prior.chain(sites.centre), prior.predicted(sites), LAGS).lagged
     whitening = jax.vmap(lambda root: divide(root, jnp.eye(dim)))(frame.root)
-    nodes = jnp.asarray(gauss_hermite(dim, order)[0], float)
+    nodes = standard_rule(dim, order)[0]
     third, fourth = jax.vmap(_cumulants, (None, 0))(nodes, finer.weights)
 
     def pairs_at(lag: Int[Array, ""]) -> Float[Array, ""]:

@@ -1,20 +1,18 @@
 """Fitting a linear state under any observation law, and checking the approximation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from fracjax._core.ahead import has_spare_core
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import as_real, real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import InputError
 from fracjax._core.faults import Fault, Option
-from fracjax._core.runtime import is_tracing
+from fracjax._core.runtime import is_tracing, numpy_generator
 from fracjax._core.workload import Workload
 from fracjax._data.observations import Observations
 from fracjax._data.series import Series, bucket
@@ -25,9 +23,9 @@ from fracjax._fitting.search import compile_ahead
 from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
-from fracjax._likelihoods.estimator import Estimator, Gradient, Law, fitted_to, row_by_row
+from fracjax._likelihoods.estimator import Estimator, Gradient, Law, Settings, fitted_to, row_by_row
 from fracjax._likelihoods.hidden.compound import Compound
-from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
+from fracjax._likelihoods.hidden.laws import impossible_row, unstarted
 from fracjax._likelihoods.hidden.linear_state.accuracy import accuracy_at
 from fracjax._likelihoods.hidden.linear_state.forecast import forecast
 from fracjax._likelihoods.hidden.linear_state.likelihood import PropagationLikelihood
@@ -39,7 +37,7 @@ from fracjax._likelihoods.hidden.tilting import NODES
 from fracjax._likelihoods.linear.refusals import refusal
 from fracjax._likelihoods.linear.transitions import SUBSTEPS
 from fracjax._likelihoods.packing import Packing
-from fracjax._model.equation import Params
+from fracjax._model.equation import Params, ParamValues
 from fracjax._model.layout import Layout
 
 NAME = "expectation propagation"
@@ -53,9 +51,6 @@ NOT_CONVERGED = (
 SPACING = 0.05
 """The step, in standard errors, of the differences that give the observed information. A shorter
 one would magnify the tolerance of the sites."""
-
-Values = Mapping[str, ArrayLike]
-"""Concrete parameters by name."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +81,7 @@ class PropagationEstimator(Estimator):
                 f"{max(NODES)} coordinates at most, not {self.equation.dim}."
             )
 
-    def objective(self, settings: Mapping[str, object]) -> PropagationObjective:
+    def objective(self, settings: Settings) -> PropagationObjective:
         return PropagationObjective(self.likelihood)
 
     def maximise(self, problem: Problem) -> Solutions:
@@ -117,7 +112,7 @@ class PropagationEstimator(Estimator):
             return super().loglik(params, series, key)
         return self._approximate(params, series)[1]
 
-    def why_undefined(self, params: Params, observations: Observations) -> str:
+    def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         return self._refusal(params, observations) or NOT_CONVERGED
 
     def score(self, params: Params, observations: Observations, key: PRNGKeyArray) -> Gradient:
@@ -126,8 +121,8 @@ class PropagationEstimator(Estimator):
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         run = program(_residuals, 0, workload=Workload.LIGHT_LOOP)
 
-        def of_one(params: Values, series: Series) -> Float[Array, "rows k"]:
-            return run(self.likelihood, real(params), series, problem.key)
+        def of_one(params: ParamValues, series: Series) -> Float[Array, "rows k"]:
+            return run(self.likelihood, as_real(params), series, problem.key)
 
         return row_by_row(problem, estimates, of_one)
 
@@ -136,10 +131,10 @@ class PropagationEstimator(Estimator):
         return fitted_to(problem, problem.map(_scores, (self.objective({}), problem.layout), theta))
 
     def predict(
-        self, params: Values, observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: ParamValues, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Compound:
         series = replace(observations.pack(), complete=False)
-        arguments = self.likelihood, real(params), series, np.int32(steps)
+        arguments = self.likelihood, as_real(params), series, np.int32(steps)
         if self.equation.feedback is None or steps == 1:
             return program(PropagationLikelihood.predict, 0, workload=Workload.LIGHT_LOOP)(
                 *arguments
@@ -148,16 +143,15 @@ class PropagationEstimator(Estimator):
         return program(simulate, 0, workload=Workload.HEAVY_LOOP)(*arguments, key)
 
     def forecast(
-        self, params: Values, whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: ParamValues, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
-        ahead, past = len(whole.values) - known, np.arange(len(whole.values))[:, None] < known
-        whole = replace(whole, values=np.where(past, whole.values, np.nan))
+        ahead, whole = len(whole.values) - known, whole.missing_from(known)
         approximation = self._converged(params, whole)
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        random = numpy_generator(key)
         normals = random.standard_normal((bucket(ahead), self.equation.dim, count))
         found = program(forecast, 0, workload=Workload.LIGHT_LOOP)(
             self.likelihood,
-            real(params),
+            as_real(params),
             whole.pack(),
             approximation,
             np.int32(known),
@@ -167,10 +161,10 @@ class PropagationEstimator(Estimator):
         mean, paths = (np.asarray(part, np.float64)[:ahead] for part in (found.mean, found.paths))
         return Law(mean, None, paths.swapaxes(0, 1), found.marginals)
 
-    def smooth(self, params: Values, observations: Observations) -> Law:
+    def smooth(self, params: ParamValues, observations: Observations) -> Law:
         run = program(PropagationLikelihood.smooth, 0, workload=Workload.TINY_LOOP)
         approximation, rows = self._converged(params, observations), len(observations.values)
-        states = run(self.likelihood, real(params), observations.pack(), approximation)
+        states = run(self.likelihood, as_real(params), observations.pack(), approximation)
         mean, variance = (np.array(part, np.float64)[:rows] for part in states)
         std = np.sqrt(np.einsum("rii->ri", variance))
         if not observations.recording.stationary:
@@ -200,22 +194,22 @@ class PropagationEstimator(Estimator):
             _report_accuracy(solution, float(error), float(bias), stands)
 
     def _approximate(
-        self, params: Values, series: Series
+        self, params: ParamValues, series: Series
     ) -> tuple[Approximation, Float[Array, ""]]:
         """The sites and the log-likelihood, from one program for all that needs either."""
         run = program(_approximate, 0, workload=Workload.LIGHT_LOOP)
-        return run(self.likelihood, real(params), replace(series, complete=False))
+        return run(self.likelihood, as_real(params), replace(series, complete=False))
 
-    def _converged(self, params: Values, observations: Observations) -> Approximation:
+    def _converged(self, params: ParamValues, observations: Observations) -> Approximation:
         approximation, _ = self._approximate(params, observations.pack())
         if not approximation.converged:
             raise InputError(self._refusal(params, observations) or NOT_CONVERGED)
         return approximation
 
-    def _refusal(self, params: Values, observations: Observations) -> str | None:
+    def _refusal(self, params: ParamValues, observations: Observations) -> str | None:
         """Why the model cannot describe the data, if it is for their start or their values."""
         equation, series = self.equation, observations.pack()
-        system = program(state_system, 0, workload=Workload.TINY)(equation, real(params), series)
+        system = program(state_system, 0, workload=Workload.TINY)(equation, as_real(params), series)
         return refusal(equation, system, series) or impossible_row(equation, params, observations)
 
 

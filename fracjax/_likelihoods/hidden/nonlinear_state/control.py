@@ -23,10 +23,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fracjax._core.kernels import once
-from fracjax._core.matrices import apply, diagonal, divide, inner, product, times
+from fracjax._core.matrices import apply, cholesky, diagonal, divide, inner, product, times
 from fracjax._core.scans import lean_scan
 from fracjax._likelihoods.hidden.nonlinear_state.linearisation import Gaussian
-from fracjax._likelihoods.hidden.smoother import cholesky
 
 
 class NoiseModel(NamedTuple):

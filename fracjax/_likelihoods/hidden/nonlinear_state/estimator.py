@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from fracjax._core.arrays import real_type
+from fracjax._core.arrays import as_real, real_type
 from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import Fault, Option
@@ -25,12 +25,13 @@ from fracjax._likelihoods.estimator import (
     Estimator,
     Gradient,
     Law,
+    Settings,
     fitted_to,
     row_by_row,
     untraceable,
 )
 from fracjax._likelihoods.hidden import predictive
-from fracjax._likelihoods.hidden.laws import impossible_row, real, unstarted
+from fracjax._likelihoods.hidden.laws import impossible_row, unstarted
 from fracjax._likelihoods.hidden.nonlinear_state import fitting, paths
 from fracjax._likelihoods.hidden.nonlinear_state.first_state import first_states
 from fracjax._likelihoods.hidden.nonlinear_state.likelihood import (
@@ -43,12 +44,11 @@ from fracjax._likelihoods.hidden.nonlinear_state.objectives import (
 )
 from fracjax._likelihoods.hidden.nonlinear_state.prediction import predict_rows
 from fracjax._likelihoods.hidden.nonlinear_state.windows import MeanWeight, degeneracy
-from fracjax._likelihoods.monte_carlo import Settings
 from fracjax._likelihoods.packing import Packing
 from fracjax._likelihoods.predictive import Predictive
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, NumpyParams, Params, ParamValues
 from fracjax._model.layout import Layout
-from fracjax._sde.schemes import DEFAULT_SCHEME, check_hurst, lowest_hurst
+from fracjax._sde.schemes import DEFAULT_SCHEME, lowest_hurst
 
 LOGLIK_PATHS = 64
 """The default draws of `loglik` and of `score`, which average over no further evaluations."""
@@ -82,14 +82,13 @@ class ImportanceEstimator(Estimator):
             template = "A hidden state is integrated by {scheme} only."
             raise InputError(Fault("not_honoured", template, scheme=Option("scheme", "rk4")))
 
-    def lowest_hurst(self, params: Params, observations: Observations) -> float:
+    def lowest_hurst(self, params: ParamValues, observations: Observations) -> float:
         covariates = {name: own[0] for name, own in observations.covariates.items()}
-        values = params | covariates | {"hurst": np.min(params["hurst"])}
+        values = dict(params) | covariates | {"hurst": np.min(params["hurst"])}
         time, states = float(observations.times[0]), np.ones((1, self.equation.dim))
-        check_hurst(self.equation, DEFAULT_SCHEME, values, time, states, adaptive=True)
         return lowest_hurst(self.equation, DEFAULT_SCHEME, values, time, states, adaptive=True)
 
-    def why_undefined(self, params: Params, observations: Observations) -> str:
+    def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         return impossible_row(self.equation, params, observations) or OVERFLOWS
 
     def objective(self, settings: Settings) -> ImportanceObjective | None:
@@ -124,7 +123,7 @@ class ImportanceEstimator(Estimator):
     def loglik(self, params: Params, series: Series, key: PRNGKeyArray | None) -> Float[Array, ""]:
         likelihood, key = self._likelihood_at(params, series), as_key(0) if key is None else key
         run = program(ImportanceLikelihood.with_errors, 0, workload=Workload.LIGHT_LOOP)
-        values = real(params) if is_concrete(params, series, key) else params
+        values = as_real(params) if is_concrete(params, series, key) else params
         found = run(likelihood, values, series, key)
         if is_concrete(found):
             self._warn_if_doubtful(params, series, likelihood, found)
@@ -134,7 +133,7 @@ class ImportanceEstimator(Estimator):
         series = observations.pack()
         likelihood = self._likelihood_at(params, series)
         run = program(_with_slopes, 0, workload=Workload.LIGHT_LOOP)
-        found, slopes = jax.device_get(run(likelihood, real(params), series, key))
+        found, slopes = jax.device_get(run(likelihood, as_real(params), series, key))
         self._warn_if_doubtful(params, series, likelihood, found)
         undefined = 0.0 if np.isfinite(found.loglik) else np.nan
         counts = {"substeps": likelihood.substeps, "n_paths": likelihood.n_paths}
@@ -145,7 +144,7 @@ class ImportanceEstimator(Estimator):
         )
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        def of_one(params: Params, series: Series) -> Float[Array, "rows k"]:
+        def of_one(params: NumpyParams, series: Series) -> Float[Array, "rows k"]:
             substeps = self._substeps(params, series)
             mean, variance = paths.survey(self.equation, params, series, substeps).predicted
             return predictive.residuals(self.equation, params, series, mean, variance, problem.key)
@@ -160,17 +159,19 @@ class ImportanceEstimator(Estimator):
         return fitted_to(problem, problem.map(_row_scores, static, theta, substeps))
 
     def predict(
-        self, params: Params, observations: Observations, steps: int, key: PRNGKeyArray
+        self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
     ) -> Predictive:
         # The rows before a path's state is first seen become paths of their own, with no values.
         begun = self._has_begun(observations)
         values = np.where(begun[:, None], observations.values, np.nan)
         first = observations.first | ~np.roll(begun, 1)
         series = replace(observations, values=values, first=first).pack()
-        return program(predict_rows, 0)(self.equation, real(params), series, np.int32(steps), key)
+        return program(predict_rows, 0)(
+            self.equation, as_real(params), series, np.int32(steps), key
+        )
 
     def forecast(
-        self, params: Params, whole: Observations, known: int, count: int, key: PRNGKeyArray
+        self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
         is_past, ahead = np.arange(len(whole.values)) < known, slice(known, len(whole.values))
         series = replace(whole, values=np.where(is_past[:, None], whole.values, np.nan)).pack()
@@ -178,7 +179,7 @@ class ImportanceEstimator(Estimator):
         draws, means = paths.forecast(self.equation, params, series, substeps, ahead, count, key)
         return Law(means.mean(axis=1), None, draws.swapaxes(0, 1))
 
-    def smooth(self, params: Params, observations: Observations) -> Law:
+    def smooth(self, params: NumpyParams, observations: Observations) -> Law:
         """The state is left unknown before the row at which the likelihood's path begins."""
         kept = self._has_begun(observations)
         for rows in observations.paths():
@@ -203,7 +204,7 @@ class ImportanceEstimator(Estimator):
         begins = seen.all(axis=1) if self.equation.observation_kind == "state" else seen.any(axis=1)
         return np.concatenate([np.cumsum(begins[rows]) > 0 for rows in observations.paths()])
 
-    def _substeps(self, params: Params, series: Series) -> int:
+    def _substeps(self, params: ParamValues, series: Series) -> int:
         """The user's, or else as many as are needed. A trace cannot tell, and takes the default."""
         if self.options.substeps or is_tracing(params, series):
             return self.likelihood.substeps

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fracjax._core.matrices import diagonal, product
+from fracjax._core.matrices import cholesky, diagonal, product
 from fracjax._likelihoods.hidden.laws import Rows, law_of, log_density
 from fracjax._likelihoods.hidden.nonlinear_state.splitting import SplitStep, after_drift, after_kick
-from fracjax._likelihoods.hidden.smoother import Sites, cholesky
+from fracjax._likelihoods.hidden.smoother import Sites
 from fracjax._model.equation import Equation, Params
 
 Tree = TypeVar("Tree")

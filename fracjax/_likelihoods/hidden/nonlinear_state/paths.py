@@ -15,13 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy import special
 
+from fracjax._core.arrays import as_real
 from fracjax._core.compile import program
 from fracjax._core.errors import ConvergenceWarning, warn
 from fracjax._core.limits import check_array
 from fracjax._core.workload import Workload
 from fracjax._data.series import Series
 from fracjax._likelihoods.hidden import predictive
-from fracjax._likelihoods.hidden.laws import Rows, real, rows_of
+from fracjax._likelihoods.hidden.laws import Rows, rows_of
 from fracjax._likelihoods.hidden.nonlinear_state.first_state import first_states
 from fracjax._likelihoods.hidden.nonlinear_state.gaussian_filter import filter_rows
 from fracjax._likelihoods.hidden.nonlinear_state.linearisation import Gaussian, expectation
@@ -29,7 +30,7 @@ from fracjax._likelihoods.hidden.nonlinear_state.proposal import Steps
 from fracjax._likelihoods.hidden.nonlinear_state.sampling import LOST, draw_paths
 from fracjax._likelihoods.hidden.nonlinear_state.splitting import substeps_by_row
 from fracjax._likelihoods.hidden.nonlinear_state.windows import block_length
-from fracjax._model.equation import Equation, Params
+from fracjax._model.equation import Equation, Params, ParamValues
 from fracjax._sde.flow import fastest_rate
 
 DEFAULT_SUBSTEPS = 4
@@ -61,13 +62,13 @@ class _Chunk(NamedTuple):
     block: int
 
 
-def survey(equation: Equation, params: Params, series: Series, substeps: int) -> Survey:
+def survey(equation: Equation, params: ParamValues, series: Series, substeps: int) -> Survey:
     """Run the filter on concrete data, with so many substeps in an interval on average."""
     run = program(_survey, 0, workload=Workload.LIGHT_LOOP)
-    return run(equation, real(params), series, np.int32(substeps))
+    return run(equation, as_real(params), series, np.int32(substeps))
 
 
-def substeps_for(equation: Equation, params: Params, series: Series) -> int:
+def substeps_for(equation: Equation, params: ParamValues, series: Series) -> int:
     """As many as the drift's rate needs, and so many that a long interval leaves others some."""
     grid = series.grid
     lengths = np.asarray(grid.lengths)[np.asarray(grid.which)][~np.asarray(grid.first)]
@@ -88,7 +89,7 @@ def check_size(equation: Equation, rows: int, substeps: int, draws: int) -> None
 
 
 def smoothed(
-    equation: Equation, params: Params, series: Series, substeps: int, key: PRNGKeyArray
+    equation: Equation, params: ParamValues, series: Series, substeps: int, key: PRNGKeyArray
 ) -> tuple[Float[np.ndarray, "rows m"], Float[np.ndarray, "draws rows m"]]:
     """Each row's mean, and draws of its state. Each row has its own, so they are not paths."""
     rows = np.arange(len(series.times))
@@ -107,7 +108,7 @@ def smoothed(
 
 def forecast(
     equation: Equation,
-    params: Params,
+    params: ParamValues,
     series: Series,
     substeps: int,
     ahead: slice,
@@ -126,12 +127,17 @@ def forecast(
     _warn_if_few(weights[None])
     chosen = np.concatenate(states, axis=2)[..., _resample(weights, count)]
     observe = program(_observe, 0, workload=Workload.LIGHT)
-    draws, means = observe(equation, real(params), series, np.int32(ahead.start), chosen, key)
+    draws, means = observe(equation, as_real(params), series, np.int32(ahead.start), chosen, key)
     return np.asarray(draws, np.float64), np.asarray(means, np.float64)
 
 
 def _chunks(
-    equation: Equation, params: Params, series: Series, substeps: int, key: PRNGKeyArray, count: int
+    equation: Equation,
+    params: ParamValues,
+    series: Series,
+    substeps: int,
+    key: PRNGKeyArray,
+    count: int,
 ) -> Iterator[_Chunk]:
     """At least `count` draws, a few at a time so that the memory stays bounded."""
     size = 256 if len(series.times) * substeps <= 2**16 else 32
@@ -139,7 +145,7 @@ def _chunks(
     run = program(_sample, 0, 1, 2, workload=Workload.LIGHT_LOOP)
     for number in range(-(-count // size)):
         states, log_weights, block = run(
-            equation, substeps, size, real(params), series, key, np.uint32(number)
+            equation, substeps, size, as_real(params), series, key, np.uint32(number)
         )
         yield _Chunk(
             np.asarray(states, np.float64), np.asarray(log_weights, np.float64), int(block)

@@ -25,7 +25,7 @@ from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.lookahead import DRAWS, FINE, Lookahead, NoiseMemory
 from fracjax._likelihoods.quantile_table import QuantileTable
 from fracjax._model.equation import Equation, Params
-from fracjax._sde.flow import fastest_rate, tempo
+from fracjax._sde.flow import fastest_rate, steps_in_time
 
 FEWEST_SUBSTEPS = 4
 """The drift's rate does not show a diffusion that changes, or whose columns do not commute."""
@@ -103,4 +103,6 @@ def _coarseness(
 ) -> Float[Array, ""]:
     """The drift's rate times the step, or what the coefficients' change in time calls for."""
     rate = fastest_rate(lambda state: equation.drift(t, state, params), y)
-    return jnp.maximum(rate * length, FINE * tempo(equation, params, t - length / 2, length, y))
+    return jnp.maximum(
+        rate * length, FINE * steps_in_time(equation, params, t - length / 2, length, y)
+    )
