@@ -86,7 +86,7 @@ def exact_objective(series: Standardised) -> Objective:
 
 
 def whittle_objective(series: Standardised) -> Objective:
-    """The same with a circulant covariance and without frequency zero, which holds the mean."""
+    """Whittle's objective: a circulant covariance, less frequency zero, which holds the mean."""
     batches = _batches(series)
     counts = _counts(batches, lost=1)
     lengths = {batch.steps.shape[1] for batch in batches}

@@ -69,5 +69,5 @@ def predictive_of(likelihood: Likelihood, params: Params, series: Series) -> Pre
 
 
 def residuals_of(likelihood: Likelihood, params: Params, series: Series) -> Float[Array, "rows k"]:
-    """The same for its residuals."""
+    """The filter's residuals alone, so that their program computes nothing else."""
     return likelihood.filter(params, series).residuals

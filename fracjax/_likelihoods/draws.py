@@ -23,7 +23,7 @@ Logliks = Float[np.ndarray, "sets draws"]
 Loglik = Callable[[Static, Params, PyTree, PRNGKeyArray], Float[Array, ""]]
 """A function of a static argument, the parameters, the series and a key."""
 
-ABREAST = 32
+DRAWS_AT_ONCE = 32
 """How many draws an accelerator takes at once. Each needs the memory of one likelihood."""
 
 
@@ -52,18 +52,18 @@ def in_blocks(
 
 def each_draw(function: Callable[[PyTree], Result], draws: PyTree) -> Result:
     """`function` along the first axis of `draws`."""
-    return jax.lax.map(function, draws, batch_size=None if on_one_cpu() else ABREAST)
+    return jax.lax.map(function, draws, batch_size=None if on_one_cpu() else DRAWS_AT_ONCE)
 
 
 def by_function(problem: Problem, loglik: Loglik[Static], static: Static, theta: Thetas) -> Logliks:
-    """The values of any likelihood. Each batch of `ABREAST` draws has a key."""
+    """The values of any likelihood. The draws that are taken at once share a key."""
     words = np.asarray(jax.random.key_data(problem.key))
 
     def evaluate(problem: Problem, live: Live, *inputs: PyTree) -> Float[Array, "width size"]:
         keys = np.tile(words, (len(live), 1))
         return problem.call(live, _batch_of_draws, (loglik, static, problem.layout), *inputs, keys)
 
-    return in_blocks(problem, theta, 1 if theta.shape[1] == 1 else ABREAST, evaluate)
+    return in_blocks(problem, theta, 1 if theta.shape[1] == 1 else DRAWS_AT_ONCE, evaluate)
 
 
 def _batch_of_draws(

@@ -164,7 +164,7 @@ class Estimator:
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
         """Whitened prediction errors for a group; NaN where nothing is predicted."""
-        return row_by_row(problem, estimates, partial(program(residuals_of, 0), self.likelihood))
+        return for_each_set(problem, estimates, partial(program(residuals_of, 0), self.likelihood))
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Each observation's share of the gradient in θ, for a group."""
@@ -229,10 +229,10 @@ def scores_of(
 ) -> Float[np.ndarray, "sets rows p"]:
     """The gradient in θ of each row's log-density, at the estimates of a group."""
     theta = estimates.column("theta").astype(real_type())
-    return fitted_to(problem, problem.map(row_scores, (likelihood, problem.layout), theta))
+    return unpacked_rows(problem, problem.map(row_scores, (likelihood, problem.layout), theta))
 
 
-def row_by_row(
+def for_each_set(
     problem: Problem, estimates: Solutions, function: Callable[[NumpyParams, Series], ArrayLike]
 ) -> Float[np.ndarray, "sets rows any"]:
     """`function(params, series)` of each data set, as long as the problem's observations."""
@@ -240,10 +240,10 @@ def row_by_row(
         function(problem.params(row, theta), jax.tree.map(lambda leaf: leaf[row], problem.series))  # noqa: B023
         for row, theta in enumerate(estimates.column("theta"))
     ]
-    return fitted_to(problem, np.array(found, dtype=np.float64))
+    return unpacked_rows(problem, np.array(found, dtype=np.float64))
 
 
-def fitted_to(problem: Problem, rows: Float[np.ndarray, "sets padded any"]) -> np.ndarray:
+def unpacked_rows(problem: Problem, rows: Float[np.ndarray, "sets padded any"]) -> np.ndarray:
     """Values for each packed row as values for each of the observations', NaN for padding."""
     source = problem.observations.source
     return np.where(source[..., None] < 0, np.nan, resized(rows, source.shape[1], 1, np.nan))

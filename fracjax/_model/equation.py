@@ -22,16 +22,16 @@ Params = dict[str, Float[Array, "..."]]
 """Values by name: all parameters, `"hurst"` among them, and any covariates at one time."""
 
 NumpyParams = dict[str, np.ndarray]
-"""The same outside compiled code, as a fit finds and reports them."""
+"""Parameters by name outside compiled code, as a fit finds and reports them."""
 
 ParamValues = Mapping[str, ArrayLike]
-"""The same as numbers or arrays of any kind."""
+"""Parameters by name, as numbers or as arrays of either kind."""
 
 Field = Callable[[Float[ArrayLike, ""], Float[Array, " m"], Params], Any]
 """A function of the time, the state and the parameters. It gives an array, or a user's law."""
 
 Shapes = tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct, dict[str, jax.ShapeDtypeStruct]]
-"""Those of the arguments of a `Field`."""
+"""The shapes of the arguments of a `Field`."""
 
 Value = TypeVar("Value")
 

@@ -119,7 +119,7 @@ def _draw_steps(ax: Axes, picture: PopulationPicture) -> None:
 
 
 def _step_lengths(values: Float[np.ndarray, "rows k ..."], first: np.ndarray) -> np.ndarray:
-    """From each row to the next, and NaN between paths."""
+    """The distance from each row to the next, and NaN between paths."""
     lengths = np.linalg.norm(np.diff(values, axis=0), axis=1)
     lengths[first[1:]] = np.nan
     return lengths

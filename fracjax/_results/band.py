@@ -32,7 +32,7 @@ STARTS = 16
 """The most paths whose starting points the band is pooled over. Each costs one forecast."""
 
 
-class Outlook(NamedTuple):
+class ExpectedChange(NamedTuple):
     """The change since a path's first observation, at the times of the longest path."""
 
     elapsed: Float[np.ndarray, " points"]
@@ -43,7 +43,9 @@ class Outlook(NamedTuple):
     """As they would be measured, with the known errors too."""
 
 
-def outlook(estimator: Estimator, params: dict[str, np.ndarray], data: Observations) -> Outlook:
+def expected_change(
+    estimator: Estimator, params: dict[str, np.ndarray], data: Observations
+) -> ExpectedChange:
     """The forecast over the longest path's times, from the first observations of some paths."""
     path = data.rows(longest(data))
     # So many rows are needed to fix the first state.
@@ -65,7 +67,9 @@ def outlook(estimator: Estimator, params: dict[str, np.ndarray], data: Observati
             law = estimator.forecast(params, begun, known, DRAWS // len(starts), key)
             laws.append(law if path.errors is None else _measured(law, path.errors[known:], key))
     except InputError:
-        return Outlook(np.empty(0), *(np.empty((size, 0, starts.shape[1])) for size in (3, 0)))
+        return ExpectedChange(
+            np.empty(0), *(np.empty((size, 0, starts.shape[1])) for size in (3, 0))
+        )
     draws = np.concatenate([law.paths - start for law, start in zip(laws, starts, strict=True)])
     with np.errstate(all="ignore"):
         if len(laws) == 1 and laws[0].std is not None:
@@ -79,7 +83,9 @@ def outlook(estimator: Estimator, params: dict[str, np.ndarray], data: Observati
     )
     count = np.cumprod((abs(points) < 1e150).all(axis=(0, 2))).sum()
     count = count if count > known else 0
-    return Outlook((path.elapsed - path.elapsed[0])[:count], points[:, :count], draws[:, :count])
+    return ExpectedChange(
+        (path.elapsed - path.elapsed[0])[:count], points[:, :count], draws[:, :count]
+    )
 
 
 def longest(data: Observations) -> slice:

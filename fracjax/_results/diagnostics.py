@@ -11,7 +11,7 @@ from fracjax._fitting.solutions import Solutions
 from fracjax._inference.confidence import covariance
 from fracjax._inference.residual_tests import autocorrelation
 from fracjax._results import fields
-from fracjax._results.band import outlook
+from fracjax._results.band import expected_change
 from fracjax._results.displacement import displacement
 from fracjax._results.laws import Table
 from fracjax._results.source import Many, Single, computing
@@ -54,7 +54,7 @@ def plot(source: Single, title: str, failure: str | None, figure: "Figure | None
 
     request, data, estimate = source
     with computing(request):
-        expected = outlook(request.estimator, source.params, data)
+        expected = expected_change(request.estimator, source.params, data)
     layout, history, residuals = request.layout, estimate.history, whitened(source)
     steps = np.empty((0, layout.size)) if history is None else history[:, :-1]
     correlation, pairs = autocorrelation(residuals, data.first, min(LAGS, max(1, data.count // 4)))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from fracjax._data.observations import Observations
 from fracjax._model.equation import Equation
-from fracjax._results.band import Outlook, longest, thinned
+from fracjax._results.band import ExpectedChange, longest, thinned
 
 LAGS = 30
 """The most lags that are drawn, spread evenly in the logarithm."""
@@ -30,8 +30,10 @@ class Displacement(NamedTuple):
     """Whether it is of the longest path alone, because each path has a law of its own."""
 
 
-def displacement(equation: Equation, data: Observations, expected: Outlook) -> Displacement | None:
-    """None unless the data are tracks: several paths, or one in two or three coordinates."""
+def displacement(
+    equation: Equation, data: Observations, expected: ExpectedChange
+) -> Displacement | None:
+    """The curves for tracks, which are several paths or one in 2 or 3 coordinates. Else None."""
     if equation.observation_kind == "law" or (
         data.path_count == 1 and data.values.shape[1] not in (2, 3)
     ):
@@ -65,8 +67,8 @@ def _observed(data: Observations, edges: np.ndarray) -> Float[np.ndarray, "2 lag
     return _means(sums)
 
 
-def _expected(expected: Outlook, spans: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The same of the draws. A pair of times counts once for each path that lasts until both."""
+def _expected(expected: ExpectedChange, spans: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The binned means of the draws. Two times count once for each path that lasts until both."""
     rows = thinned(len(expected.elapsed))
     elapsed, draws = expected.elapsed[rows], expected.draws[:, rows]
     draws = draws[(abs(draws) < 1e150).all(axis=(1, 2))]

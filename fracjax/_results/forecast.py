@@ -182,7 +182,7 @@ def _last_rows(table: Float[np.ndarray, "*many rows m"], horizon: Horizon) -> np
 
 
 def _with_later_inputs(past: Observations, until: float) -> Observations:
-    """With the rows after the last observation, in which covariates may still have changed."""
+    """The path with the rows after its last observation, in which covariates may have changed."""
     if not past.covariates:
         return past
     recording, last = past.recording, past.source[-1]
@@ -198,7 +198,7 @@ def _with_later_inputs(past: Observations, until: float) -> Observations:
 def _extended(
     past: Observations, future: np.ndarray, inputs: dict[str, np.ndarray]
 ) -> Observations:
-    """With a row for each future time. The last values stand in, so that the model is defined."""
+    """The path with a row for each future time. Its last values fill those, so none is NaN."""
     rows = len(past.values)
     longer = past.rows(np.minimum(np.arange(rows + len(future)), rows - 1))
     return replace(

@@ -57,7 +57,7 @@ class Marginals:
 
     @classmethod
     def of(cls, law: Law, dtype: str = "float64") -> "Marginals":
-        """Those of a law that was computed in this precision."""
+        """The marginals of a law that was computed in this precision."""
         exact = None if law.marginals is None else HostLaw.of(law.marginals, dtype)
         return cls(law.mean, law.std, law.paths, exact)
 

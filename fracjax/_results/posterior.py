@@ -217,7 +217,7 @@ class Posterior:
         return str(self.to_frame().to_html(max_rows=20, escape=True))
 
     def _facts(self) -> dict[str, object]:
-        """All but the draws."""
+        """The fields for JSON, which are all but the draws."""
         names = "mean", "std", "median", "log_evidence", "log_evidence_stderr", "ess"
         facts = {name: getattr(self, name) for name in (*names, "converged", "message")}
         return facts | {"interval": self.interval()}
@@ -266,7 +266,7 @@ class Posterior:
         return np.concatenate(parts, axis=-1)
 
     def _by_name(self, values: np.ndarray, spread: bool = False) -> Named:
-        """From `(rows, ..., p)`. A partly fixed parameter has its fixed entries, with no spread."""
+        """Values `(rows, ..., p)` by name. Fixed entries are filled in, as 0 for a `spread`."""
         rest = {
             name: np.expand_dims(0 * held if spread else held, tuple(range(1, values.ndim - 1)))
             for name, held in self._fixed.items()

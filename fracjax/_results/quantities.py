@@ -22,7 +22,7 @@ COLUMNS = ["value", "stderr", "lower", "upper", "p_value"]
 
 
 def quantities(request: Request, inference: Inference, function: Function) -> dict[str, Quantity]:
-    """One for each number that `function` gives, by label, for the request of a single fit."""
+    """A quantity for each number that `function` gives, by label, for a single fit."""
     if not callable(function):
         raise InputError(
             "Give a function of the dict of parameters, such as lambda p: 2 * p['hurst'], not "

@@ -24,7 +24,7 @@ class Report:
     lines: Sequence[str]
 
     def text(self, spelling: Spelling = in_python) -> str:
-        """For a terminal."""
+        """The report as aligned text, for a terminal."""
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
         rows = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -35,7 +35,7 @@ class Report:
         return "\n".join([self.title, "", *rows, "", *lines])
 
     def html(self) -> str:
-        """For Jupyter. Every name is escaped."""
+        """The report as HTML, for Jupyter. Every name is escaped."""
 
         def row(cells: Sequence[str], tag: str) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"

@@ -35,12 +35,12 @@ class Request:
     estimator: Estimator
     measurement: Measurement
     constraints: dict[str, Constraint]
-    """Of every parameter, measurement noise included."""
+    """The range of every parameter, measurement noise included."""
     layout: Layout
     fixed: dict[str, np.ndarray]
     init: dict[str, np.ndarray]
     key: np.ndarray
-    """Its words."""
+    """The two words of the random key."""
     dtype: str
     cov_type: str
     optimizer: optax.GradientTransformation | bool | None
@@ -52,7 +52,7 @@ class Request:
 
     @property
     def equation(self) -> Equation:
-        """The model's."""
+        """The equation of the model."""
         return self.estimator.equation
 
     @property
@@ -76,19 +76,19 @@ class Request:
         return prefer_cpu() if self.batch == 1 and self.estimator.is_sequential else nullcontext()
 
     def finished(self) -> "Request":
-        """Without what only the search needed, which may not pickle."""
+        """The request without what only the search needed, which may not pickle."""
         measurement = replace(self.measurement, errors=None, covariates=None)
         return replace(self, measurement=measurement, optimizer=self.optimizer and True, init={})
 
     def clustered(self, clusters: Int[np.ndarray, " paths"]) -> "Request":
-        """With robust errors that count these clusters as independent."""
+        """The request for robust errors that count these clusters as independent."""
         if self.estimator.method != "full":
             fields = {"clusters": Option("clusters"), "full": Option("method", "full")}
             raise InputError(Fault("not_honoured", "{clusters} needs {full}.", **fields))
         return replace(self, clusters=clusters, cov_type="robust")
 
     def alone(self, row: int) -> "Request":
-        """That of one row of a batch."""
+        """The request for one data set of a batch."""
         return replace(self, fixed=take(self.fixed, [row]), init=take(self.init, [row]), batch=1)
 
     def screen(self, recording: Recording) -> Screened:

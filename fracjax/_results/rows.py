@@ -26,7 +26,7 @@ class GivenRows:
 
     @classmethod
     def of(cls, data: Observations, path: int | None) -> "GivenRows":
-        """Those of all paths of one data set, or of the path at this position."""
+        """The rows of all paths of one data set, or of the path at this position."""
         recording = data.recording
         if path is None:
             chosen = recording.path[0] >= 0

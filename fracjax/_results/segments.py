@@ -96,7 +96,7 @@ def plot(source: Single, title: str, failure: str | None, figure: "Figure | None
 
 
 def _probabilities(source: Single) -> Float[np.ndarray, "rows regimes"]:
-    """Of the step into each row that the likelihood uses."""
+    """The regimes' probabilities for the step into each row that the likelihood uses."""
     with precision(source.request.dtype):
         return _estimator(source).step_probabilities(source.params, source.data).sum(axis=1)
 

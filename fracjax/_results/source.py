@@ -36,7 +36,7 @@ class Single(NamedTuple):
         return {name: plain(found[name]) for name in self.request.constraints}
 
     def problem(self) -> Problem:
-        """Its problem, not yet packed."""
+        """The problem of its one data set, not yet packed."""
         return self.request.problem([0], self.data.stacked())
 
     # The rest makes it a batch of one.
@@ -52,7 +52,7 @@ class Single(NamedTuple):
         return Solutions.of([self.estimate])
 
     def single(self, row: int) -> "Single":
-        """Itself."""
+        """The fit itself, as the only row of its batch."""
         return self
 
     def problems(self) -> Iterator[tuple[Int[np.ndarray, " n"], Problem]]:
@@ -61,7 +61,7 @@ class Single(NamedTuple):
 
 
 class Many(NamedTuple):
-    """The same for a batch."""
+    """The request, the data and the estimates of a batch."""
 
     request: Request
     groups: list[tuple[Int[np.ndarray, " n"], Recording]]
@@ -70,7 +70,7 @@ class Many(NamedTuple):
     """NaN for a row that was not fitted."""
 
     def single(self, row: int) -> Single:
-        """That of one row that was fitted."""
+        """One data set that was fitted, as a fit of its own."""
         rows, recording = next(group for group in self.groups if row in group[0])
         data = self.request.screen(recording.take([np.searchsorted(rows, row)])).observations[0]
         return Single(self.request.alone(row), data, self.estimates[row])

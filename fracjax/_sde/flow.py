@@ -36,7 +36,7 @@ A step that leaves the domain of √y loses at least 0.4, and an ordinary step a
 """
 
 MOST_STEPS = 4096
-"""In one substep. More would cross stiffer states, and wait longer for a path that explodes."""
+"""The most steps in one substep. More cross stiffer states, and wait longer for an explosion."""
 
 _NODES = np.sqrt([0.005, 0.08, 0.3, 0.57, 0.89])
 """Shares of a step with no symmetry or common measure, so that no period can hide between them."""

@@ -20,7 +20,7 @@ from fracjax._inference.posterior.given import Given
 from fracjax._inference.posterior.mixture import Mixture, Points, Weights
 from fracjax._inference.posterior.prior import Prior
 from fracjax._inference.posterior.scales import precision_of, scales
-from fracjax._likelihoods.draws import ABREAST
+from fracjax._likelihoods.draws import DRAWS_AT_ONCE
 from fracjax._likelihoods.estimator import Estimator
 from fracjax._model.constraints import unconstrain
 from fracjax._model.layout import Layout
@@ -133,10 +133,10 @@ def _anchored(
 
     They are far less noisy than its values, and what tilt one key gives them averages out.
     """
-    (rows, count, size), each = points.shape, ABREAST - 1
+    (rows, count, size), each = points.shape, DRAWS_AT_ONCE - 1
     blocks = np.pad(points, [(0, 0), (0, -count % each), (0, 0)], mode="edge")
     blocks = np.insert(blocks.reshape(rows, -1, each, size), 0, theta[:, None], axis=2)
-    found = logliks(blocks.reshape(rows, -1, size)).reshape(rows, -1, ABREAST)
+    found = logliks(blocks.reshape(rows, -1, size)).reshape(rows, -1, DRAWS_AT_ONCE)
     return (found[..., 1:] - found[..., :1]).reshape(rows, -1)[:, :count] + top[:, None]
 
 

@@ -52,11 +52,11 @@ class BracketSizes(NamedTuple):
     """Root mean squares over the coordinates, at one time and state."""
 
     drift: Float[Array, "*points"]
-    """Of σ⁻¹ [σₐ, ∂/∂t + f]. For a linear equation it is the rate of mean reversion."""
+    """The size of σ⁻¹ [σₐ, ∂/∂t + f]. For a linear equation it is the rate of mean reversion."""
     noise: Float[Array, "*points"]
-    """Of σ⁻¹ [σₐ, σ_b]."""
+    """The size of σ⁻¹ [σₐ, σ_b]."""
     diffusion_slope: Float[Array, "*points"]
-    """Of σ⁻¹ (σₐ · ∇) σ_b."""
+    """The size of σ⁻¹ (σₐ · ∇) σ_b."""
 
 
 class Coarseness(NamedTuple):
@@ -75,11 +75,11 @@ class Coarseness(NamedTuple):
     diffusion_change: Float[Array, " rows"]
     """The relative change of the diffusion over the interval."""
     grading: Float[Array, " rows"]
-    """That of the interval's substeps."""
+    """The `Interval.grading` of its substeps."""
 
 
 def double_bracket(equation: Equation, params: Params, interval: Interval) -> DoubleBracket:
-    """That of one interval. It is all that `noise_mean` needs of the model."""
+    """The double bracket of one interval, which is all that `noise_mean` needs of the model."""
 
     def average(after: Float[Array, " m"]) -> Float[Array, " m"]:
         moved, values = interval._replace(after=after), params | interval.covariates

@@ -46,7 +46,7 @@ from fracjax._likelihoods.estimator import (
     Gradient,
     Law,
     Settings,
-    row_by_row,
+    for_each_set,
     scores_of,
 )
 from fracjax._likelihoods.monte_carlo import UNTRUSTED
@@ -70,7 +70,7 @@ class OneStepEstimator(Estimator):
 
     @property
     def scheme(self) -> str:
-        """The user's, or the default."""
+        """The integration scheme that the user chose, or the default one."""
         return check_scheme(self.options.scheme)
 
     @property
@@ -132,7 +132,7 @@ class OneStepEstimator(Estimator):
         return by_group(refusals, solve)
 
     def estimate(self, task: Task) -> Outcome:
-        """It has not converged where the one-step form is inaccurate."""
+        """The one-step estimate, which has not converged where that form is inaccurate."""
         found = task.maximise(OneStepObjective(self.one_step.integrator))
         params = task.params(jnp.asarray(found.theta))
         return found.unless(~self.one_step.is_accurate(params, task.series))
@@ -143,10 +143,10 @@ class OneStepEstimator(Estimator):
                 return np.full(series.values.shape, np.nan)
             return forecast.recovered(self.equation, params, series).residuals
 
-        return row_by_row(problem, estimates, of_one)
+        return for_each_set(problem, estimates, of_one)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
-        """Those of the one-step form."""
+        """The rows' scores under the one-step likelihood, even for a fit by bridges."""
         return scores_of(self.one_step, problem, estimates)
 
     def predict(
@@ -191,7 +191,7 @@ class BridgeEstimator(OneStepEstimator):
 
     @property
     def is_deterministic(self) -> bool:  # type: ignore[override]
-        """Only the one-step form is."""
+        """Whether `estimate` keeps to the one-step likelihood, and draws no bridges."""
         return (self.options.substeps or 1) == 1
 
     def guide(self, settings: Settings) -> OneStepObjective:

@@ -67,7 +67,7 @@ def draw_pinned(
     key_data: UInt32[Array, " 2"],
     block: Int[Array, ""],
 ) -> tuple[Pinned, Pinned]:
-    """So many pairs of draws in the shape of the `mode`, and their derivative in H.
+    """Antithetic pairs of pinned draws in the shape of the `mode`, and their derivative in H.
 
     Each `block` has draws of its own, which do not depend on how many blocks there are.
     """

@@ -36,7 +36,10 @@ _Inputs = tuple[Params, Series, PRNGKeyArray]
 
 @dataclass(frozen=True)
 class OneStepLikelihood(Likelihood):
-    """It has derivatives of any order, and is NaN if no noise leads to some observation."""
+    """The likelihood under noise that is linear in time between two observations.
+
+    It has derivatives of any order, and is NaN if no noise leads to some observation.
+    """
 
     steps: int = INTEGRATION_STEPS
     """The fewest steps of the scheme in an interval."""
@@ -44,7 +47,7 @@ class OneStepLikelihood(Likelihood):
 
     @property
     def integrator(self) -> Integrator:
-        """How it crosses an interval."""
+        """The scheme and the steps with which the equation is solved over an interval."""
         return Integrator(self.equation, self.scheme, self.steps)
 
     def filter(self, params: Params, series: Series, key: PRNGKeyArray | None = None) -> Filtered:
@@ -96,7 +99,10 @@ class OneStepLikelihood(Likelihood):
 
 @dataclass(frozen=True)
 class BridgeLikelihood(Likelihood):
-    """It needs a key. Only `loglik` has a derivative: the first, in the parameters."""
+    """The likelihood by importance sampling of bridges, which needs a key.
+
+    Only `loglik` has a derivative, and only the first one in the parameters.
+    """
 
     substeps: int
     n_paths: int
@@ -106,7 +112,7 @@ class BridgeLikelihood(Likelihood):
 
     @property
     def sampler(self) -> Sampler:
-        """How it draws."""
+        """The grid and the numbers of bridges that it draws."""
         integrator = Integrator(self.equation, self.scheme, self.steps)
         return Sampler.of(integrator, self.substeps, self.n_paths)
 
@@ -118,7 +124,7 @@ class BridgeLikelihood(Likelihood):
     def log_densities(
         self, params: Params, series: Series, key: PRNGKeyArray | None = None
     ) -> Float[Array, " rows"]:
-        """They add up to an estimate of each path's log-likelihood.
+        """Terms that add up to an estimate of each path's log-likelihood.
 
         A bridge depends on all observations of its path, so a single term is no predictive density.
         """
@@ -129,7 +135,7 @@ class BridgeLikelihood(Likelihood):
     def loglik(
         self, params: Params, series: Series, key: PRNGKeyArray | None = None
     ) -> Float[Array, ""]:
-        """Its derivative is the same bridges' estimate of the score."""
+        """The estimate of the log-likelihood. Its derivative is the same bridges' score."""
         if key is None:
             raise InputError(NEEDS_KEY_AND_SUBSTEPS)
         return _loglik(self.sampler, params, series, key)

@@ -48,7 +48,7 @@ class Mode(NamedTuple):
     increments: Float[Array, "rows k m"]
     """Zero in the intervals where none was found."""
     rotations: Rotation
-    """To the constraints, as linearised there."""
+    """The rotations that carry pinned draws to the constraints, as linearised at the mode."""
     found: Bool[Array, " rows"]
 
 
@@ -63,7 +63,7 @@ class SubstepLaw(NamedTuple):
 def substep_law(
     substeps: int, hurst: Float[Array, ""], brackets: DoubleBracket, intervals: Interval
 ) -> SubstepLaw:
-    """That law for so many substeps."""
+    """The law of the noise within each interval, if that is divided into `substeps`."""
 
     def cholesky(interval: Interval) -> Float[Array, "k k"]:
         return local_cholesky(hurst, interval.fractions(substeps))

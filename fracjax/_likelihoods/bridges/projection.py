@@ -47,7 +47,7 @@ class Constraints(NamedTuple):
     interval: Interval
     mode: Mode
     mean_jacobian: Float[Array, "*rows m m"]
-    """That of the `NoiseMean`."""
+    """The `NoiseMean.jacobian` of the interval."""
 
 
 class Projected(NamedTuple):

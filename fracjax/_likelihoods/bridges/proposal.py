@@ -35,9 +35,9 @@ class Covariance(NamedTuple):
     """The Cholesky factors of the noise's covariance, over all of the data."""
 
     substeps: NoiseFactor
-    """That of C."""
+    """The factor of C, the covariance over the substeps."""
     intervals: NoiseFactor
-    """That of A C Aᵀ."""
+    """The factor of A C Aᵀ, the covariance over the intervals."""
 
     def colour(self, normals: OnSubsteps) -> OnSubsteps:
         """Increments with the covariance C, from independent standard normals."""
@@ -127,7 +127,7 @@ class Rotation(NamedTuple):
         )
 
     def rotate(self, pinned: Float[Array, "k m"]) -> Float[Array, "k m"]:
-        """From increments that sum to zero, those that leave the end in place to first order."""
+        """Turn increments that sum to zero into ones that, to first order, keep the end fixed."""
         amounts = apply(self.covectors.reshape(len(self.covectors), -1), pinned.ravel())
         return pinned - jnp.sum(self.vectors * amounts[None, None, :], axis=2)
 

@@ -85,13 +85,13 @@ class Sampler(NamedTuple):
     integrator: Integrator
     substeps: int
     blocks: int
-    """Each is an independent estimate."""
+    """The number of blocks of draws, each of which gives an independent estimate."""
     pairs: int
     """The antithetic pairs of draws in a block."""
 
     @classmethod
     def of(cls, integrator: Integrator, substeps: int, n_paths: int) -> "Sampler":
-        """With at least so many draws, and a whole number of integration steps in a substep."""
+        """A sampler of at least `n_paths` draws, with whole integration steps in a substep."""
         blocks = -(-n_paths // (2 * PAIRS))
         pairs = max(2, -(-n_paths // (2 * blocks)))
         steps = substeps * -(-integrator.steps // substeps)
@@ -99,7 +99,7 @@ class Sampler(NamedTuple):
 
     @property
     def settings(self) -> dict[str, str | int]:
-        """What a result records of it."""
+        """The settings that a fit records of this sampler."""
         return {
             "likelihood": "bridges",
             "substeps": self.substeps,

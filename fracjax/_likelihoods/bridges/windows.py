@@ -55,7 +55,10 @@ def degeneracy(windows: float, count: int) -> tuple[str | None, bool]:
 
 
 def is_degenerate(windows: ArrayLike, count: ArrayLike) -> ArrayLike:
-    """Each degenerate window can add about one observation's score, against a spread of √n."""
+    """Whether so many degenerate windows among n = `count` values spoil an estimate.
+
+    Each can add about one observation's score to a total whose standard deviation is √n.
+    """
     return windows > count**0.5 / 2  # type: ignore[operator]
 
 

@@ -52,7 +52,7 @@ def log_density(law: Distribution, values: Float[Array, " k"]) -> Float[Array, "
 
 
 def closed_form(law: Distribution, moment: Literal["mean", "variance"]) -> Array | None:
-    """That moment of each entry, or None if the law has no formula for it."""
+    """The mean or the variance of each entry, or None if the law has no formula for it."""
     with suppress(AttributeError, NotImplementedError):
         if not callable(value := getattr(law, moment)):
             return value

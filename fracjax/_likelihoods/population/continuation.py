@@ -96,7 +96,7 @@ def _components(
     places: Int[np.ndarray, " #rows"],
     law_at: Callable[[NumpyParams], Law],
 ) -> Iterator[Component]:
-    """Those of paths that share their nodes. `places` has each row's path in the `part`."""
+    """The components of paths that share their nodes. `places` has each row's path in `part`."""
 
     def law_of(regime: int, standardised: Float[np.ndarray, " q"]) -> Law:
         unit = effects.unit(params, regime, jnp.asarray(standardised))

@@ -86,7 +86,7 @@ class Effects:
         return Regime(self.variation.medians(params, number), picked(spreads, self.random))
 
     def regimes(self, params: Params) -> Regime:
-        """All of them, along a new first axis."""
+        """Every `regime`, stacked along a new first axis."""
         each = [self.regime(params, number) for number in range(self.variation.regimes)]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
 

@@ -23,7 +23,14 @@ from fracjax._likelihoods.base import predictive_of
 from fracjax._likelihoods.bridges.estimator import OneStepEstimator
 from fracjax._likelihoods.bridges.likelihood import OneStepLikelihood
 from fracjax._likelihoods.draws import Thetas
-from fracjax._likelihoods.estimator import UNDEFINED, Estimator, Gradient, Law, Settings, fitted_to
+from fracjax._likelihoods.estimator import (
+    UNDEFINED,
+    Estimator,
+    Gradient,
+    Law,
+    Settings,
+    unpacked_rows,
+)
 from fracjax._likelihoods.linear.estimator import KalmanEstimator
 from fracjax._likelihoods.monte_carlo import UNTRUSTED
 from fracjax._likelihoods.population import continuation, draws, fitting
@@ -79,7 +86,7 @@ class PopulationEstimator(RegimeEstimator):
 
     @property
     def takes_incomplete_rows(self) -> bool:  # type: ignore[override]
-        """As for the base model."""
+        """Whether the estimator of one path uses rows in which some values are missing."""
         return self.base.takes_incomplete_rows
 
     @property
@@ -220,7 +227,7 @@ class PopulationEstimator(RegimeEstimator):
         }
 
     def residuals(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows k"]:
-        """Those at one draw of each path's parameters from their posterior.
+        """The residuals at one draw of each path's parameters from their posterior.
 
         Such a draw and the data have the same joint law as the true parameters and the data. The
         residuals are therefore independent standard normals, which those at a mean would not be.
@@ -228,7 +235,7 @@ class PopulationEstimator(RegimeEstimator):
         data, solution = problem.observations[0], estimates[0]
         drawn = self.posterior(problem, solution).draw(numpy_generator(problem.key))
         params = as_real(problem.params(0, solution.theta))
-        return fitted_to(problem, draws.residuals(self.effects, params, data, drawn)[None])
+        return unpacked_rows(problem, draws.residuals(self.effects, params, data, drawn)[None])
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Each path's score, at its last row: only whole paths are independent."""

@@ -248,7 +248,7 @@ def _starting_spreads(
     scores: Float[np.ndarray, "paths psi"],
     informations: Float[np.ndarray, "paths psi psi"],
 ) -> NumpyParams:
-    """By moments: the scatter of the paths' own estimates beyond what their errors explain."""
+    """Spreads by the method of moments: the paths' scatter beyond what their errors explain."""
     variation = effects.variation
     spreads: NumpyParams = {}
     for number, (name, place) in enumerate(effects.random):

@@ -66,7 +66,7 @@ class PopulationLikelihood(Likelihood):
         return group_loglik(self.effects, params, chain, trapezoid(self.resolution.grid))
 
     def path_loglik(self, params: Params, series: Series) -> Float[Array, ""]:
-        """That of a series with one path, on nodes that adapt to it."""
+        """The log-likelihood of a series with one path, on nodes that adapt to it."""
         if not self.effects.nonlinear:
             return self.loglik(params, series)
         stack = Stack(jnp.zeros(1, int), jax.tree.map(lambda a: jnp.asarray(a)[None], series), None)

@@ -80,7 +80,7 @@ Group = Blocks | Chain | Stack
 
 @dataclass(frozen=True, kw_only=True)
 class Grouping(Packing):
-    """Each data set by itself, as a tuple of groups."""
+    """The packing of a population: each data set by itself, as a tuple of groups."""
 
     effects: Effects
 

@@ -36,14 +36,14 @@ class Drawn(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of each effect of each path, given its regime."""
+    """The posterior moments of each effect of each path, given its regime."""
 
     mean: Float[np.ndarray, "paths regimes q"]
     std: Float[np.ndarray, "paths regimes q"]
     skewness: Float[np.ndarray, "paths regimes q"]
 
     def cdf(self, values: Float[np.ndarray, "paths #regimes q"]) -> np.ndarray:
-        """Of the shifted gamma law with these moments, which is Pearson's type III.
+        """The distribution function of the shifted gamma (Pearson III) law with these moments.
 
         By Wilson and Hilferty's approximation, the cube root of a gamma variable is normal.
         """
@@ -74,7 +74,7 @@ class Posterior:
         integrals: Sequence[Integral],
         log_fractions: Float[np.ndarray, " regimes"],
     ) -> "Posterior":
-        """From the integrals of each group."""
+        """The posterior that the integrals of each group give."""
         pairs = zip(groups, integrals, strict=True)
         return cls(tuple(_components(group, own, log_fractions) for group, own in pairs))
 
@@ -93,7 +93,7 @@ class Posterior:
         spreads: Float[np.ndarray, "regimes q"],
         probabilities: Sequence[float],
     ) -> Float[np.ndarray, "probabilities paths q"]:
-        """Of `medians + spreads * effects`, from three moments within each regime."""
+        """The quantiles of `medians + spreads * effects`, from three moments in each regime."""
         mean, std, skewness = self.moments()
         law = Moments(medians + spreads * mean, np.maximum(spreads * std, 1e-150), skewness)
         chances, found = self.probabilities()[..., None], []
@@ -139,7 +139,7 @@ class Posterior:
 def _components(
     group: Group, integral: Integral, log_fractions: Float[np.ndarray, " regimes"]
 ) -> Components:
-    """Without the paths and the nodes that are padding."""
+    """The posteriors of a group, without the paths and the nodes that are padding."""
     real = np.asarray(group.positions) >= 0
     used = np.isfinite(np.asarray(integral.log_weights)[..., real]).any(axis=(0, 2))
 

@@ -24,23 +24,23 @@ class Resolution(NamedTuple):
     """The number of nodes along each nonlinear effect."""
 
     grid: tuple[int, ...]
-    """For short paths, which share them."""
+    """The points of the even grid that short paths share."""
     adaptive: tuple[int, ...]
-    """For paths that have their own."""
+    """The points of the adaptive rule of a path that has nodes of its own."""
 
     @classmethod
     def coarsest(cls, effects: int) -> "Resolution":
-        """Where a fit begins, since it will add nodes as it needs them."""
+        """The fewest nodes. A fit begins with these, and adds more as it needs them."""
         return cls(*(ladder[:1] * effects for ladder in LADDERS.values()))
 
     @classmethod
     def generous(cls, effects: int) -> "Resolution":
-        """For a traced call, which cannot check its nodes: up to about 200 for each path."""
+        """Up to about 200 nodes for each path, for a traced call that cannot check them."""
         rung = {1: 4, 2: 3, 3: 1}.get(effects, 0)
         return cls(*((ladder[rung],) * effects for ladder in LADDERS.values()))
 
     def resolving(self, widths: Float[np.ndarray, " effects"]) -> "Resolution":
-        """With a grid whose spacing is at most the `widths`, in powers of two to share programs."""
+        """A resolution whose grid is spaced by at most `widths`. Powers of two share programs."""
         halves = 2 ** np.ceil(np.log2(RADIUS / np.minimum(widths, 1.0))).astype(int)
         return self._replace(grid=tuple((2 * halves + 1).tolist()))
 
@@ -55,7 +55,7 @@ class Resolution(NamedTuple):
         return Rule(resized(rule.nodes, size, 0, 0.0), resized(rule.log_weights, size, 0, -np.inf))
 
     def finer(self, kind: str, axis: int) -> "Resolution | None":
-        """With more nodes of this kind along one effect, or None if that would be too many."""
+        """A resolution with more nodes of this kind along one effect, or None past the limit."""
         points = list(getattr(self, kind))
         points[axis] = next((count for count in LADDERS[kind] if count > points[axis]), 0)
         if not 0 < math.prod(points) <= MOST_NODES:

@@ -70,7 +70,7 @@ def whiten_along(
     used: Int[Array, ""] | None,
     with_matrix: bool = False,
 ) -> tuple[Whitened, Whitened | None]:
-    """The same, and its derivatives in the `directions` if there are any."""
+    """The result of `whiten`, and its derivatives in the `directions` if there are any."""
     if not directions:
         return whiten(effects, unit, series, used, with_matrix), None
 

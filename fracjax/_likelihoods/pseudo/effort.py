@@ -55,7 +55,7 @@ class Planner:
     options: PseudoOptions
 
     def at(self, theta: Float[np.ndarray, " p"], refinement: float = 1.0) -> Effort:
-        """What θ calls for."""
+        """The effort that the parameters θ call for."""
         params = self.problem.params(self.number, theta)
         observations = self.problem.observations[self.number]
         plan, blocks = plan_series(
@@ -64,7 +64,7 @@ class Planner:
         return Effort(plan, blocks, refinement)
 
     def for_search(self, theta: Float[np.ndarray, " p"]) -> Effort:
-        """The same for starting values that a search will soon leave."""
+        """The effort for starting values that a search will soon leave, with a short window."""
         effort = self.at(theta)
         plan = effort.plan
         if self.options.window is not None or plan.linear or plan.window_steps <= FIRST_WINDOW:

@@ -33,10 +33,10 @@ from fracjax._model.equation import Equation, Params
 from fracjax._sde.schemes import AffineStep, affine_steps, step
 
 MOST_ITERATIONS = 40
-"""Of Newton's method. Most paths need under five, and a block waits for its slowest."""
+"""The limit on Newton's method. Most paths need under five, and a block waits for its slowest."""
 
 LONGEST_MOVE = 4.0
-"""Of one iteration from z = 0. Longer moves reach an outlier sooner, and overflow more often."""
+"""The longest step from z = 0. Longer ones reach an outlier sooner, and overflow more often."""
 
 NEGLIGIBLE_LOG_WEIGHT = 25.0
 """A path whose log-weight is this far below the best one's is not searched further."""

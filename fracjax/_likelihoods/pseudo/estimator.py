@@ -57,7 +57,7 @@ class PseudoEstimator(Estimator):
         return self._at_fixed_hurst(problem) if index is None else self._with_hurst(problem, index)
 
     def estimate(self, task: Task) -> Outcome:
-        """By default with 8 substeps, 128 paths and 64 iterations (192 with an `optimizer`).
+        """The fit, by default of 8 substeps, 128 paths and 64 iterations (192 with `optimizer`).
 
         The window is 32 intervals in a linear model and 8 in any other. The estimator as printed
         keeps its 500 paths of 500 Euler steps.
@@ -113,7 +113,7 @@ class PseudoEstimator(Estimator):
             raise InputError(Fault("nothing_free", template, method=Option("method", self.method)))
 
     def _with_hurst(self, problem: Problem, index: int) -> list[Solution]:
-        """At the H of the model's own likelihood, with H's error carried over."""
+        """The estimates at the H of the joint likelihood, with the error of H carried over."""
         self._check_first_stage(problem.layout)
         groups = self.joint.packing.groups(replace(problem, options=Options(), optimizer=None))
         parts = ((sets, self.joint.maximise(part)) for sets, part in groups)

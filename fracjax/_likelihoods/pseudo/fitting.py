@@ -50,10 +50,11 @@ ROUNDS = 4
 """How often a stage may run. Each new plan costs a compilation."""
 
 SCORING_ITERATIONS = 24
-"""Of the first stage, past which Robbins-Monro takes over from wherever it is."""
+"""The iterations of the first stage, after which Robbins-Monro takes over wherever it is."""
 
 FIRST_ITERATIONS, LATER_ITERATIONS = 32, 200
-"""Of Robbins-Monro. Its own test ignores the terms' dependence, so the sandwich soon checks it."""
+"""The limits on Robbins-Monro's first and later runs. Its own test ignores the terms' dependence,
+so the first run is short, and the sandwich then checks it."""
 
 FEWEST_AVERAGED = 8
 """Iterates whose spread is needed for a Monte Carlo error."""
@@ -77,7 +78,7 @@ class _Progress:
     theta: Float[np.ndarray, " p"]
     effort: Effort
     histories: tuple[Float[np.ndarray, "iterations p+1"], ...] = ()
-    """Of each stage that has run."""
+    """The iterates of each stage that has run."""
     averaged: bool = False
     """Whether Robbins-Monro has run."""
 

@@ -40,7 +40,7 @@ class Latent(NamedTuple):
 
     @classmethod
     def first(cls, blocks: int | list[int]) -> "Latent":
-        """With no fault so far."""
+        """The state before the first evaluation, which has counted no fault."""
         zeros = (np.zeros(np.shape(blocks), real_type()) for _ in FaultCounts._fields)
         return cls(np.array(blocks, np.int32), FaultCounts(*zeros))
 

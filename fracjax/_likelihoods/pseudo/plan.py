@@ -65,7 +65,7 @@ class StepLimits(NamedTuple):
     """The longest steps that keep the bias small."""
 
     usual: float
-    """For nine intervals in ten."""
+    """The longest step that serves nine intervals in ten."""
     longest: float
 
     def refined(self, factor: float) -> "StepLimits":
@@ -107,7 +107,7 @@ class PseudoPlan:
     """Whether the history's derivative in the parameters is damped where the drift expands."""
 
     def cost(self, values: int) -> int:
-        """Of one path through the windows of so many values, in steps of a linear model.
+        """The cost of one path through the windows of so many values, in a linear model's steps.
 
         A root search and its derivatives take about 30 passes over a window.
         """

@@ -64,8 +64,10 @@ class Bootstrap(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, layout: Layout, plan: PseudoPlan) -> "Bootstrap":
-        """For a fit with this plan. "malliavin" has the objective of "conditional", and so its
-        sandwich, which that method gives with less noise."""
+        """The bootstrap of a fit with this plan.
+
+        "malliavin" has the objective of "conditional", which gives its sandwich with less noise.
+        """
         method = "conditional" if plan.method == "malliavin" else plan.method
         return cls(equation, layout, replace(plan, method=method, block_size=BLOCK_SIZE))
 
@@ -83,7 +85,7 @@ class Bootstrap(NamedTuple):
 
     @staticmethod
     def key_data(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
-        """Of a key that no iteration of the fit uses."""
+        """The words of a key that no iteration of the fit uses."""
         return jax.random.key_data(jax.random.fold_in(key, 2**30))
 
 

@@ -131,7 +131,7 @@ def _stops_motion(problem: Problem, params: NumpyParams, name: str, regime: int)
 
 
 def _coordinates(problem: Problem, names: list[str], regime: int) -> Bool[np.ndarray, " p"]:
-    """Those of θ that are one regime's entries of these parameters."""
+    """The coordinates of θ that are one regime's entries of these parameters."""
     return np.array(
         [
             entry.name in names and np.unravel_index(place, entry.shape)[0] == regime

@@ -9,7 +9,7 @@ from fracjax._model.equation import NumpyParams, Variation
 
 
 def sorted_theta(problem: Problem, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
-    """The same point of one data set, with its regimes in ascending order.
+    """The θ of one data set, relabelled so that its regimes are in ascending order.
 
     They are sorted by the first name in `by_regime`, with ties left to the later names. Regimes
     that `fixed` tells apart keep their places.

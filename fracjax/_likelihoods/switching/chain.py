@@ -22,7 +22,7 @@ from fracjax._core.matrices import apply, diagonal, pivoted_solve, product
 from fracjax._likelihoods.switching.quadrature import Nodes
 
 SQUARINGS = 20
-"""Of the matrix exponential. With so many it is accurate up to a thousand switches in a step."""
+"""The squarings in the matrix exponential, which is then accurate up to 1000 switches in a step."""
 
 Probabilities = Float[Array, "orders nodes"]
 

@@ -73,7 +73,7 @@ def predictor(
     )
 
     def shocks_from(start: Int[Array, ""] | int) -> Shocks:
-        """With the `window` before them, and with leading axes over the nodes and the blocks."""
+        """The shocks of `size` rows and of the `window` before, by node and by block."""
         rows = jnp.clip(start + jnp.arange(-window - 1, size), 0, length - 1)
 
         def of_block(system: System, steps: Transitions, own: tuple) -> Shocks:
@@ -125,7 +125,7 @@ def _by_row(
     errors: Float[Array, "hypotheses rows blocks m nodes"],
     covariance: Float[Array, "hypotheses #rows blocks m m nodes"],
 ) -> Prediction:
-    """With the rows first, and the columns of all blocks side by side."""
+    """The prediction with the rows first, and the columns of all blocks side by side."""
     columns = range(errors.shape[3])
     marginal = [(errors[:, :, :, j], covariance[:, :, :, j, j]) for j in columns]
     sequential = []

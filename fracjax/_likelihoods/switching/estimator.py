@@ -18,7 +18,7 @@ from fracjax._data.series import Series, bucket
 from fracjax._fitting.problem import Problem
 from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._likelihoods.base import predictive_of, residuals_of
-from fracjax._likelihoods.estimator import Law, Settings, row_by_row, scores_of
+from fracjax._likelihoods.estimator import Law, Settings, for_each_set, scores_of
 from fracjax._likelihoods.outer_product import OuterProduct
 from fracjax._likelihoods.predictive import Predictive
 from fracjax._likelihoods.regimes.estimator import RegimeEstimator
@@ -92,7 +92,7 @@ class SwitchingEstimator(RegimeEstimator):
         def whitened(params: NumpyParams, series: Series) -> Array:
             return launched(residuals_of, self._resolution.decoder(params, series), params, series)
 
-        return row_by_row(problem, estimates, whitened)
+        return for_each_set(problem, estimates, whitened)
 
     def predict(
         self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray

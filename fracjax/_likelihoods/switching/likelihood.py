@@ -39,7 +39,7 @@ from fracjax._model.equation import Params
 T = TypeVar("T")
 
 FEWEST_ROWS = 32
-"""In a stretch, whose predictions are made together. Few rows keep its arrays in a cache."""
+"""The fewest rows in a stretch, which are predicted together. Few keep its arrays in a cache."""
 
 
 class Stretch(NamedTuple):

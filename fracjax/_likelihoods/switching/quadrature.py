@@ -44,7 +44,7 @@ SLACK = 1.25
 """By how much a rule may fall short of what is asked, before a search is repeated with another."""
 
 MOST_NODES = 700
-"""In one regime. A search takes time in proportion."""
+"""The most nodes in one regime. A search takes time in proportion."""
 
 MOST_AXES = 5
 """With more, even three points on each axis are too many nodes."""
@@ -57,7 +57,7 @@ class Axis(NamedTuple):
 
     points: int
     spacing: float = 0.0
-    """That of fixed nodes, on the parameter's unconstrained scale. It is 0 for moving ones."""
+    """The spacing of fixed nodes, on the parameter's unconstrained scale, and 0 for moving ones."""
 
 
 Axes = tuple[Axis, ...]
@@ -110,7 +110,7 @@ def regimes_of(grids: Grids) -> Int[np.ndarray, " nodes"]:
 def medians_and_spreads(
     variation: Variation, params: Params, regime: int
 ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-    """Those of a regime's random parameters, on the unconstrained scale."""
+    """The medians and spreads of a regime's random parameters, on the unconstrained scale."""
     typical, medians, spreads = variation.medians(params, regime), [], []
     for name in variation.random:
         limits = variation.base.constraints[name].low, variation.base.constraints[name].high
@@ -146,7 +146,7 @@ def peak_widths(
 
 
 def default_axes(entries: int) -> Axes:
-    """Those of a traced call, which cannot choose them from the data."""
+    """The axes of a traced call, which cannot choose them from the data."""
     return tuple(map(Axis, _within_limit([25] * entries, MOST_NODES // 2)))
 
 
@@ -196,7 +196,7 @@ def _fewest_points(step: float) -> int:
 
 
 def _within_limit(points: list[int], nodes: int) -> list[int]:
-    """With the finest axis made coarser until the rule has no more than so many nodes."""
+    """The points on each axis, with the finest made coarser until there are at most `nodes`."""
     points = list(points)
     while max(points, default=0) > LADDER[0] and (
         np.prod(points) > 8 * nodes or len(rule_of(tuple(map(Axis, points))).nodes) > nodes

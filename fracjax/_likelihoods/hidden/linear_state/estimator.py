@@ -23,7 +23,14 @@ from fracjax._fitting.search import compile_ahead
 from fracjax._fitting.solutions import Solution, Solutions
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.task import Task
-from fracjax._likelihoods.estimator import Estimator, Gradient, Law, Settings, fitted_to, row_by_row
+from fracjax._likelihoods.estimator import (
+    Estimator,
+    Gradient,
+    Law,
+    Settings,
+    for_each_set,
+    unpacked_rows,
+)
 from fracjax._likelihoods.hidden.compound import Compound
 from fracjax._likelihoods.hidden.laws import impossible_row, unstarted
 from fracjax._likelihoods.hidden.linear_state.accuracy import accuracy_at
@@ -124,11 +131,13 @@ class PropagationEstimator(Estimator):
         def of_one(params: ParamValues, series: Series) -> Float[Array, "rows k"]:
             return run(self.likelihood, as_real(params), series, problem.key)
 
-        return row_by_row(problem, estimates, of_one)
+        return for_each_set(problem, estimates, of_one)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         theta = estimates.column("theta").astype(real_type())
-        return fitted_to(problem, problem.map(_scores, (self.objective({}), problem.layout), theta))
+        return unpacked_rows(
+            problem, problem.map(_scores, (self.objective({}), problem.layout), theta)
+        )
 
     def predict(
         self, params: ParamValues, observations: Observations, steps: int, key: PRNGKeyArray

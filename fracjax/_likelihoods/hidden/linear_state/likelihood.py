@@ -79,7 +79,7 @@ class PropagationLikelihood(Likelihood):
     def predict_by_simulation(
         self, params: Params, series: Series, steps: Int[Array, ""], key: PRNGKeyArray
     ) -> Compound:
-        """The same for a model with feedback, by drawing the rows between."""
+        """`predict` for a model with feedback, by drawing the rows between."""
         rows, prior = self.rows(params, series, lag=steps), self.prior(params, series)
         chain = filtering.forward_chain(prior)
         sampler = Sampler.of(self.equation, params, series, rows, chain)

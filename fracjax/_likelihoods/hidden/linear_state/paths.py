@@ -62,7 +62,7 @@ class Sampler:
         return cls(equation, params, series, rows._replace(shift=None), chain, known)
 
     def start(self, predicted: FilterState, row: Int[Array, ""], count: int) -> Paths:
-        """So many paths that share the prediction of a row, and the observed history before it."""
+        """`count` paths that share the prediction of a row, and the observed history before it."""
         state, memory = (jnp.tile(part, (1, count)) for part in (predicted.state, predicted.memory))
         history = None if self.histories is None else jnp.tile(get(self.histories, row), (count, 1))
         return Paths(predicted._replace(state=state, memory=memory), history)

@@ -70,7 +70,7 @@ class Prior:
         return wide.any(axis=1) & (not self.series.stationary)
 
     def chain(self, centre: Float[Array, "#rows m"]) -> Chain:
-        """Its transitions. A diffuse prior is put about the `centre`, where it pulls nowhere."""
+        """The state's transitions. A diffuse prior has its mean at `centre`, to cause no bias."""
         past, wide = self.tables.past, self.diffuse_variance
 
         def transition(row: Int[Array, ""]) -> Transition:

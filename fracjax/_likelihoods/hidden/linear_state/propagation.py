@@ -60,7 +60,7 @@ class Iteration(NamedTuple):
     damping: Float[Array, ""]
     tolerance: Float[Array, ""]
     mismatch: Float[Array, ""]
-    """That of the `last` approximation."""
+    """The mismatch of the `last` approximation."""
     target: Sites
     """The sites that would remove that mismatch if the rows were independent."""
     last: Approximation

@@ -26,8 +26,8 @@ from fracjax._likelihoods.estimator import (
     Gradient,
     Law,
     Settings,
-    fitted_to,
-    row_by_row,
+    for_each_set,
+    unpacked_rows,
     untraceable,
 )
 from fracjax._likelihoods.hidden import predictive
@@ -149,14 +149,14 @@ class ImportanceEstimator(Estimator):
             mean, variance = paths.survey(self.equation, params, series, substeps).predicted
             return predictive.residuals(self.equation, params, series, mean, variance, problem.key)
 
-        return row_by_row(problem, estimates, of_one)
+        return for_each_set(problem, estimates, of_one)
 
     def scores(self, problem: Problem, estimates: Solutions) -> Float[np.ndarray, "sets rows p"]:
         """Those of the Gaussian filter."""
         theta = estimates.column("theta").astype(real_type())
         substeps = np.array([each.settings["substeps"] for each in estimates], np.int32)
         static = self.equation, problem.layout
-        return fitted_to(problem, problem.map(_row_scores, static, theta, substeps))
+        return unpacked_rows(problem, problem.map(_row_scores, static, theta, substeps))
 
     def predict(
         self, params: NumpyParams, observations: Observations, steps: int, key: PRNGKeyArray
