@@ -110,7 +110,7 @@ def lowest_hurst(
 ) -> float:
     """The H above which `scheme` converges, judged from the diffusion near concrete `states`.
 
-    It refuses a lower H in `params`.
+    It refuses a lower H in `params`, which may hold one for each regime.
 
     With one step for each substep, state-dependent noise needs an order above 1/H - 1. The
     `adaptive` steps of "rk4" follow the noise's own flow, which lifts that limit (Doss, Sussmann).
@@ -123,7 +123,7 @@ def lowest_hurst(
         arrays = {name: jnp.asarray(value) for name, value in params.items()}
         if not _commutes(equation, arrays, t, jnp.asarray(states, dtype=float)):
             bound = 0.25
-    if (hurst := np.asarray(params["hurst"]).item()) <= bound:
+    if (hurst := float(np.min(params["hurst"]))) <= bound:
         remedy = (
             "Transform the state so that its noise is additive (a logarithm, for prices)."
             if scheme == DEFAULT_SCHEME
@@ -148,7 +148,7 @@ def check_hurst(
     adaptive: bool = False,
 ) -> None:
     """The refusal alone, which for most H needs no look at the diffusion."""
-    if np.asarray(params["hurst"]).item() <= max(0.25, 1 / (ORDERS[scheme] + 1)):
+    if np.min(params["hurst"]) <= max(0.25, 1 / (ORDERS[scheme] + 1)):
         lowest_hurst(equation, scheme, params, t, states, adaptive=adaptive)
 
 

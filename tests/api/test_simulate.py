@@ -117,3 +117,10 @@ def test_paths_that_overflow_do_not_take_the_others_with_them():
     assert np.isnan(paths[:, -1]).any()
     assert np.isfinite(paths).all(axis=1).any()
     assert not np.isinf(paths).any()
+
+
+def test_the_roughest_regime_decides_whether_a_scheme_converges():
+    model = fj.population(fj.models.geometric(), regimes=2, by_regime=["hurst"])
+    params = {"mu": 0.1, "sigma": 0.2, "fraction": [0.5, 0.5], "hurst": [0.7, 0.4]}
+    with pytest.raises(fj.InputError, match=r"only for hurst > 0\.5, not 0\.4"):
+        fj.simulate(0, model, params, 1.0, np.arange(4.0), scheme="euler")
