@@ -4,7 +4,7 @@ Usage: python _andi_challenge.py generate EXPERIMENT TRACKS.csv
        python _andi_challenge.py score TRACKS.csv SEGMENTS.csv
 
 The tracks have the columns track, frame, x, y, segment, alpha and K. The predicted segments have
-track, end, alpha and K, where `end` is the first row of the next segment.
+track, end, regime, alpha and K, where `end` is the first row of the next segment.
 """
 
 import contextlib
@@ -80,7 +80,7 @@ def generate(experiment: int, tracks: int = 100) -> pd.DataFrame:
 def score(tracks: pd.DataFrame, predicted: pd.DataFrame) -> dict[str, float]:
     from andi_datasets import utils_challenge as scoring
 
-    true_ends, found_ends, alphas, coefficients = [], [], [], []
+    true_ends, found_ends, filtered_ends, alphas, coefficients = [], [], [], [], []
     for number, track in tracks.groupby("track"):
         own = predicted[predicted["track"] == number]
         truth = track.groupby("segment").agg(
@@ -100,12 +100,17 @@ def score(tracks: pd.DataFrame, predicted: pd.DataFrame) -> dict[str, float]:
         coefficients.append(pairs[1])
         true_ends.append(both[0][:-1])
         found_ends.append(both[4][:-1])
+        # The generator passes its true labels through this filter, which erases short segments.
+        regimes = np.repeat(own["regime"].to_numpy(float), np.diff(own["end"], prepend=0))
+        filtered_ends.append(1 + np.flatnonzero(np.diff(scoring.label_filter(regimes))))
     position, jaccard = scoring.ensemble_changepoint_error(true_ends, found_ends, threshold=10)
+    filtered = scoring.ensemble_changepoint_error(true_ends, filtered_ends, threshold=10)[1]
     return {
         "Jaccard": float(jaccard),
         "position": float(position),
         "alpha": float(scoring.metric_anomalous_exponent(*np.vstack(alphas).T)),
         "K": float(scoring.metric_diffusion_coefficient(*np.vstack(coefficients).T)),
+        "Jaccard, filtered": float(filtered),
     }
 
 

@@ -27,6 +27,8 @@ import switching_reference as reference
 
 PARTS = ("challenge", "coverage", "null", "shared-row", "cost")
 
+SCORES = ("Jaccard", "position", "alpha", "K")
+
 WINNER = {
     1: (0.256, 2.45, 0.073, 0.0208),
     2: (0.688, 1.85, 0.289, 0.0032),
@@ -62,14 +64,14 @@ def predicted_segments(tracks: pd.DataFrame, regimes: int) -> tuple[pd.DataFrame
     how = GIVEN | {"fixed": {"velocity": 0.0, "noise": NOISE}}
     if regimes == 1:
         fit = fj.fit(fj.population(base, by_path=names), data, **how)
-        table = fit.by_path().assign(end=tracks.groupby("track").size()).reset_index()
+        table = fit.by_path().assign(end=tracks.groupby("track").size(), regime=0).reset_index()
     else:
         model = fj.switching(base, regimes=regimes, by_regime=names, by_segment=names)
         fit = fj.fit(model, data, **how)
         table = fit.segments().rename(columns={"path": "track"}).eval("end = last + 1")
     # The challenge gives an immobile particle α = 0. Its motion is lost in the noise.
     alpha = np.where(table["sigma"] < NOISE / 4, 0.0, 2 * table["hurst"])
-    return table[["track", "end"]].assign(alpha=alpha, K=table["sigma"] ** 2 / 2), fit
+    return table[["track", "end", "regime"]].assign(alpha=alpha, K=table["sigma"] ** 2 / 2), fit
 
 
 def challenge(experiments: list[int], folder: Path | None, peers: str) -> Checks:
@@ -89,7 +91,7 @@ def challenge(experiments: list[int], folder: Path | None, peers: str) -> Checks
             seconds = time.process_time() - start
             table.to_csv(found := Path(scratch, "segments.csv"), index=False)
             scores = json.loads(subprocess.check_output([*script, "score", file, found]))
-        theirs = {f"winner's {name}": x for name, x in zip(scores, WINNER[number], strict=True)}
+        theirs = {f"winner's {name}": x for name, x in zip(SCORES, WINNER[number], strict=True)}
         rows.append({"experiment": number, **scores, **theirs})
         rows[-1] |= {"converged": fit.converged, "CPU seconds": seconds}
     _common.table("The second AnDi challenge. The winner's tracks are other draws.", rows)

@@ -32,6 +32,9 @@ ROUNDS, ITERATIONS = 10, 4
 """With random parameters the quadrature is checked after so many iterations, so many times at most.
 A search on a grid that its spreads have outgrown only wastes evaluations."""
 
+FINAL_SEARCHES = 3
+"""The most that are made. The final search is repeated if it ends where other nodes are needed."""
+
 TOO_NARROW = Fault(
     "coarse_quadrature",
     "The integral over each segment's parameters is not accurate: the segments differ by far more "
@@ -49,15 +52,25 @@ def fit_switching(problem: Problem, resolution: Resolution) -> Solution:
     peaks = climb_all(problem, OuterProduct(resolution.coarse(1)), switching_starts(problem))
     if random:
         peaks = climb_all(problem, OuterProduct(resolution.coarse(3)), _contenders(peaks))
-    grids, peaks = _climb_on_suitable_grids(problem, resolution, peaks)
-    objective, settings = OuterProduct(resolution.searched(grids)), _settings(resolution, grids)
-    solution = finish(problem, objective, peaks, settings, TOLERANCE if random else None)
-    if solution.loglik is None:
-        return solution
-    params, steps = problem.params(0, solution.theta), np.sum(~problem.observations.first)
+    for _ in range(FINAL_SEARCHES):
+        grids, peaks = _climb_on_suitable_grids(problem, resolution, peaks)
+        objective, settings = OuterProduct(resolution.searched(grids)), _settings(resolution, grids)
+        solution = finish(problem, objective, peaks, settings, TOLERANCE if random else None)
+        if solution.loglik is None:
+            return solution
+        params = problem.params(0, solution.theta)
+        suitable = resolution.suffices(grids, params, series)
+        if (
+            suitable
+            or resolution.search_grids(params, series) == grids
+            or problem.deadline.passed()
+        ):
+            break
+        peaks = [peaks[0]._replace(theta=solution.theta, value=solution.loglik), *peaks[1:]]
+    steps = np.sum(~problem.observations.first)
     report_degeneracy(problem, objective, solution, steps * time_shares(params))
     if random:
-        if not resolution.suffices(grids, params, series):
+        if not suitable:
             solution.faults.append(TOO_NARROW)
         # A comparison with other models needs the log-likelihood under their window.
         accurate = resolution.accurate(params, series)
