@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
+from jax.typing import DTypeLike
 from jaxtyping import Int
 
 from fracjax._api.request import make_request, solve
@@ -20,6 +21,7 @@ from fracjax._core.faults import joined
 from fracjax._core.progress import progress_bar
 from fracjax._core.runtime import Key, precision
 from fracjax._core.workers import work_through, worker_count
+from fracjax._data.given import Covariates, Duration, Rows, Times, Values
 from fracjax._data.measurement import Measurement
 from fracjax._data.recording import Recording
 from fracjax._data.rows import read_rows
@@ -68,26 +70,26 @@ class _Fitted(NamedTuple):
 
 def fit_batch(
     model: Model,
-    values: Any,
+    values: Rows,
     *,
-    dt: Any = None,
-    times: Any = None,
+    dt: "Duration | None" = None,
+    times: "Times | None" = None,
     method: str = "full",
-    fixed: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Values] | None = None,
+    init: Mapping[str, Values] | None = None,
     key: Key = 0,
     optimizer: optax.GradientTransformation | None = None,
     measurement_noise: bool | str = False,
     start: str | None = None,
-    exposure: Any = None,
-    errors: Any = None,
-    covariates: Any = None,
+    exposure: "Duration | None" = None,
+    errors: "Values | None" = None,
+    covariates: Covariates = None,
     cov_type: str = "model",
     max_seconds: float | None = None,
     progress: bool | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     memory_gb: float = 1.0,
-    **options: Any,
+    **options: object,
 ) -> BatchFit:
     """Fit each row of `values` on its own, in parallel over all devices.
 

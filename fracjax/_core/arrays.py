@@ -30,6 +30,8 @@ def choose(mask: Bool[AnyArray, "*sets"], where_true: Tree, where_false: Tree) -
     xp = namespace(mask, where_true, where_false)
 
     def pick(first: AnyArray, second: AnyArray) -> AnyArray:
+        if xp is jnp and np.ndim(mask) == 0 and jax.typeof(first) == jax.typeof(second):
+            return jax.lax.select(mask, first, second)  # It is traced and lowered far sooner.
         trailing = (1,) * (np.ndim(first) - np.ndim(mask))
         return xp.where(xp.reshape(mask, np.shape(mask) + trailing), first, second)
 
@@ -38,12 +40,12 @@ def choose(mask: Bool[AnyArray, "*sets"], where_true: Tree, where_false: Tree) -
 
 def as_one_set(tree: Tree) -> Tree:
     """Every leaf with a new leading axis of length 1."""
-    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None], tree)
+    return jax.tree.map(lambda leaf: namespace(leaf).reshape(leaf, (1, *np.shape(leaf))), tree)
 
 
 def only_set(tree: Tree) -> Tree:
-    """The inverse of `as_one_set`."""
-    return jax.tree.map(lambda leaf: leaf[0], tree)
+    """The inverse of `as_one_set`. A reshape is traced in a fraction of an index's time."""
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), tree)
 
 
 def is_shared(array: Shaped[np.ndarray, "sets ..."]) -> bool:

@@ -48,9 +48,12 @@ class Opaque(Exception):
     """Something may behave differently in another process, with no sign in its description."""
 
 
-def digest(*texts: str) -> str:
+def digest(*texts: str | bytes) -> str:
     """One hash of several texts."""
-    return hashlib.sha256(repr(texts).encode()).hexdigest()
+    encoded = (
+        text.encode(errors="surrogatepass") if isinstance(text, str) else text for text in texts
+    )
+    return hashlib.sha256(b"".join(hashlib.sha256(each).digest() for each in encoded)).hexdigest()
 
 
 def settings() -> tuple[Hashable, ...]:
@@ -224,7 +227,8 @@ def _primitives() -> set[core.Primitive]:
 
 @cache
 def _hash_files(files: tuple[Path, ...]) -> str:
-    return digest(*(f"{file.relative_to(PACKAGE)}\n{file.read_text('utf-8')}" for file in files))
+    names = (str(file).removeprefix(str(PACKAGE)) for file in files)
+    return digest(*names, *(file.read_bytes() for file in files))
 
 
 @cache

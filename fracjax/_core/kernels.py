@@ -104,8 +104,9 @@ def _first_is_nonzero(array: Array) -> Array:
     """A value that depends on the array. `lax` traces in half the time of `jnp`."""
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
-    first = jax.lax.reshape(jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
-    return jax.lax.ne(first, np.zeros((), array.dtype))
+    if array.size > 1:
+        array = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return jax.lax.ne(array, np.zeros((), array.dtype))
 
 
 def obstacles(jaxpr: Jaxpr) -> Iterator[str]:

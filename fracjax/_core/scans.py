@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PyTree
 
+from fracjax._core.arrays import as_one_set, only_set
 from fracjax._core.devices import on_one_cpu
 from fracjax._core.rules import Perturbed, with_rule
 
@@ -54,7 +55,7 @@ def tabulate(
 ) -> Output:
     """`function` at 0, ..., `size` - 1, stacked. Only the first `count`, if given, are needed."""
     if size == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(jnp.zeros((), jnp.int32)))
+        return as_one_set(function(jnp.zeros((), jnp.int32)))
     if count is None or not on_one_cpu():
         width = min(size, TABLE_BLOCK)
         blocks = jnp.minimum(jnp.arange(-(-size // width) * width, dtype=jnp.int32), size - 1)
@@ -99,7 +100,9 @@ def get(table: Output, index: Int[Array, ""] | int) -> Output:
     """One entry of every array, or the only one of an array that has no others."""
 
     def entry(leaf: Array) -> Array:
-        return leaf[0] if len(leaf) == 1 else jax.lax.dynamic_index_in_dim(leaf, index, 0, False)
+        if len(leaf) == 1:
+            return only_set(leaf)
+        return jax.lax.dynamic_index_in_dim(leaf, index, 0, False)
 
     return jax.tree.map(entry, table)
 

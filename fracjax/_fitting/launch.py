@@ -73,7 +73,8 @@ def mapped(
         return gather(jax.vmap(one)(jax.tree.map(partial(spread, axis=0, name="rows"), inputs)))
     # On a CPU the data sets run one after another, so none waits for another's loops.
     traced_once = jax.jit(one)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, only_set(inputs)))
+    first = jax.tree.map(lambda leaf: leaf[0], inputs)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, first))
 
     def unless_idle(own: tuple) -> PyTree:
         return jax.lax.cond(own[0], traced_once, lambda _: nothing, own[1])

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from fracjax._core.arrays import as_one_set, only_set
 from fracjax._core.devices import device_kind
 from fracjax._core.kernels import once
 from fracjax._core.matrices import decorrelate, diagonal, inner, inverse, product
@@ -294,8 +295,7 @@ def each_block(
 
     inputs = (blocks, *others), jax.tree.map(split, (series.values, series.errors))
     if count == 1:
-        result = of_block(jax.tree.map(lambda leaf: leaf[0], inputs))
-        return jax.tree.map(lambda leaf: leaf[None], result)
+        return as_one_set(of_block(only_set(inputs)))
     # An accelerator runs the blocks side by side in the time of one.
     return jax.lax.map(of_block, inputs) if device_kind() == "cpu" else jax.vmap(of_block)(inputs)
 

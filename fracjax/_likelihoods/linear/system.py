@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fracjax._core.arrays import as_one_set
 from fracjax._data.series import Series
 from fracjax._model.equation import Equation, Params
 
@@ -136,7 +137,7 @@ def blocks_of(equation: Equation, params: Params, series: Series) -> System:
     """
     whole = system_of(equation, params, series)
     if not equation.decoupled:
-        return jax.tree.map(lambda leaf: leaf[None], whole)
+        return as_one_set(whole)
 
     def coordinate(axis: Float[Array, " m"]) -> System:
         names = "dynamics", "observation", "hurst", "noise", "level"
