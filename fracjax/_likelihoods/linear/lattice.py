@@ -1,16 +1,17 @@
 """The innovations of a scalar state that is observed at equal steps, by a lattice recursion.
 
-The shocks zₜ = yₜ − φ yₜ₋₁ − b of such a path are a stationary Gaussian sequence. Their variance is
-γ₀, and their covariance at lag l ≥ 1 is a sum of exponentials, γₗ = Σⱼ wⱼ dⱼ^(l − 1). Schur's
-algorithm, the lattice form of Levinson's, predicts such a sequence from its whole past. Here its
-forward and backward sequences f and g are sums of the same exponentials, so each is carried as one
-weight for each dⱼ, as is the prediction μ. From f = g = w, μ = 0 and s = γ₀, each step is
+Over one step the drift takes y to φ y + b. What it leaves, the shocks zₜ = yₜ − φ yₜ₋₁ − b, are a
+stationary Gaussian sequence. Their variance is γ₀, and their covariance at lag l ≥ 1 is a sum of n
+exponentials, γₗ = Σⱼ wⱼ dⱼ^(l − 1). Schur's algorithm, the lattice form of Levinson's, predicts
+such a sequence from its whole past. Here its forward and backward sequences f and g are sums of the
+same exponentials, so each is carried as one weight for each dⱼ, as is the prediction μ. From f = g
+= w, μ = 0 and s = γ₀, each step is the following, with the old values on every right-hand side:
 
     innovation  e = z − Σ μ, of variance s        reflection coefficient  κ = Σ g / s
     μ ← d μ + f e / s,    f ← f − κ d g,    g ← d g − κ f,    s ← (1 − κ²) s
 
-These are Chandrasekhar's recursions for one dimension. A step costs as much as the memory is long,
-where the Kalman filter's costs the square of that. The dⱼ are those of `_noise.whole_lags`.
+These are Chandrasekhar's recursions for one dimension. A step costs O(n), where the Kalman filter's
+costs O(n²). The dⱼ are those of `_noise.whole_lags`, and the first is 0, so it acts at lag 1 alone.
 
 Arrays have a last axis of lanes, which are either several paths or several sets of parameters.
 """
@@ -53,7 +54,11 @@ class LatticeState(NamedTuple):
 
 
 def shocks_of(system: System, grid: Grid, tables: Transitions) -> Shocks:
-    """The shocks of any scalar system, from its one kind of step."""
+    """The shocks of any scalar system, from its one kind of step.
+
+    The weight of a rate is the step's loading on the memory (`early`) times its covariance with the
+    next memory (`late`), summed over the components of the noise.
+    """
     step, components = tables.steps.pick(0), system.dynamics.diffusion.shape[1]
     weights = jnp.sum((step.early * step.late).reshape(components, -1), axis=0)
     return _as_measured(system, grid, step.growth[0], tables.offsets, step.variance[0], weights)
@@ -63,7 +68,7 @@ def fractional_shocks(system: System, grid: Grid) -> Shocks:
     """The same in closed form for a constant drift, where they are fractional Gaussian noise."""
     rates, step = memory.rates(grid.octaves), memory.time_unit(grid)
     variances = system.dynamics.diffusion[0] ** 2 * step ** (2 * system.hurst)
-    # The integral of each exponential over one step.
+    # The integral of each exponential over one step. The last rate is 0.
     integrals = np.append(-np.expm1(-rates[:-1]) / rates[:-1], 1.0)
     weights = jnp.sum(variances[:, None] * memory.weights(system.hurst, rates), axis=0)
     return _as_measured(
@@ -116,20 +121,23 @@ def _as_measured(
     variance: Float[Array, " 1"],
     weights: Float[Array, " rates"],
 ) -> Shocks:
-    """Add the measurement errors u. Each enters two neighbouring shocks, as uₜ − φ uₜ₋₁."""
-    flow = 1 + growth
+    """Move the `weights` from the memory's rates to the dⱼ, and add the measurement errors u.
+
+    Each error, of variance `system.noise`, enters two neighbouring shocks, as uₜ − φ uₜ₋₁.
+    """
+    phi = 1 + growth
     weights = apply(jnp.asarray(whole_lags.shares(grid.octaves), dtype=float), weights)
-    at_lag_one = jnp.pad(-flow * system.noise, (0, len(weights) - 1))
+    at_lag_one = jnp.pad(-phi * system.noise, (0, len(weights) - 1))
     return Shocks(
         growth=growth,
         offsets=offsets,
-        variance=variance + (1 + flow**2) * system.noise,
+        variance=variance + (1 + phi**2) * system.noise,
         weights=(weights + at_lag_one)[:, None],
     )
 
 
 def _total(terms: Float[Array, "n lanes"]) -> Float[Array, " lanes"]:
-    """The sum over the exponentials. For one lane, XLA's CPU code vectorises only a product."""
+    """The sum over the exponentials. For one lane, a CPU runs a dot product faster than a sum."""
     if terms.shape[1] == 1 and on_one_cpu():
         return jnp.dot(terms[:, 0], jnp.ones(len(terms)), precision="highest")[None]
     return jnp.sum(terms, axis=0)
