@@ -23,7 +23,7 @@ TOLERANCE = 3e-6
 """The error of an exponential, times T. It changes a log-likelihood by about 1e-5, as the memory's
 own error does. A tenth of it would take about two more decays."""
 
-VECTOR = 4
+VECTOR = 8
 """The number of decays is rounded up to a multiple of this, which fills vector instructions."""
 
 
