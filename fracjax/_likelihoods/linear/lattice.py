@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fracjax._core.devices import on_one_cpu
-from fracjax._core.matrices import apply, reciprocal
+from fracjax._core.matrices import reciprocal
 from fracjax._data.series import Grid
 from fracjax._likelihoods.linear.system import System
 from fracjax._likelihoods.linear.transitions import Transitions
@@ -126,7 +126,8 @@ def _as_measured(
     Each error, of variance `system.noise`, enters two neighbouring shocks, as uₜ − φ uₜ₋₁.
     """
     phi = 1 + growth
-    weights = apply(jnp.asarray(whole_lags.shares(grid.octaves), dtype=float), weights)
+    shares = jnp.asarray(whole_lags.shares(grid.octaves), dtype=float)
+    weights = jnp.dot(weights, shares.T, precision="highest")
     at_lag_one = jnp.pad(-phi * system.noise, (0, len(weights) - 1))
     return Shocks(
         growth=growth,
