@@ -8,7 +8,7 @@ spectra, with the scale profiled out.
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -32,17 +32,44 @@ _SHORTEST = 8
 
 @dataclass(frozen=True)
 class Evidence:
-    """The log of each family's mean likelihood, relative to a spectrum that fits every band."""
+    """The log of each family's mean likelihood, relative to a spectrum that fits every band.
 
-    noise: float
-    motion: float
-    reverting: float
-    bands: int
+    A family is evaluated when it is first asked for, since most checks need only two.
+    """
+
+    power: Float[np.ndarray, " bands"]
+    weights: Float[np.ndarray, " bands"]
+
+    @property
+    def bands(self) -> int:
+        """The number of bands that hold a frequency."""
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def noise(self) -> float:
+        """Of fGn."""
+        return self._log_mean_likelihood(*_tables()[0])
+
+    @cached_property
+    def motion(self) -> float:
+        """Of fBm."""
+        return self._log_mean_likelihood(*_tables()[1])
+
+    @cached_property
+    def reverting(self) -> float:
+        """Of mean-reverting fBm."""
+        return self._log_mean_likelihood(*_tables()[2])
 
     @property
     def path_odds(self) -> float:
         """The log odds of a path, reverting or not, against noise."""
         return float(np.logaddexp(self.motion, self.reverting) - np.log(2) - self.noise)
+
+    def _log_mean_likelihood(self, inverse: Table, logarithm: Table) -> float:
+        power, weights, total = self.power, self.weights, self.weights.sum()
+        scale = inverse @ (weights * power) / total
+        loglik = (weights @ np.log(power) - total * np.log(scale) - logarithm @ weights) / 2
+        return float(np.logaddexp.reduce(loglik) - np.log(len(loglik)))
 
 
 def evidence(tracks: list[Track]) -> Evidence | None:
@@ -61,15 +88,7 @@ def evidence(tracks: list[Track]) -> Evidence | None:
     if not power.any():
         return None
     power = np.maximum(power / np.maximum(counts, 1), 1e-30 * power.max())
-    weights = np.minimum(counts, _MOST_IN_BAND)
-    total, perfect = weights.sum(), weights @ np.log(power)
-    families = []
-    for inverse, logarithm in _tables():
-        scale = inverse @ (weights * power) / total
-        loglik = (perfect - total * np.log(scale) - logarithm @ weights) / 2
-        families.append(float(loglik.max() + np.log(np.exp(loglik - loglik.max()).mean())))
-    noise, motion, reverting = families
-    return Evidence(noise, motion, reverting, int(np.count_nonzero(counts)))
+    return Evidence(power, np.minimum(counts, _MOST_IN_BAND))
 
 
 @cache
