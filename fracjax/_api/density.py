@@ -168,7 +168,7 @@ def density(
     settings = {"method": method, **plan.settings(blocks), "dtype": resolve_dtype(dtype)}
     if not plan.whole_history:
         settings["window"] = t * plan.window_steps / plan.substeps
-    elif not plan.printed:
+    elif not plan.as_published:
         settings["substeps"] = plan.window_steps
     del settings["window_steps"]
     value = np.where(found.positive | (size == 0), size, -size).reshape(shape)[()]

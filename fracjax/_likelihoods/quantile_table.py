@@ -19,17 +19,17 @@ from jaxtyping import Array, Float
 
 from fracjax._likelihoods.predictive import Table, invert_cdf
 
-SCORES = np.linspace(-6.0, 6.0, 49)
+NORMAL_SCORES = np.linspace(-6.0, 6.0, 49)
 """The normal scores of the table. More would follow a sharper law, and each costs one path."""
 
-SPACING = float(SCORES[1] - SCORES[0])
+SPACING = float(NORMAL_SCORES[1] - NORMAL_SCORES[0])
 
 BANDWIDTH = 0.12
 """The range of scores over which central draws are smoothed. It trades noise against bias."""
 
 
 class QuantileTable(NamedTuple):
-    """A law for each entry of a table, by its quantiles at the probabilities Φ(`SCORES`)."""
+    """A law for each entry of a table, by its quantiles at the probabilities Φ(`NORMAL_SCORES`)."""
 
     quantiles: Float[Array, "scores rows k"]
 
@@ -44,15 +44,15 @@ class QuantileTable(NamedTuple):
 
     @classmethod
     def of_transform(cls, values: Float[Array, "scores rows k"]) -> "QuantileTable":
-        """The law of a monotone function of a standard normal, from its values at the `SCORES`.
+        """The law of a monotone function of a standard normal, from its values at `NORMAL_SCORES`.
 
         Where the function is undefined, the law ends at the last value that it has.
         """
-        middle = values[len(SCORES) // 2][None]
-        rising = values[len(SCORES) // 2 + 1] >= middle[0]
+        middle = values[len(NORMAL_SCORES) // 2][None]
+        rising = values[len(NORMAL_SCORES) // 2 + 1] >= middle[0]
         values = jnp.where(rising[None], values, values[::-1])
         known = jnp.where(jnp.isfinite(values), values, middle)
-        lower, upper = jnp.split(known, [len(SCORES) // 2])
+        lower, upper = jnp.split(known, [len(NORMAL_SCORES) // 2])
         return cls(jnp.concatenate([jax.lax.cummin(lower, 0, reverse=True), jax.lax.cummax(upper)]))
 
     @property
@@ -84,7 +84,7 @@ class QuantileTable(NamedTuple):
         quantiles = jnp.asarray(self.quantiles)
         rounding = jnp.finfo(quantiles.dtype).eps * (quantiles[-1] - quantiles[0])
         below = jnp.sum(quantiles <= values[None], axis=0)
-        cell = jnp.clip(below - 1, 0, len(SCORES) - 2)
+        cell = jnp.clip(below - 1, 0, len(NORMAL_SCORES) - 2)
 
         def at(table: Float[Array, "scores rows k"], offset: int) -> Table:
             return jnp.take_along_axis(table, cell[None] + offset, axis=0)[0]
@@ -96,7 +96,7 @@ class QuantileTable(NamedTuple):
         left, right = width / at(widths, 0), width / at(widths, 1)
         bulge = position * (1 - position) * ((left - 1) * (1 - position) - (right - 1) * position)
         inside = (position >= 0) & (position <= 1)
-        return SCORES[0].item() + SPACING * (cell + position + jnp.where(inside, bulge, 0.0))
+        return NORMAL_SCORES[0].item() + SPACING * (cell + position + jnp.where(inside, bulge, 0.0))
 
 
 @cache
@@ -120,7 +120,7 @@ def quasi_normals(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
 
 def _expectation(values: Float[Array, "scores rows k"]) -> Table:
     """The trapezoid rule against the normal density."""
-    weights = scipy.special.softmax(-(SCORES**2) / 2)
+    weights = scipy.special.softmax(-(NORMAL_SCORES**2) / 2)
     return jnp.sum(jnp.asarray(weights, values.dtype)[:, None, None] * values, axis=0)
 
 
@@ -131,10 +131,10 @@ def _smoothing_weights(count: int) -> Float[np.ndarray, "scores count"]:
     The window widens in the tails, where draws are few. Past the last draws the line goes on.
     """
     ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count)
-    centres = np.clip(SCORES, ranks[0], ranks[-1])[:, None]
+    centres = np.clip(NORMAL_SCORES, ranks[0], ranks[-1])[:, None]
     kernel = scipy.special.softmax(
         -(((ranks - centres) / (BANDWIDTH * (1 + centres**2 / 3))) ** 2) / 2, axis=1
     )
     mean = np.sum(kernel * ranks, axis=1, keepdims=True)
     variance = np.sum(kernel * (ranks - mean) ** 2, axis=1, keepdims=True)
-    return kernel * (1 + (SCORES[:, None] - mean) * (ranks - mean) / variance)
+    return kernel * (1 + (NORMAL_SCORES[:, None] - mean) * (ranks - mean) / variance)

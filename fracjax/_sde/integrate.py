@@ -1,7 +1,7 @@
 """Paths of dY = μ dt + σ dB by a fixed number of a scheme's steps in each interval.
 
 Unlike `paths`, this neither splits nor adapts its steps, so it gives exactly the discretised
-equation whose densities the pseudo-likelihoods estimate. Nothing is checked, and all can be traced.
+equation whose densities the pseudo-likelihoods estimate. It can be traced, and validates no input.
 """
 
 from functools import partial

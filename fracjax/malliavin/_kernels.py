@@ -1,4 +1,4 @@
-"""Y, DY, γ, γ⁻¹ and the weights H, for many paths and many times. Nothing is checked.
+"""Y, DY, γ, γ⁻¹ and the weights H, for many paths and many times. No input is validated.
 
 With b the increments and C their covariance, the paper's (11), (12) and (19) become
 

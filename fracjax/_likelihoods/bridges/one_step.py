@@ -3,13 +3,20 @@
 Shooting finds the increment zᵢ of the noise that carries yᵢ₋₁ to yᵢ. The zᵢ are fractional Gaussian
 noise, so by a change of variables
 
-    log p(y) = log N(z; μ, C) − Σᵢ log |det Jᵢ|,        Jᵢ = ∂yᵢ/∂zᵢ,
+    log p(y) = log N(z; μ, C) − Σᵢ log |det Jᵢ|,
 
-where C is the covariance of the noise over the intervals. This is exact if the drift and the
-diffusion commute, and otherwise biased where the sampling is coarse.
+where C is the covariance of the noise over the intervals, and Jᵢ = ∂yᵢ/∂zᵢ is the Jacobian of the
+state at the end of interval i in that interval's increment. This is exact if the drift and the
+columns of the diffusion all commute with one another, for then only the noise's total over an
+interval matters. Otherwise it is biased where the sampling is coarse.
 
-The mean μ is 0, except for very rough noise. There no sampling is fine enough to make the
-`brackets.noise_mean` negligible, and μ is that mean.
+The noise itself has mean zero. But a straight line lacks its fluctuations within the interval, and
+where the fields do not commute these push the state one way on average. The increment that shooting
+finds must make up for that push, and so has a mean, `brackets.noise_mean`. For very rough noise no
+sampling is fine enough to neglect it, and μ is that mean. For other noise μ is 0.
+
+Since μᵢ depends on yᵢ, the change of variables is really to zᵢ − μᵢ. To first order, that adds
+tr(Jᵢ ∂μᵢ/∂yᵢ) to log |det Jᵢ|.
 """
 
 from typing import NamedTuple, TypeVar
@@ -36,16 +43,20 @@ from fracjax._likelihoods.bridges.shooting import (
     implicit_root,
     shoot,
 )
-from fracjax._likelihoods.quantile_table import SCORES, QuantileTable, quasi_normals
+from fracjax._likelihoods.quantile_table import NORMAL_SCORES, QuantileTable, quasi_normals
 from fracjax._model.equation import Params
 from fracjax._noise.factor import NoiseFactor, SlopedFactor
 from fracjax._noise.steps import Innovations
 
-VERY_ROUGH, MODERATELY_ROUGH = 0.2, 0.3
-"""Up to the first H, μ is the whole noise mean, and from the second on it is 0."""
+VERY_ROUGH = 0.2
+"""Up to this H, μ is the whole of `brackets.noise_mean`."""
+
+MODERATELY_ROUGH = 0.3
+"""From this H on, μ is 0. Between the two it fades out, so that the likelihood is smooth in H."""
 
 LAW_POINTS = 512
-"""Quasi-random points behind the predictive law of a vector. Each costs one more flow a row."""
+"""The quasi-random increments from which a vector state's predictive law is estimated. More make
+it more accurate, and each costs one solution of the equation over every interval."""
 
 Hurst = TypeVar("Hurst", Array, np.ndarray)
 
@@ -62,8 +73,14 @@ class Increments(NamedTuple):
     def centred(
         self, intervals: Interval, full_mean: Float[ArrayLike, ""] = 0.0
     ) -> tuple[Float[Array, "rows m"], Float[Array, "rows m m"]]:
-        """z − μ, and the Jacobians of y in that. With `full_mean` 1, μ is whole at any H."""
-        mean = noise_means(1, self.hurst, self.brackets, intervals)
+        """z − μ, and the Jacobians J, rescaled so that their determinants are those of y in z − μ.
+
+        `full_mean` is a switch, 0 or 1, which is a number so that one program serves both. At 1,
+        μ is the whole noise mean at any H, as it is for bridges.
+        """
+        mean = noise_means(
+            substeps=1, hurst=self.hurst, brackets=self.brackets, intervals=intervals
+        )
         weight = full_mean + (1 - full_mean) * mean_weight(self.hurst)
         correction = weight * log_jacobian_correction(self.jacobians, mean.jacobian)
         scale = jnp.exp(correction / self.z.shape[1])
@@ -82,7 +99,7 @@ def solve_increments(
     """Each interval's z, which is NaN if there is none, and its J."""
 
     def solve_one(interval: Interval, guess: Float[Array, " m"]) -> tuple[Array, Array]:
-        noise = AffineNoise.constant_speed(interval, 1)
+        noise = AffineNoise.constant_speed(interval, substeps=1)
         root = shoot(integrator, params, interval, noise, guess)
         z, jacobian = implicit_root(integrator, params, interval, noise, root.z, root.jacobian)
         return z * jnp.where(root.found, 1.0, jnp.nan), jacobian
@@ -99,6 +116,8 @@ def innovations(
     hold |det J|², so the errors' Gaussian density is the whole likelihood.
     """
     first = factor.first[:, None]
+    # Gram-Schmidt gives J = L Q, with L unit lower triangular and orthogonal rows in Q. Dropping L
+    # conditions each coordinate on the earlier ones, and leaves the determinant as it is.
     orthogonal, _ = jax.vmap(orthogonalise)(jacobians, jacobians)
     errors = jax.vmap(apply)(orthogonal, factor.errors(increments))
     variances = jnp.sum(orthogonal**2, axis=2) * factor.variances[:, None]
@@ -141,7 +160,7 @@ def law_at_end(
     A scalar state is monotone in z, so its quantiles are the flows of those of z.
     """
     dim = integrator.equation.dim
-    points = SCORES[:, None] if dim == 1 else quasi_normals(LAW_POINTS, dim)
+    points = NORMAL_SCORES[:, None] if dim == 1 else quasi_normals(LAW_POINTS, dim)
     normals = jnp.asarray(points, means.dtype)
 
     def ends(row: tuple[Interval, Array, Array]) -> Float[Array, "points m"]:

@@ -23,7 +23,7 @@ from fracjax._likelihoods.bridges.shooting import INTEGRATION_STEPS, Integrator
 from fracjax._likelihoods.linear import kalman
 from fracjax._likelihoods.linear.kalman import FilterState
 from fracjax._likelihoods.lookahead import Lookahead, NoiseMemory
-from fracjax._likelihoods.quantile_table import SCORES, QuantileTable
+from fracjax._likelihoods.quantile_table import NORMAL_SCORES, QuantileTable
 from fracjax._model.equation import Equation, Params
 from fracjax._sde.flow import steps_in_time
 from fracjax._sde.schemes import DEFAULT_SCHEME
@@ -90,7 +90,7 @@ def forecast_by_quadrature(
         sizes = jax.vmap(lambda y: coarseness_at(equation, values, start + length, y, length))
         return jnp.max(sizes(states))
 
-    central = quantiles[abs(SCORES) <= 3]
+    central = quantiles[abs(NORMAL_SCORES) <= 3]
     unfit = ~(jax.vmap(largest_bracket, (0, 1))(elapsed[targets], central) <= NEARLY_COMMUTING)
     for name, own in series.covariates.items():
         unfit |= jnp.asarray(own)[targets - 1] != covariates[name]

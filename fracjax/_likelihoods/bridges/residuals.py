@@ -79,7 +79,8 @@ def _recover_interval(
     z, _, found = shoot(integrator, params, interval, noise, guess)
     weights = jax.jacfwd(partial(flow, integrator, params, interval))(noise.at(z))
     jacobian = jnp.sum(weights * fractions[None, :, None], axis=1)
-    mean = noise_mean(1, hurst, double_bracket(equation, params, interval), interval).increments[0]
+    bracket = double_bracket(equation, params, interval)
+    mean = noise_mean(substeps=1, hurst=hurst, bracket=bracket, interval=interval).increments[0]
     centred = jnp.where(found, z - mean, jnp.nan)[:, None]
 
     # The rows of J⁻¹ Q L are made orthogonal, and z − μ goes through the same operations.

@@ -5,7 +5,7 @@ the one time t. Its gradient is Σᵢ Vᵢ / Wᵢ, where Wᵢ = f(tᵢ, yᵢ) an
 simulated paths: (25) and (26). Numbers in brackets are the equations of *On inference for
 fractional differential equations*. The method "pairwise" takes the densities of neighbouring pairs.
 
-`printed` estimates W and V as the paper does. The default has the same mean and far less variance.
+`published` estimates W and V as the paper does. The default has the same mean, with less variance.
 It writes the noise's increments as b = L ξ, for independent normals ξ, and for each observation
 holds all of ξ fixed but for m coordinates z within a window of time before it. The state is then a
 map F(z), and
@@ -19,7 +19,7 @@ The method "conditional" averages that ratio. "malliavin" integrates by parts ne
 | `scales`, `plan`, `effort` | choose the time steps, the window and the number of paths |
 | `histories`, `damping` | simulate the paths up to each window |
 | `endpoint`, `weights`, `pathwise` | solve F(z) = y, and weigh each path |
-| `densities`, `averages`, `printed` | average the weights over blocks of paths |
+| `densities`, `averages`, `published` | average the weights over blocks of paths |
 | `objective`, `fitting`, `traced` | maximise the objective, in Python or as one program |
 | `sandwich`, `two_stage` | give the standard errors |
 | `score`, `faults`, `estimator` | what the rest of the package calls |

@@ -34,9 +34,9 @@ class Sums(NamedTuple):
     squares: Float[Array, "*n"]
     """Σ wⱼ²."""
     root_squares: Float[Array, "*n"]
-    """Σ |wⱼ| times the mean square of the root z*."""
+    """Σ |wⱼ| times the mean square of the root z*. It grows as θ leaves the maximum."""
     root_gradients: Float[Array, "*n p k"]
-    """Σ |wⱼ| times the gradients of z* and of log det F′."""
+    """Σ |wⱼ| times the gradients of z* and of log det F′, for the Gauss-Newton matrix."""
     log_failed: Float[Array, "*n"]
     """log Σ exp(−|z|² / 2) over the paths whose root search failed."""
     log_solved: Float[Array, "*n"]
@@ -109,7 +109,10 @@ def empty_sums(like: Sums) -> Sums:
 def estimates_from(
     sums: Sums, paths: Float[Array, ""], counted: Bool[Array, " n"], *, debias: bool
 ) -> DensityEstimates:
-    """The estimates from the sums over N = `paths` paths."""
+    """The estimates from the sums over N = `paths` paths.
+
+    `debias` removes the bias of order 1 / N that the score has as a ratio of two means.
+    """
     replicates = sums.density.shape[1]
     unbiased = replicates / (replicates - 1)
     total = jnp.sum(sums.density, axis=1)

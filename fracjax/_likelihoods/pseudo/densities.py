@@ -1,9 +1,20 @@
 """The density W and its score V / W at every observation, over blocks of simulated paths.
 
+For an observation y at the time t, W = f(t, y) is the marginal density of the solution at that one
+time, given only where its path starts, and V = ∇W is the gradient in the parameters θ. For the
+method "pairwise", W is the joint density of the observation and the one before it. From N paths,
+
+    W ≈ Σⱼ wⱼ / N,        V ≈ Σⱼ ∇wⱼ / N,        wⱼ = φ(zⱼ*) / det Jⱼ.
+
+Each path is steered onto y within its *window*, the last time steps before t, by changing m of its
+normals z. Here zⱼ* is the value that does it, Jⱼ the Jacobian of the state in z, and φ the standard
+normal density. `weights` derives wⱼ, and its counterpart for "malliavin". With `plan.as_published`
+the paper's own weights take their place, from `published`.
+
 Each block draws its noise once for all observations, weighs every path at every observation, and
 differentiates the weights in θ in forward mode, with the normals held fixed. The blocks' sums are
-added in a loop, so the memory does not grow with the number of paths. Nothing here is checked, and
-all of it can be traced.
+added in a loop, so the memory does not grow with the number of paths. All of this can be traced,
+and the callers validate the input.
 """
 
 import math
@@ -33,7 +44,7 @@ from fracjax._likelihoods.pseudo.histories import (
     antithetic,
 )
 from fracjax._likelihoods.pseudo.plan import PseudoPlan
-from fracjax._likelihoods.pseudo.printed import printed_block
+from fracjax._likelihoods.pseudo.published import published_block
 from fracjax._likelihoods.pseudo.weights import (
     Failures,
     Target,
@@ -44,14 +55,16 @@ from fracjax._likelihoods.pseudo.weights import (
 from fracjax._model.equation import Equation
 
 CHUNK_PATHS = 4096
-CHUNK_NUMBERS = 2**21
-"""The most paths, and steps of paths, that are advanced at once over a chunk of observations.
+"""The most paths that are advanced at once, over a chunk of observations.
 
 Larger chunks leave the processor's cache, and smaller ones spend their time on launches.
 """
 
+CHUNK_NUMBERS = 2**21
+"""The most steps of all paths in such a chunk, which limits it where the windows are long."""
+
 CHUNK_WINDOWS = 256
-"""The same for the windows whose directions are chosen at once."""
+"""The most windows whose directions are chosen at once, with the same trade."""
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 """Its multiples shift one uniform number evenly, and so decorrelate the observations."""
@@ -86,7 +99,7 @@ def simulate_densities(
     """
     counted = ~series.grid.first if points is None else jnp.ones(len(points), bool)
     values = series.values if values is None else values
-    make_block = printed_block if plan.printed else _conditioned_block
+    make_block = published_block if plan.as_published else _conditioned_block
     # Under jit the shapes and the loop share one trace of the block.
     sum_block = jax.jit(make_block(equation, plan, theta, unpack, series, values, points))
 
@@ -95,7 +108,8 @@ def simulate_densities(
 
     sums = jax.lax.fori_loop(0, blocks, add_block, empty_sums(jax.eval_shape(sum_block, key)))
     paths = jnp.asarray(blocks, theta.dtype) * plan.block_size
-    return estimates_from(sums, paths, counted, debias=not plan.printed)
+    # The ratio V / W of two means has a bias of order 1 / N, which the paper leaves in.
+    return estimates_from(sums, paths, counted, debias=not plan.as_published)
 
 
 def _conditioned_block(
@@ -123,7 +137,9 @@ def _conditioned_block(
             target = Target(values[ends], ~series.grid.first[ends] & ~series.grid.first[number])
         else:
             target = Target(points[number][None], jnp.ones(1, bool))
-        # A nonlinear model's directions are read near the states that the window passes through.
+        # The directions of z are those to which the state responds most. In a nonlinear model that
+        # depends on the state, so they are found near the observation at the window's start. Among
+        # `points` there is none, and the point itself is the nearest guess.
         if plan.linear:
             starts = jnp.broadcast_to(window.origin, target.values.shape)
         else:
@@ -140,6 +156,8 @@ def _conditioned_block(
     def sum_block(key: PRNGKeyArray) -> Sums:
         noise, cone_normals = history.draw(key), None
         if plan.damped and plan.method == "malliavin":
+            # `damping` shifts the normals with θ, to keep the paths' derivatives bounded. They then
+            # cannot also choose the direction in the cone, which must not depend on θ.
             shape = count, equation.dim, plan.block_size // 2
             half = jax.random.normal(jax.random.fold_in(key, 1), shape, jnp.float32)
             cone_normals = antithetic(half.astype(theta.dtype))
@@ -158,7 +176,7 @@ def _conditioned_block(
                     window,
                     observation.target,
                     observation.directions,
-                    radius=(noise.uniform + observation.number * _GOLDEN % 1) % 1,
+                    fraction=(noise.uniform + observation.number * _GOLDEN % 1) % 1,
                     cone_normals=normals,
                 )
 
@@ -187,8 +205,11 @@ def _sum_paths(weights: Weights, gradients: Weights, failures: Failures) -> Sums
     w = size * weights.factor
     v = (w[:, None] * gradients.log_size + size[:, None] * gradients.factor).T
     dim = len(weights.roots) // len(weights.log_determinants)
+    # The roots' gradients give the Gauss-Newton matrix, which scales the optimiser's steps. With
+    # the divisor √m, it is Fisher's information for a scale that all m coordinates share.
     root_gradients = jnp.concatenate([gradients.roots, gradients.log_determinants / math.sqrt(dim)])
-    closeness = jnp.where(failures.overflowed, -jnp.inf, -failures.squared_distance / 2)
+    # log φ(z) up to a constant: about the weight that each path has, or would have had.
+    log_kernel = jnp.where(failures.overflowed, -jnp.inf, -failures.squared_distance / 2)
     return Sums(
         log_scale=log_scale,
         density=by_replicate(w),
@@ -198,7 +219,7 @@ def _sum_paths(weights: Weights, gradients: Weights, failures: Failures) -> Sums
         squares=jnp.sum(w**2),
         root_squares=jnp.sum(abs(w) * jnp.mean(weights.roots**2, axis=0)),
         root_gradients=jnp.sum(root_gradients * abs(w)[None, :, None], axis=1).T,
-        log_failed=jax.nn.logsumexp(jnp.where(failures.failed, closeness, -jnp.inf)),
-        log_solved=jax.nn.logsumexp(jnp.where(failures.failed, -jnp.inf, closeness)),
+        log_failed=jax.nn.logsumexp(jnp.where(failures.failed, log_kernel, -jnp.inf)),
+        log_solved=jax.nn.logsumexp(jnp.where(failures.failed, -jnp.inf, log_kernel)),
         overflows=jnp.sum(failures.overflowed, dtype=w.dtype),
     )

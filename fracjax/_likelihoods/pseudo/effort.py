@@ -97,7 +97,7 @@ class Planner:
 
 def with_enough_paths(effort: Effort, options: PseudoOptions, effective: float) -> Effort:
     """More paths, if the hardest observation has so few `effective` ones and the user set none."""
-    if options.n_paths or options.printed or not 0 < effective < EFFECTIVE_PATHS:
+    if options.n_paths or options.as_published or not 0 < effective < EFFECTIVE_PATHS:
         return effort
     wanted = ceil(1.3 * effort.blocks * EFFECTIVE_PATHS / max(effective, 2.0))
     most = max(MOST_PATHS // effort.plan.block_size, effort.blocks)

@@ -26,7 +26,7 @@ from fracjax._likelihoods.pseudo.pathwise import (
     Vectors,
     apply,
     norm,
-    solve,
+    solve_and_log_det,
     value_and_jacobian,
 )
 from fracjax._model.equation import Equation, Params
@@ -213,9 +213,9 @@ def find_root(endpoint: EndpointMap, y: Float[Array, " m"], counted: Bool[Array,
     def iterate(state: _Newton) -> _Newton:
         value, jacobian = endpoint.linearise(state.trial)
         residual = y[:, None] - value
-        correction, log_determinant = solve(jacobian, residual)
+        correction, log_determinant = solve_and_log_det(jacobian, residual)
         # Residuals are compared in the units of z, through the last Jacobian.
-        better = norm(solve(state.jacobian, residual)[0]) < norm(state.correction)
+        better = norm(solve_and_log_det(state.jacobian, residual)[0]) < norm(state.correction)
         better = ((state.iteration == 0) | better) & jnp.isfinite(norm(correction)) & ~state.done
         folded = state.folded | (better & jnp.isnan(log_determinant))
         z = jnp.where(better[None], state.trial, state.z)

@@ -59,7 +59,7 @@ class PseudoEstimator(Estimator):
     def estimate(self, task: Task) -> Outcome:
         """The fit, by default of 8 substeps, 128 paths and 64 iterations (192 with `optimizer`).
 
-        The window is 32 intervals in a linear model and 8 in any other. The estimator as printed
+        The window is 32 intervals in a linear model and 8 in any other. The paper's own estimator
         keeps its 500 paths of 500 Euler steps.
         """
         options = check_options(self.method, self.options)

@@ -68,13 +68,13 @@ def why_untrusted(counts: FaultCounts, plan: PseudoPlan, what: str = "observatio
             "raise {substeps}.",
         )
     if negative:
-        remedy = "Leave variance_reduction out" if plan.printed else "Raise {n_paths}"
+        remedy = "Leave variance_reduction out" if plan.as_published else "Raise {n_paths}"
         return advice(
             "not_positive",
             f"The density estimate W is not positive at {negative} {what}(s). {remedy}.",
         )
     if few_paths:
-        remedy = "leave variance_reduction out" if plan.printed else "{window}"
+        remedy = "leave variance_reduction out" if plan.as_published else "{window}"
         return advice(
             "few_paths",
             f"Too few paths carry the density at {few_paths} {what}(s), so the estimate is "

@@ -97,8 +97,8 @@ class _Progress:
 def fit_pseudo(problem: Problem, method: str, theta: Thetas) -> list[Solution]:
     """One estimate for each data set, from the starting points `theta`."""
     options = check_options(method, problem.options)
-    # A user's optimizer takes every step, and the printed objective is too rough for a search.
-    searches = problem.optimizer is None and not options.printed
+    # A user's optimizer takes every step, and the published objective is too rough for a search.
+    searches = problem.optimizer is None and not options.as_published
     solutions = []
     for number, start in enumerate(theta):
         planner = Planner(problem, number, options)
@@ -237,7 +237,7 @@ def _add_paths(problem: Problem, options: PseudoOptions, sets: list[_Progress]) 
     objective, sets = PseudoObjective(problem.equation, sets[0].effort.plan), list(sets)
     # At the starting values, few paths are effective only because θ is far off.
     unsure = [number for number, progress in enumerate(sets) if progress.histories]
-    while unsure and not (options.n_paths or options.printed):
+    while unsure and not (options.n_paths or options.as_published):
         theta, latent = _stacked([sets[number] for number in unsure])
         health = search.evaluate(problem.take(unsure), objective, theta, latent).health
         tried, unsure = unsure, []
@@ -274,8 +274,8 @@ def _sandwiches(
     effective_share: Float[np.ndarray, " sets"],
 ) -> list[Sandwich | InputError]:
     """The errors of each data set, or why its data cannot be simulated."""
-    if options.printed:
-        return [_printed_sandwich(problem.take([n]), options, at) for n, at in enumerate(theta)]
+    if options.as_published:
+        return [_published_sandwich(problem.take([n]), options, at) for n, at in enumerate(theta)]
     if not len(theta):
         return []
     problem.report("standard errors", 0)
@@ -287,10 +287,10 @@ def _sandwiches(
     ]
 
 
-def _printed_sandwich(
+def _published_sandwich(
     problem: Problem, options: PseudoOptions, theta: Float[np.ndarray, " p"]
 ) -> Sandwich | InputError:
-    """The printed score is too noisy for a sandwich, but its objective is the default one's."""
+    """The published score is too noisy for a sandwich, but its objective is the default one's."""
     usual = check_options(options.method, Options())
     try:
         plan = Planner(problem, 0, usual).at(theta).plan
@@ -336,7 +336,7 @@ def _solution(
     elif not faults and (is_far or unsettled or len(window.value) < FEWEST_AVERAGED):
         faults += stop_fault(RUNNING, len(average.history[number]))
     elif not faults and error > TOLERATED:
-        remedy = "leave variance_reduction out" if effort.plan.printed else "{iterations}"
+        remedy = "leave variance_reduction out" if effort.plan.as_published else "{iterations}"
         template = (
             f"The score is too noisy: the Monte Carlo error is {error:.2g} times the statistical "
             f"one. Raise {{n_paths}}, or {remedy}."

@@ -32,10 +32,10 @@ def apply(
     return total
 
 
-def solve(matrices: Matrices, vectors: Vectors) -> tuple[Vectors, Scalars]:
+def solve_and_log_det(matrices: Matrices, vectors: Vectors) -> tuple[Vectors, Scalars]:
     """J⁻¹ v and log det J, by Gauss-Jordan elimination. The logarithm is NaN unless det J > 0.
 
-    No pivots are chosen, since the directions z make J nearly triangular with a positive diagonal.
+    It needs no pivots, since the directions make J nearly triangular with a positive diagonal.
     """
     size = len(vectors)
     rows = [[*matrices[i], vectors[i]] for i in range(size)]

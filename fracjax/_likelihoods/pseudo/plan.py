@@ -41,7 +41,7 @@ REFINEMENTS = (1.0, 4.0, 16.0)
 SMALL = 128
 """Up to this many observations, a linear model costs far more to compile than to run."""
 
-PRINTED_SIZE = 500
+PUBLISHED_SIZE = 500
 """The paper's number of paths, and of steps in each."""
 
 BLOCK_NUMBERS = 2**20
@@ -83,7 +83,7 @@ class PseudoOptions:
     scheme: str
     window: float | None
     """In observation intervals, and infinite for the whole history."""
-    printed: bool
+    as_published: bool
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class PseudoPlan:
     """Paths in a block."""
     linear: bool
     """Whether all paths respond alike to their noise, so that no root needs a search."""
-    printed: bool = False
+    as_published: bool = False
     """Whether the estimator is the paper's, with no reduction of variance."""
     damped: bool = False
     """Whether the history's derivative in the parameters is damped where the drift expands."""
@@ -143,15 +143,15 @@ class PseudoPlan:
             if window.is_integer()
             else window,
             "window_steps": self.window_steps,
-            "variance_reduction": not self.printed,
+            "variance_reduction": not self.as_published,
         }
 
 
 def check_options(method: str, options: Options) -> PseudoOptions:
     """The options as this method reads them."""
     n_paths, scheme, window = options.n_paths, options.scheme, options.window
-    printed = options.variance_reduction is False
-    if printed and (method != "malliavin" or window not in (None, math.inf)):
+    as_published = options.variance_reduction is False
+    if as_published and (method != "malliavin" or window not in (None, math.inf)):
         raise InputError(
             "variance_reduction=False is the estimator as the paper prints it. It needs "
             "method='malliavin' and the whole history: leave window out."
@@ -160,9 +160,9 @@ def check_options(method: str, options: Options) -> PseudoOptions:
         method=method,
         n_paths=None if n_paths is None else check_count("n_paths", n_paths, 8),
         substeps=options.substeps,
-        scheme=check_scheme("euler" if printed and scheme is None else scheme),
+        scheme=check_scheme("euler" if as_published and scheme is None else scheme),
         window=window,
-        printed=printed,
+        as_published=as_published,
     )
 
 
@@ -175,7 +175,7 @@ def plan_series(
     refinement: float = 1.0,
 ) -> tuple[PseudoPlan, int]:
     """The plan for a data set, and its number of blocks. `paths` is the default `n_paths`."""
-    if options.printed and observations.first.sum() > 1:
+    if options.as_published and observations.first.sum() > 1:
         raise InputError(
             "The estimator as printed serves one path. Leave variance_reduction out for several."
         )
@@ -202,7 +202,7 @@ def step_limits(
 ) -> StepLimits:
     """The steps at which none of the three losses of variance is above the share `bias`."""
     scheme, tiny = options.scheme, float(np.finfo(np.float32).tiny)
-    if options.printed:
+    if options.as_published:
         # The paper's steps are shortened only if they would be unstable.
         stable = 1 / max(scales.extreme, tiny)
         return StepLimits(stable, stable)
@@ -253,7 +253,7 @@ def make_plan(
     # Where compiling takes the time, generous sizes let more data sets share a program.
     small = equation.linear and 1 < len(intervals.lengths) <= SMALL
     substeps, history_steps = _steps(equation, options, intervals, limits, small)
-    if options.printed:
+    if options.as_published:
         whole, steps = True, substeps * intervals.most
     elif options.window is not None:
         whole = options.window >= intervals.most
@@ -285,7 +285,7 @@ def sized_plan(
         check_array(factors * (window_steps + substeps * (factors > 1)) ** 2, request, remedy)
     else:
         check_array(64 * rows, f"A path of {rows:,} steps", "Use fewer substeps")
-    paths = options.n_paths or (PRINTED_SIZE if options.printed else paths)
+    paths = options.n_paths or (PUBLISHED_SIZE if options.as_published else paths)
     normals = max(count, window_steps if whole_history else rows) * equation.noise_dim
     largest_block = min(max(_power_of_two(BLOCK_NUMBERS / normals), 16), 512)
     blocks = math.ceil(paths / largest_block)
@@ -298,7 +298,7 @@ def sized_plan(
         # Many paths are rounded up to whole blocks, so that all large numbers share one program.
         block_size=largest_block if blocks >= 8 else 2 * math.ceil(paths / blocks / 2),
         linear=equation.linear,
-        printed=options.printed,
+        as_published=options.as_published,
     )
     return plan, blocks
 
@@ -324,8 +324,8 @@ def _steps(
                 substeps=Option("substeps"),
             )
         )
-    if options.printed:
-        substeps = math.ceil(max(needed, PRINTED_SIZE / intervals.most))
+    if options.as_published:
+        substeps = math.ceil(max(needed, PUBLISHED_SIZE / intervals.most))
         return substeps, substeps * intervals.most
     fewest = 64 if small else 8 if equation.additive or equation.dim == 1 else 32
     if not equation.autonomous:

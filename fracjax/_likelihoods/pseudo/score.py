@@ -52,7 +52,7 @@ def marginal_score(
         raise InputError(OVERFLOW)
     value, stderr = found.scores.sum(axis=0), np.sqrt(np.diagonal(found.covariance))
     reason = why_untrusted(count_faults(found, plan), plan)
-    if not plan.printed and not np.isfinite(found.log_density).all():
+    if not plan.as_published and not np.isfinite(found.log_density).all():
         raise InputError(reason or OVERFLOW)
     if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
         raise InputError(

@@ -19,7 +19,7 @@ from fracjax._fitting.task import Task, TracedAverage
 from fracjax._likelihoods.monte_carlo import TOLERATED, UNTRUSTED
 from fracjax._likelihoods.pseudo.objective import RIDGE, Latent, PseudoObjective
 from fracjax._likelihoods.pseudo.plan import (
-    PRINTED_SIZE,
+    PUBLISHED_SIZE,
     PseudoOptions,
     PseudoPlan,
     check_options,
@@ -78,8 +78,8 @@ def estimate_with_hurst(task: Task, options: PseudoOptions, joint: Outcome) -> O
 def _plan(task: Task, options: PseudoOptions) -> tuple[PseudoPlan, int]:
     """The plan and its blocks, from the options and the number of rows alone."""
     equation, intervals = task.equation, max(len(task.series.times) - 1, 1)
-    if options.printed:
-        substeps, window = options.substeps or math.ceil(PRINTED_SIZE / intervals), math.inf
+    if options.as_published:
+        substeps, window = options.substeps or math.ceil(PUBLISHED_SIZE / intervals), math.inf
     else:
         substeps = options.substeps or SUBSTEPS
         window = options.window or (LINEAR_WINDOW if equation.linear else NONLINEAR_WINDOW)
@@ -107,8 +107,8 @@ def _checked(task: Task, options: PseudoOptions, average: TracedAverage) -> Outc
     """The average with its standard errors, after the checks that `fit` makes."""
     plan, blocks = _plan(task, options)
     effective_share = jnp.asarray(average.at.health) / (blocks * plan.block_size)
-    if options.printed:
-        # The printed score is too noisy for a sandwich, but its objective is the default one's.
+    if options.as_published:
+        # The published score is too noisy for a sandwich, but its objective is the default one's.
         plan = _plan(task, check_options(options.method, Options()))[0]
     bootstrap = Bootstrap.of(task.equation, task.layout, plan)
     moments = simulate_moments(

@@ -77,7 +77,7 @@ def moments_ahead(
 def predicted_states(
     log_density: LogDensity, rows: Rows, prior: Prior, steps: Int[Array, ""] | None = None
 ) -> GaussianStates:
-    """Each row's state given the rows up to `steps` before it, by default the last one."""
+    """Each row's state given the rows up to `steps` before it. By default `steps` is 1."""
     chain = forward_chain(prior)
     if steps is None:  # One step needs no inner loop, so that every loop has a static length.
         mean, variance = from_each_origin(
@@ -86,6 +86,7 @@ def predicted_states(
     else:
         look_ahead = partial(moments_ahead, chain)
         mean, variance = from_each_origin(log_density, rows, chain, steps, look_ahead)
+    # A state that no row has fixed yet has the improper prior, and so no predictive law.
     return GaussianStates(jnp.where(prior.is_diffuse(variance)[:, None], jnp.nan, mean), variance)
 
 

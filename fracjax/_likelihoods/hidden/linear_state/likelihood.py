@@ -7,9 +7,14 @@ sᵢ for each row, under which the state's marginals are qᵢ. The approximate l
 
 The Kalman filter gives the first integral, one term for each row, and quadrature the others. At
 convergence the sum is stationary in the sites, so its gradient is taken with the sites held.
+A row's term is not its predictive density, and with the sites held its gradient is not exact. Only
+their sums over each path are the log-likelihood and its gradient.
 
 The sites depend on all the data. Predictions and residuals therefore come from assumed density
 filtering, which runs forward only.
+
+A model has *feedback* if earlier observations shift the state that a row sees, as past returns
+shift the volatility (`_model/feedback.py`). Given the data, those shifts are known.
 """
 
 from dataclasses import dataclass
@@ -61,13 +66,16 @@ class PropagationLikelihood(Likelihood):
     def log_densities(
         self, params: Params, series: Series, key: PRNGKeyArray | None = None
     ) -> Float[Array, " rows"]:
-        """The terms alone, or NaN. A second derivative must be taken in forward mode."""
+        """Each row's term of the log-likelihood, or NaN if the sites did not converge.
+
+        A second derivative must be taken in forward mode.
+        """
         return _log_densities(self, params, series)
 
     def predict(
         self, params: Params, series: Series, steps: Int[Array, ""] | None = None
     ) -> Compound:
-        """The law of each row given the rows up to `steps` before it, by default the last one.
+        """The law of each row given the rows up to `steps` before it. By default `steps` is 1.
 
         With feedback this holds for one step only, since the rows between would move the state.
         """
@@ -92,6 +100,7 @@ class PropagationLikelihood(Likelihood):
         points, variance = filtering.from_each_origin(
             self.log_density(params), rows, chain, steps, look_ahead
         )
+        # A state that no row has fixed yet has the improper prior, and so no predictive law.
         points = jnp.where(prior.is_diffuse(variance)[:, None, None], jnp.nan, points)
         weights = jnp.full((1, FEEDBACK_PATHS), 1 / FEEDBACK_PATHS)
         return Compound(self.equation, params, sampler.rows, SampledStates(points, weights))
@@ -100,6 +109,7 @@ class PropagationLikelihood(Likelihood):
         self, params: Params, series: Series, approximation: Approximation
     ) -> GaussianStates:
         """Each row's state given all the data, with any feedback added."""
+        # Each site is written about the mean of its row's marginal, so that is its centre.
         mean, shift = approximation.sites.centre, self.rows(params, series).shift
         return GaussianStates(mean if shift is None else mean + shift, approximation.variance)
 
@@ -111,14 +121,18 @@ class PropagationLikelihood(Likelihood):
     def terms(
         self, params: Params, series: Series, approximation: Approximation, reversible: bool = False
     ) -> Float[Array, " rows"]:
-        """Each row's term of the log-likelihood under given sites; NaN if they did not converge."""
+        """Each row's term of the log-likelihood under given sites; NaN if they did not converge.
+
+        Only if it is `reversible` does it have derivatives in reverse mode.
+        """
+        # The frame is the Gaussian on which each row's quadrature nodes are placed.
         sites, variance, frame, converged = approximation
         tilted = tilt(self.log_density(params), self.rows(params, series), sites, variance, frame)
         gaussian = self.prior(params, series, reversible).log_normalisers(sites, reversible)
         return (gaussian + tilted.log_mass) * jnp.where(converged, 1.0, jnp.nan)
 
     def prior(self, params: Params, series: Series, reversible: bool = False) -> Prior:
-        """The law of the state before anything is seen."""
+        """The law of the state before anything is seen. `reversible` allows reverse mode."""
         return Prior.of(self.equation, self.substeps, params, series, reversible)
 
     def rows(self, params: Params, series: Series, lag: Int[Array, ""] | int | None = None) -> Rows:

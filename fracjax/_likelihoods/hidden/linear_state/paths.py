@@ -1,8 +1,8 @@
 """Drawing the rows that follow a filter state, one after another, for many paths at once.
 
 Each row's state is drawn from its prediction and then taken in as an exact observation, so that the
-next draw has the right memory. The row's values are drawn from their law. In a model with feedback
-they enter the path's history, which shifts the later states.
+next draw has the right memory. The row's values are drawn from their law. In a model with feedback,
+where earlier observations shift later states, they also enter the path's history.
 """
 
 from dataclasses import dataclass

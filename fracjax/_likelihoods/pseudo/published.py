@@ -34,7 +34,7 @@ Normals = Float[Array, "steps d paths"]
 StatesAndWeights = tuple[Float[Array, "paths n m"], Float[Array, "paths n order"]]
 
 
-def printed_block(
+def published_block(
     equation: Equation,
     plan: PseudoPlan,
     theta: Float[Array, " p"],
