@@ -52,25 +52,14 @@ def fit_switching(problem: Problem, resolution: Resolution) -> Solution:
     peaks = climb_all(problem, OuterProduct(resolution.coarse(1)), switching_starts(problem))
     if random:
         peaks = climb_all(problem, OuterProduct(resolution.coarse(3)), _contenders(peaks))
-    for _ in range(FINAL_SEARCHES):
-        grids, peaks = _climb_on_suitable_grids(problem, resolution, peaks)
-        objective, settings = OuterProduct(resolution.searched(grids)), _settings(resolution, grids)
-        solution = finish(problem, objective, peaks, settings, TOLERANCE if random else None)
-        if solution.loglik is None:
-            return solution
-        params = problem.params(0, solution.theta)
-        suitable = resolution.suffices(grids, params, series)
-        if (
-            suitable
-            or resolution.search_grids(params, series) == grids
-            or problem.deadline.passed()
-        ):
-            break
-        peaks = [peaks[0]._replace(theta=solution.theta, value=solution.loglik), *peaks[1:]]
-    steps = np.sum(~problem.observations.first)
+    grids, solution = _final_search(problem, resolution, peaks)
+    if solution.loglik is None:
+        return solution
+    objective = OuterProduct(resolution.searched(grids))
+    params, steps = problem.params(0, solution.theta), np.sum(~problem.observations.first)
     report_degeneracy(problem, objective, solution, steps * time_shares(params))
     if random:
-        if not suitable:
+        if not resolution.suffices(grids, params, series):
             solution.faults.append(TOO_NARROW)
         # A comparison with other models needs the log-likelihood under their window.
         accurate = resolution.accurate(params, series)
@@ -79,6 +68,25 @@ def fit_switching(problem: Problem, resolution: Resolution) -> Solution:
         solution.rivals = [rival._replace(loglik=rival.loglik + gain) for rival in solution.rivals]
         solution.loglik, solution.exact = value, False
     return solution
+
+
+def _final_search(
+    problem: Problem, resolution: Resolution, peaks: list[Peak]
+) -> tuple[Grids, Solution]:
+    """The maximum with its errors, and the quadrature on which it was found."""
+    series, tolerance = take(problem.series, 0), TOLERANCE if resolution.random_entries else None
+    for _ in range(FINAL_SEARCHES):
+        grids, peaks = _climb_on_suitable_grids(problem, resolution, peaks)
+        objective, settings = OuterProduct(resolution.searched(grids)), _settings(resolution, grids)
+        solution = finish(problem, objective, peaks, settings, tolerance)
+        if solution.loglik is None or problem.deadline.passed():
+            break
+        params = problem.params(0, solution.theta)
+        is_best_available = resolution.search_grids(params, series) == grids
+        if is_best_available or resolution.suffices(grids, params, series):
+            break
+        peaks = [peaks[0]._replace(theta=solution.theta, value=solution.loglik), *peaks[1:]]
+    return grids, solution
 
 
 def _climb_on_suitable_grids(

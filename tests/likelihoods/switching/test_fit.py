@@ -9,6 +9,7 @@ import switching_reference as ref
 from scipy import linalg, stats
 
 import fracjax as fj
+from fracjax._likelihoods.switching import fitting
 
 RATES = np.array([[0.0, 0.03], [0.05, 0.0]])
 TRUTH = {"sigma": np.array([0.3, 1.2]), "hurst": np.array([0.3, 0.7]), "switch_rate": RATES}
@@ -146,14 +147,21 @@ def test_an_immobile_regime_under_noise_and_blur(optimised):
         assert np.all(abs(fit.params[name] - value) <= 3 * fit.stderr[name]), name
 
 
-@pytest.mark.slow
-def test_each_segment_has_its_own_sigma(optimised):
+@pytest.fixture(scope="module")
+def unlike_segments():
+    """A model, a path whose segments each have their own sigma, and the sigma of each step."""
     model = fj.switching(fj.models.fbm(), by_regime=["sigma"], by_segment=["sigma"])
     random = np.random.default_rng(0)
     regimes = ref.draw_fbm(random, 4001, RATES, [1, 1], [0.5, 0.5])[1]
     own = [(b - a, [0.2, 2.0][k] * np.exp(0.3 * random.normal())) for a, b, k in ref.runs(regimes)]
     sigmas = np.repeat([sigma for _, sigma in own], [length for length, _ in own])
     path = np.append(0.0, np.cumsum(sigmas * random.normal(size=4000)))
+    return model, path, sigmas
+
+
+@pytest.mark.slow
+def test_each_segment_has_its_own_sigma(optimised, unlike_segments):
+    model, path, sigmas = unlike_segments
     fit = fj.fit(model, path, dt=1.0, fixed={"velocity": 0.0, "hurst": 0.5})
     assert fit.converged
     for name, value in {"sigma": [0.2, 2.0], "sigma_spread": 0.3, "switch_rate": RATES}.items():
@@ -162,3 +170,17 @@ def test_each_segment_has_its_own_sigma(optimised):
     long = table[table["last"] - table["first"] >= 50]
     errors = np.log(long["sigma"] / sigmas[(long["first"] + long["last"]) // 2])
     assert np.sqrt(np.mean(errors**2)) < 1.5 / np.sqrt(2 * 50)
+
+
+@pytest.mark.slow
+def test_a_last_search_that_outgrows_its_quadrature_is_repeated(
+    optimised, unlike_segments, monkeypatch
+):
+    model, path, _ = unlike_segments
+    how = {"dt": 1.0, "fixed": {"velocity": 0.0, "hurst": 0.5}}
+    usual = fj.fit(model, path, **how)
+    monkeypatch.setattr(fitting, "ROUNDS", 1)
+    hurried = fj.fit(model, path, **how)
+    assert hurried.converged
+    for name in ("sigma", "sigma_spread"):
+        assert np.all(abs(hurried.params[name] - usual.params[name]) < 0.25 * usual.stderr[name])
