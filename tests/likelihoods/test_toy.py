@@ -45,3 +45,5 @@ def test_a_toy_likelihood_fits_batches_and_reports_errors(monkeypatch):
     assert fit.stderr["sigma"] == pytest.approx(sigma[0] / np.sqrt(400), rel=5e-3)
     assert fit.residuals == pytest.approx((steps[0] - steps[0].mean()) / sigma[0], abs=2e-3)
     assert "Converged" in fit.summary()
+    traced = fj.estimate(fj.models.fbm(), walks[0], **given)
+    assert traced.params["sigma"] == pytest.approx(sigma[0], rel=1e-3)
