@@ -11,11 +11,12 @@ from typing import NamedTuple
 import _common
 import numpy as np
 from jaxtyping import Float
-from scipy import signal
+from scipy import linalg, signal
 
 import fracjax as fj
 
 FBM, STILL = fj.models.fbm(), {"velocity": 0.0}
+HALF, NO_NOISE = {"hurst": 0.5}, {"noise": 0.0}
 TRACKS, FRAMES = 150, 8
 
 
@@ -47,17 +48,53 @@ def robust(count: int) -> Iterator[Rate]:
     yield Rate("robust test rejects H = 1/2", np.array(rejects), 0.0, 9.0)
 
 
+def rejections(
+    model: fj.Model, paths: np.ndarray, hypothesis: dict[str, float], **how: object
+) -> np.ndarray:
+    """Whether the test of this hypothesis rejects it at 5%, for each data set."""
+    batch = fj.fit_batch(model, paths, dt=1.0, measurement_noise="noise" in hypothesis, **how)
+    return np.array([fit.p_value(hypothesis) < 0.05 for fit in batch])
+
+
+def fractional_noise(seed: int, hurst: float, *shape: int) -> np.ndarray:
+    """Fractional Gaussian noise along the last axis, from the Cholesky factor of its covariance."""
+    lags = np.arange(shape[-1])
+    powers = abs(lags + np.array([[-1], [0], [1]])) ** (2 * hurst)
+    factor = np.linalg.cholesky(linalg.toeplitz([0.5, -1.0, 0.5] @ powers))
+    return np.random.default_rng(seed).standard_normal(shape) @ factor.T
+
+
 def p_values(count: int) -> Iterator[Rate]:
-    """Walks with a free sigma and H. On short ones, a free velocity biases H and the noise down."""
-    for steps, fixed in ((200, STILL), (200, {}), (1000, {})):
-        walks = np.random.default_rng(50).standard_normal((count, steps + 1)).cumsum(axis=1)
+    """Random walks, fitted with a free sigma and H.
+
+    There are four times as many short ones, since the rate of 1000 has an error of 0.7%.
+    """
+    for steps, fixed in ((200, STILL), (200, {}), (1000, STILL), (1000, {})):
+        walks = fractional_noise(51, 0.5, count * (4 if steps < 1000 else 1), steps + 1).cumsum(
+            axis=1
+        )
         case = f"{steps} steps, velocity {'fixed' if fixed else 'free'}"
-        for name, hypothesis in (("H = 1/2", {"hurst": 0.5}), ("no noise", {"noise": 0.0})):
-            noise = "noise" in hypothesis
-            batch = fj.fit_batch(FBM, walks, dt=1.0, measurement_noise=noise, fixed=fixed)
-            rejects = np.array([fit.p_value(hypothesis) < 0.05 for fit in batch])
-            least = 0.0 if noise and not fixed else 3.0
-            yield Rate(f"test rejects {name}, {case}", rejects, least, 7.0)
+        for name, hypothesis in (("H = 1/2", HALF), ("no noise", NO_NOISE)):
+            rejects = rejections(FBM, walks, hypothesis, fixed=fixed)
+            yield Rate(f"test rejects {name}, {case}", rejects, 3.0, 7.0)
+
+
+def other_p_values(count: int) -> Iterator[Rate]:
+    """Other true hypotheses, each on 200 steps with every parameter free."""
+    for hurst in (0.3, 0.7):
+        paths = fractional_noise(52, hurst, count, 201).cumsum(axis=1)
+        yield Rate(f"no noise, H = {hurst}", rejections(FBM, paths, NO_NOISE), 3.0, 7.0)
+    walks = fractional_noise(53, 0.5, count, 201).cumsum(axis=1)
+    yield Rate("no velocity", rejections(FBM, walks, STILL))
+    yield Rate("no noise, robust", rejections(FBM, walks, NO_NOISE, cov_type="robust"), 0.0, 7.0)
+    pooled = fractional_noise(54, 0.5, count, 10, 21).cumsum(axis=2)
+    fits = (fj.fit(FBM, list(paths), dt=1.0, measurement_noise=True) for paths in pooled)
+    rejects = np.array([fit.p_value(NO_NOISE) < 0.05 for fit in fits])
+    yield Rate("no noise, ten paths of 20 steps", rejects, 0.0, 7.0)
+    shocks = fractional_noise(55, 0.5, count, 201)
+    reverting = signal.lfilter([1.0], [1.0, -np.exp(-0.1)], shocks)
+    for name, hypothesis in (("H = 1/2", HALF), ("no noise", NO_NOISE)):
+        yield Rate(f"{name}, ou()", rejections(fj.models.ou(), reverting, hypothesis), 0.0, 7.0)
 
 
 def derived(count: int) -> Iterator[Rate]:
@@ -103,6 +140,7 @@ def contrasts(count: int) -> Iterator[Rate]:
 STUDIES: dict[str, tuple[Callable[[int], Iterator[Rate]], int]] = {
     "robust": (robust, 400),
     "p_values": (p_values, 1000),
+    "other_p_values": (other_p_values, 1000),
     "derived": (derived, 400),
     "contrasts": (contrasts, 400),
 }

@@ -32,6 +32,7 @@ from fracjax._inference.confidence import (
 )
 from fracjax._inference.intervals import (
     Ends,
+    are_from_errors,
     fail_if_higher,
     guide_peaks,
     intervals,
@@ -92,6 +93,18 @@ class Inference:
     estimate: Solution
     known: KnownEnds
 
+    @cached_property
+    def packed(self) -> Problem:
+        """The problem as the likelihood takes it."""
+        [(_, packed)] = self.estimator.packing.groups(self.problem)
+        return packed
+
+    def are_profiled(self, confidence: Confidence) -> bool:
+        """Whether the intervals of the parameters come from profiles, and not standard errors."""
+        layout = self.problem.layout
+        ends = self.ends(confidence, list(range(layout.size)))
+        return not are_from_errors(layout, self.estimate, confidence, ends)
+
     def ends(self, confidence: Confidence, coordinates: list[int]) -> Ends:
         """The intervals of these coordinates on their own scale. The others' may be NaN."""
         failed, blank = bool(self.estimate.faults), np.full((2, self.problem.layout.size), np.nan)
@@ -109,7 +122,7 @@ class Inference:
         cov = np.nan_to_num(model_cov(estimate), posinf=0.0)
         own = peaks(estimate, reach)
         if (objective := profiled(self.estimator, estimate)) is not None:
-            [(_, packed)] = self.estimator.packing.groups(problem)
+            packed = self.packed
             if estimate.exact:
                 top = max(peak.loglik for peak in own)
                 for peak in own:
@@ -208,7 +221,9 @@ class Quantity(Estimated):
             theta, converged = region.furthest(score, reach)
             if region.deviance is not None and estimate.exact:
                 least, where = region.deviance.least
-                if fail_if_higher(layout, estimate, where, -least / 2):
+                if fail_if_higher(
+                    inference.estimator, inference.packed, estimate, where, -least / 2
+                ):
                     return [self.end(confidence, side)]
             point = layout.natural(theta)
             values += [start, self.function(point)]

@@ -71,7 +71,7 @@ def paths_alike(estimator: Estimator, problem: Problem, estimate: Solution) -> D
     largest = tested[np.argmax(found.normal[tested])]
     statistic = float(found.normal[largest])
     pvalue = _tail_of_largest(statistic, found.correlation[np.ix_(tested, tested)])
-    owners = [entry.name for entry in layout.entries for _ in entry.free]
+    owners = layout.names
     test, names = Test(ALIKE, f"score test, largest in {owners[largest]}", statistic, pvalue), []
     if owners[largest] == "hurst":
         # Under measurement noise a slow path also looks rough, so H may only echo another name.

@@ -5,27 +5,34 @@ hypothesis it follows χ²ₖ. If one of the values is the end of its parameter'
 measurement noise of 0 is, half of all estimates fall on it, and W follows ½ χ²ₖ₋₁ + ½ χ²ₖ. With
 several such values, that mixture gives an upper bound on the p-value.
 
+Where the hypothesis leaves location parameters free, such as a velocity, both maxima are those of
+the restricted likelihood ℓ − ½ log det I, with I the information of those parameters (see
+`restricted`). On short paths its ratio is much closer to these laws.
+
 For a robust fit, W is multiplied by the ratio of Wald's robust statistic to the model's, and
 referred to Hotelling's T² with the fit's degrees of freedom. As with intervals, the robust p-value
 is never below the model's.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 from scipy import special
 
 from fracjax._core.errors import ConvergenceWarning, InputError, warn
 from fracjax._core.faults import joined
 from fracjax._fitting import search
-from fracjax._fitting.problem import Problem
-from fracjax._fitting.solutions import Solution
+from fracjax._fitting.objective import Objective
+from fracjax._fitting.problem import Problem, take
+from fracjax._fitting.solutions import Rival, Solution
 from fracjax._fitting.start import starting_points
 from fracjax._fitting.status import CONVERGED, NOT_FINITE
 from fracjax._inference.confidence import model_cov, total_cov
 from fracjax._inference.intervals import fail_if_higher
-from fracjax._inference.profile import FAR_IN_LOGS
+from fracjax._inference.profile import FAR_IN_LOGS, at_peaks
+from fracjax._inference.restricted import RestrictedLikelihood, locations
 from fracjax._likelihoods.estimator import Estimator, fit_all
 from fracjax._model.layout import Layout, Vector
 
@@ -34,6 +41,13 @@ Places = Int[np.ndarray, " k"]
 LOST = 1e-2
 """The share of its information below which a parameter has none under the hypothesis. It would be
 0 at the very end of a range, which a logarithm only approaches."""
+
+
+class Peak(NamedTuple):
+    """The highest point that a search has found."""
+
+    loglik: float
+    theta: Vector
 
 
 def p_value(
@@ -49,23 +63,30 @@ def p_value(
     at_ends = places[(values == low) | (values == high)]
     on_boundary = bool(len(at_ends))
     held = _held(layout, estimate.theta, places, values)
-    if np.array_equal(held, estimate.theta):
+    nuisance = _nuisance_locations(problem, estimate, places)
+    if np.array_equal(held, estimate.theta) and not nuisance:
         return 1.0
     [(_, packed)] = estimator.packing.groups(problem)
     if on_boundary:
         _check_identified(estimator, packed, estimate, held, at_ends)
     if estimate.exact:
-        loglik, theta = _pinned_maximum(packed, estimate, held, places)
+        null = _pinned_maximum(packed, estimate, held, places)
     else:
-        loglik, theta = _refitted_maximum(estimator, problem, estimate, held, places)
-    top = max([estimate.loglik or 0.0, *(rival.loglik for rival in estimate.rivals)])
+        null = _refitted_maximum(estimator, problem, estimate, held, places)
+    highest = max([estimate.loglik or 0.0, *(rival.loglik for rival in estimate.rivals)])
     if not estimate.faults:
-        fail_if_higher(layout, estimate, theta, loglik - top)
-    statistic, sizes = max(2 * (top - loglik), 0.0), [len(places), len(places) - on_boundary]
+        fail_if_higher(estimator, packed, estimate, null.theta, null.loglik - highest)
+    top = Peak(highest, estimate.theta)
+    if nuisance:
+        top, null = _restricted_maxima(packed, estimate, nuisance, null.theta, places)
+    if np.array_equal(top.theta[places], null.theta[places]):
+        return 1.0
+    statistic = max(2 * (top.loglik - null.loglik), 0.0)
+    sizes = [len(places), len(places) - on_boundary]
     in_model = np.mean([special.chdtrc(size, statistic) if size else 0.0 for size in sizes])
     if np.isinf(estimate.freedom):
         return float(in_model)
-    scaled = statistic * _wald_ratio(estimate, held - estimate.theta, places)
+    scaled = statistic * _wald_ratio(estimate, held - top.theta, places)
     robust = np.mean([_hotelling_tail(scaled, size, estimate.freedom) for size in sizes])
     return float(max(robust, in_model))
 
@@ -105,24 +126,56 @@ def _check_identified(
         )
 
 
-def _pinned_maximum(
-    problem: Problem, estimate: Solution, held: Vector, places: Places
-) -> tuple[float, Vector]:
+def _nuisance_locations(problem: Problem, estimate: Solution, places: Places) -> tuple[int, ...]:
+    """The location parameters that the hypothesis leaves free, if the likelihood has others."""
+    is_location = locations(problem.equation, problem.layout)
+    if not estimate.exact or is_location.all():
+        return ()
+    known = np.flatnonzero(is_location & np.isfinite(np.diag(estimate.cov)))
+    return tuple(np.setdiff1d(known, places).tolist())
+
+
+def _pinned_maximum(problem: Problem, estimate: Solution, held: Vector, places: Places) -> Peak:
     """ℓ̂₀ and its θ, as the best of searches from each maximum and from the data's own start."""
     assert estimate.objective is not None
     hursts = held[None, problem.layout.hursts]
     fresh = starting_points(problem, hursts if hursts.size else None)[0]
     starts = np.stack([estimate.theta, fresh, *(rival.theta for rival in estimate.rivals)])
     starts[:, places] = held[places]
-    box = problem.box.copy()
-    box[:, places] = held[places]
-    found = search.maximise(problem.take([0] * len(starts)), estimate.objective, starts, box=box)
+    own = Rival(estimate.theta, estimate.cov, estimate.loglik or 0.0)
+    latent, [height] = at_peaks(problem, estimate.objective, [(0, own)])
+    found = _best_search(problem, estimate.objective, starts, places, latent)
+    return Peak(found.loglik + own.loglik - height, found.theta)
+
+
+def _restricted_maxima(
+    problem: Problem, estimate: Solution, nuisance: tuple[int, ...], null: Vector, places: Places
+) -> tuple[Peak, Peak]:
+    """The restricted likelihood's maximum, and that under the hypothesis, from the plain ones."""
+    assert estimate.objective is not None
+    objective = RestrictedLikelihood(estimate.objective, nuisance)
+    starts = np.stack([null, estimate.theta, *(rival.theta for rival in estimate.rivals)])
+    top = _best_search(problem, objective, starts[1:], places[:0])
+    return top, _best_search(problem, objective, starts[:1], places)
+
+
+def _best_search(
+    problem: Problem,
+    objective: Objective,
+    starts: Float[np.ndarray, "starts p"],
+    pinned: Places,
+    latent: PyTree = None,
+) -> Peak:
+    """The highest maximum from these starts, which share the values of the `pinned` coordinates."""
+    box, sets = problem.box.copy(), [0] * len(starts)
+    box[:, pinned] = starts[0, pinned]
+    found = search.maximise(problem.take(sets), objective, starts, take(latent, sets), box=box)
     values = np.where(found.status == NOT_FINITE, -np.inf, found.value)
     best = int(values.argmax())
     if found.status[best] not in (CONVERGED, NOT_FINITE):
-        text = "The search under the hypothesis did not converge, so the p-value may be too small."
+        text = "A search for the likelihood ratio did not converge, so the p-value may be wrong."
         warn(text, ConvergenceWarning)
-    return float(values[best]), found.theta[best]
+    return Peak(float(values[best]), found.theta[best])
 
 
 def _refitted_maximum(
@@ -131,12 +184,12 @@ def _refitted_maximum(
     estimate: Solution,
     held: Vector,
     places: Places,
-) -> tuple[float, Vector]:
+) -> Peak:
     """The same for a likelihood that is simulated or refined, by a whole fit with them fixed."""
     layout, rest = problem.layout, np.delete(np.arange(problem.layout.size), places)
     if not len(rest):
         [(_, packed)] = estimator.packing.groups(problem)
-        return estimator.logliks(packed, estimate.settings, held[None, None]).item(), held
+        return Peak(estimator.logliks(packed, estimate.settings, held[None, None]).item(), held)
     params = {name: value[None] for name, value in problem.params(0, held).items()}
     entries = [
         entry._replace(free=tuple(np.array(entry.free)[kept].tolist()))
@@ -162,7 +215,7 @@ def _refitted_maximum(
         warn(joined([text, *found.faults]), ConvergenceWarning)
     theta = held.copy()
     theta[rest] = found.theta
-    return found.loglik, theta
+    return Peak(found.loglik, theta)
 
 
 def _wald_ratio(estimate: Solution, step: Vector, places: Places) -> float:

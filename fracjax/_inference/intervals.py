@@ -5,11 +5,14 @@ intervals). For a robust fit, the deviance of each coordinate is divided by the 
 robust variance to the model's, and compared with Student's t². This scaled profile keeps the skew
 of the likelihood, which matters most for a weak drift.
 
-A profile that finds a likelihood above the estimate's adds a fault to the estimate.
+A profile that finds a likelihood above the estimate's adds a fault to the estimate. Where the
+likelihood is simulated, a search also climbs its Monte Carlo error, so new draws must confirm that.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -31,6 +34,9 @@ Ends = Float[np.ndarray, "2 p"]
 HIGHER = 0.1
 """The gain in log-likelihood that shows an estimate not to be the maximum. A search stops within
 0.01 of it, and an approximate objective is not quite level."""
+
+CONFIRMATIONS = 8
+"""The sets of new draws on which two points are compared. More would confirm smaller gains."""
 
 COLLAPSED = 0.02
 """The share of Wald's reach below which a profile's end is taken for a failure of the objective
@@ -69,7 +75,7 @@ def intervals(
             rows = alike[places].tolist()
             chosen, reach = [estimates[row] for row in rows], np.array([reaches[r] for r in rows])
             if exact:
-                ends = _exact(part, objective, chosen, reach, coordinates)
+                ends = _exact(estimator, part, objective, chosen, reach, coordinates)
             else:
                 ends = _guided(estimator, part, objective, chosen, reach, coordinates)
             found.update(zip(rows, ends, strict=True))
@@ -92,10 +98,18 @@ def peaks(estimate: Solution, reach: float) -> list[Rival]:
     return [Rival(estimate.theta, own, estimate.loglik or 0.0), *rivals]
 
 
-def fail_if_higher(layout: Layout, estimate: Solution, theta: Vector, excess: float) -> bool:
-    """Fail the estimate if the log-likelihood at `theta` is clearly higher, by `excess`."""
-    rounding = 10 * epsilon() * abs(estimate.loglik or 0.0)
-    if not excess > HIGHER + rounding + 3 * estimate.loglik_stderr:
+def fail_if_higher(
+    estimator: Estimator, problem: Problem, estimate: Solution, theta: Vector, excess: float
+) -> bool:
+    """Fail the estimate if the log-likelihood at `theta` is clearly higher.
+
+    A search has found it higher by `excess`. The problem is that of the estimate alone, packed.
+    """
+    layout, margin = problem.layout, HIGHER + 10 * epsilon() * abs(estimate.loglik or 0.0)
+    if excess > margin and estimate.loglik_stderr > 0:
+        excess, error = _gain_on_new_draws(estimator, problem, estimate, theta)
+        margin += 3 * error
+    if not excess > margin:
         return False
     values = zip(layout.labels, layout.natural(theta).tolist(), strict=True)
     init = Option("init", {label: float(f"{value:.4g}") for label, value in values})
@@ -105,6 +119,30 @@ def fail_if_higher(layout: Layout, estimate: Solution, theta: Vector, excess: fl
     )
     estimate.faults.append(Fault("higher_maximum", template, excess=excess, init=init))
     return True
+
+
+def _gain_on_new_draws(
+    estimator: Estimator, problem: Problem, estimate: Solution, theta: Vector
+) -> tuple[float, float]:
+    """The log-likelihood at `theta` less that at the highest maximum, and its Monte Carlo error."""
+    top = max(peaks(estimate, 0.0), key=lambda peak: peak.loglik)
+
+    def gain(number: int) -> float:
+        drawn = replace(problem, key=jax.random.fold_in(problem.key, number))
+        here, there = (
+            estimator.logliks(drawn, estimate.settings, point[None, None]).item()
+            for point in (top.theta, theta)
+        )
+        return there - here
+
+    gains = [gain(number) for number in range(1, CONFIRMATIONS + 1)]
+    return float(np.mean(gains)), float(np.std(gains, ddof=1) / np.sqrt(CONFIRMATIONS))
+
+
+def are_from_errors(layout: Layout, estimate: Solution, confidence: Confidence, ends: Ends) -> bool:
+    """Whether these intervals are Wald's, which stand in wherever no profile could be had."""
+    reach = confidence.reach(estimate, np.diag(total_cov(estimate)), np.diag(model_cov(estimate)))
+    return np.array_equal(ends, _wald(layout, estimate, reach), equal_nan=True)
 
 
 def guide_peaks(
@@ -123,6 +161,7 @@ def guide_peaks(
 
 
 def _exact(
+    estimator: Estimator,
     problem: Problem,
     objective: Objective,
     estimates: list[Solution],
@@ -135,21 +174,34 @@ def _exact(
         top = max(peak.loglik for peak in peaks(estimate, 0.0))
         span = np.stack([estimate.theta, estimate.theta])
         for j in coordinates:
-            for peak in peaks(estimate, reach[j]):
-                span[:, j] = min(span[0, j], peak.theta[j]), max(span[1, j], peak.theta[j])
-                if top - peak.loglik < reach[j] ** 2 / 2:
-                    tasks.append(Task(row, j, peak, top, reach[j]))
+            spanned = peaks(estimate, reach[j])
+            places = [peak.theta[j] for peak in spanned]
+            span[:, j] = min(places), max(places)
+            inside = [peak for peak in spanned if top - peak.loglik < reach[j] ** 2 / 2]
+            for peak in inside:
+                task = Task(row, j, peak, top - peak.loglik, reach[j])
+                tasks.append(task._replace(sides=_outer_sides(task, inside)))
         spans.append(span)
     found = _guarded(tasks, profile(problem, objective, tasks))
     for task, (low, high) in zip(tasks, found.ends, strict=True):
         span = spans[task.row][:, task.coordinate]
         span[:] = min(span[0], low), max(span[1], high)
     for row, (excess, theta) in _highest(tasks, found).items():
-        fail_if_higher(layout, estimates[row], theta, excess)
+        fail_if_higher(estimator, problem.take([row]), estimates[row], theta, excess)
     return [
         None if estimate.faults else np.clip(layout.natural(span), *layout.limits())
         for estimate, span in zip(estimates, spans, strict=True)
     ]
+
+
+def _outer_sides(task: Task, maxima: list[Rival]) -> tuple[bool, bool]:
+    """Whether the task's lower and upper ends can be those of the span of all these maxima.
+
+    An end cannot if another maximum lies beyond Wald's end on its side. The profile would only
+    walk over to that maximum, whose own profile goes on from there.
+    """
+    offsets = [peak.theta[task.coordinate] - task.peak.theta[task.coordinate] for peak in maxima]
+    return not min(offsets) < -task.wald, not max(offsets) > task.wald
 
 
 def _guided(
@@ -166,7 +218,7 @@ def _guided(
     """
     layout, near = problem.layout, guide_peaks(problem, guide, estimates)
     tasks = [
-        Task(row, j, peak, peak.loglik, reaches[row, j])
+        Task(row, j, peak, 0.0, reaches[row, j])
         for row, peak in enumerate(near)
         if peak is not None
         for j in coordinates
@@ -183,7 +235,7 @@ def _guided(
             # The guide's higher point counts only if the fit's own likelihood agrees.
             estimate, points = estimates[row], np.stack([estimates[row].theta, theta])[None]
             [[here, there]] = estimator.logliks(problem.take([row]), estimate.settings, points)
-            fail_if_higher(layout, estimate, theta, there - here)
+            fail_if_higher(estimator, problem.take([row]), estimate, theta, there - here)
             del spans[row]
     every: list[Ends | None] = [None] * len(estimates)
     for row, span in spans.items():
@@ -196,12 +248,12 @@ def _guided(
 def _guarded(tasks: list[Task], found: Profile) -> Profile:
     """With Wald's end in place of one that has collapsed onto its peak."""
     ends = found.ends.copy()
-    for own, (_, j, peak, top, quantile) in zip(ends, tasks, strict=True):
-        wald = np.sqrt((quantile**2 - 2 * (top - peak.loglik)) * peak.cov[j, j])
+    for own, task in zip(ends, tasks, strict=True):
+        centre, wald = task.peak.theta[task.coordinate], task.wald
         # On a flat stretch the curvature says nothing, and a profile may well be far shorter.
-        if wald < max(abs(peak.theta[j]), 1.0):
-            collapsed = abs(own - peak.theta[j]) < COLLAPSED * wald
-            own[collapsed] = (peak.theta[j] + wald * np.array([-1, 1]))[collapsed]
+        if wald < max(abs(centre), 1.0):
+            collapsed = (abs(own - centre) < COLLAPSED * wald) & task.sides
+            own[collapsed] = (centre + wald * np.array([-1, 1]))[collapsed]
     return found._replace(ends=ends)
 
 

@@ -8,12 +8,15 @@ ends are where the root of the deviance,
 reaches a quantile q. The root is close to linear in the distance d from the maximum, so Newton's
 method, d ← d + (q − r) r / |ℓⱼ′|, takes two or three rounds. A bracket guards it. Each round
 maximises over the other coordinates, for all ends at once.
+
+About a maximum that is lower than ℓ̂ by δ, the root is measured from that maximum, so that it is
+still close to linear, and must reach √(q² − 2δ).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from fracjax._fitting import search
 from fracjax._fitting.objective import Objective
@@ -38,9 +41,21 @@ class Task(NamedTuple):
     row: int
     coordinate: int
     peak: Rival
-    top: float
-    """The log-likelihood ℓ̂ of the data set's highest maximum."""
+    lag: float
+    """How far its log-likelihood lies below that of the data set's highest maximum."""
     quantile: float
+    sides: tuple[bool, bool] = (True, True)
+    """Whether the lower and the upper end are wanted. One that is not is left at the peak."""
+
+    @property
+    def root(self) -> float:
+        """The root of the deviance at the ends, measured from its own peak."""
+        return float(np.sqrt(self.quantile**2 - 2 * self.lag))
+
+    @property
+    def wald(self) -> float:
+        """How far the ends lie from the peak, by its standard error."""
+        return self.root * float(np.sqrt(self.peak.cov[self.coordinate, self.coordinate]))
 
 
 class Profile(NamedTuple):
@@ -56,14 +71,14 @@ class Profile(NamedTuple):
 
 def profile(problem: Problem, objective: Objective, tasks: list[Task]) -> Profile:
     """Both ends of each task's interval. The problem is packed."""
-    row, index, quantile = (
+    row, index, quantile, lag = (
         np.repeat([getattr(task, name) for task in tasks], 2)
-        for name in ("row", "coordinate", "quantile")
+        for name in ("row", "coordinate", "root", "lag")
     )
     each, side = np.arange(len(row)), np.arange(len(row)) % 2
     sign, longest_step = 2.0 * side - 1, problem.layout.reach()
     theta = np.repeat([task.peak.theta for task in tasks], 2, axis=0)
-    latent, top = _at_the_peaks(problem, objective, tasks)
+    latent, height = at_peaks(problem, objective, [(task.row, task.peak) for task in tasks])
     centre = theta[each, index]
     stderr, tangent = _first_direction(tasks, index, centre)
     tangent *= sign[:, None]
@@ -74,7 +89,9 @@ def profile(problem: Problem, objective: Objective, tasks: list[Task]) -> Profil
     reached, excess, highest = np.zeros(len(row)), np.zeros(len(row)), theta.copy()
     inside, outside = np.zeros(len(row)), np.full(len(row), np.inf)
     distance = np.minimum(np.minimum(quantile * stderr, 2 * longest_step[index]), edge)
-    is_open, pending = edge == 0, each[edge > 0]
+    is_wanted = np.ravel([task.sides for task in tasks])
+    distance[~is_wanted] = 0.0
+    is_open, pending = is_wanted & (edge == 0), each[is_wanted & (edge > 0)]
     for _ in range(ROUNDS):
         if not len(pending):
             break
@@ -92,9 +109,10 @@ def profile(problem: Problem, objective: Objective, tasks: list[Task]) -> Profil
             iterations=40,
         )
         failed = found.status == NOT_FINITE
-        fall = np.where(failed, np.inf, top[pending // 2] - found.value)
-        higher = -fall > excess[pending]
-        excess[pending[higher]], highest[pending[higher]] = -fall[higher], found.theta[higher]
+        fall = np.where(failed, np.inf, height[pending // 2] - found.value)
+        gain = -fall - lag[pending]
+        higher = gain > excess[pending]
+        excess[pending[higher]], highest[pending[higher]] = gain[higher], found.theta[higher]
         good = pending[~failed]
         tangent[good] = (found.theta[~failed] - theta[good]) / (distance - reached)[good, None]
         theta[good], reached[good] = found.theta[~failed], distance[good]
@@ -122,25 +140,24 @@ def profile(problem: Problem, objective: Objective, tasks: list[Task]) -> Profil
     return Profile(ends.reshape(-1, 2), excess[better], highest[better])
 
 
-def _at_the_peaks(
-    problem: Problem, objective: Objective, tasks: list[Task]
-) -> tuple[object, Float[np.ndarray, " tasks"]]:
-    """What the objective carries at each task's peak, and ℓ̂ as the objective has it there.
+def at_peaks(
+    problem: Problem, objective: Objective, peaks: list[tuple[int, Rival]]
+) -> tuple[PyTree, Float[np.ndarray, " peaks"]]:
+    """What the objective carries at some maxima of some data sets, and its values there.
 
-    A simulation's error is then nearly the same at both ends of the fall.
+    Measure a fall from these values, and not from the fit's, which average many sets of draws. A
+    simulation's error is then nearly the same at both ends of the fall.
     """
-    tops = np.array([task.top for task in tasks])
     if (latent := starting_latent(problem, objective, None)) is None:
-        return None, tops
-    keys = [(task.row, task.peak.theta.tobytes()) for task in tasks]
-    distinct = dict(zip(keys, tasks, strict=True))
-    rows = np.array([task.row for task in distinct.values()])
-    theta = np.stack([task.peak.theta for task in distinct.values()])
+        return None, np.array([peak.loglik for _, peak in peaks])
+    keys = [(row, peak.theta.tobytes()) for row, peak in peaks]
+    distinct = dict(zip(keys, peaks, strict=True))
+    rows = np.array([row for row, _ in distinct.values()])
+    theta = np.stack([peak.theta for _, peak in distinct.values()])
     there = search.evaluate(problem, objective, theta, latent, sets=rows)
     numbers = {key: number for number, key in enumerate(distinct)}
     which = [numbers[key] for key in keys]
-    shift = np.asarray(there.value)[which] - [task.peak.loglik for task in tasks]
-    return take(there.latent, which), tops + shift
+    return take(there.latent, which), np.asarray(there.value, np.float64)[which]
 
 
 def _first_direction(

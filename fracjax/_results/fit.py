@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from fracjax._inference.confidence import Confidence
 from fracjax._inference.heterogeneity import paths_alike
-from fracjax._inference.intervals import profiled
 from fracjax._inference.residual_tests import (
     CLUSTERING,
     Test,
@@ -30,7 +29,7 @@ from fracjax._results.rows import squeezed
 from fracjax._results.segments import SegmentMethods
 from fracjax._results.source import Lacking, Single, computing, require
 from fracjax._results.summary import Row
-from fracjax._results.uncertainty import searching
+from fracjax._results.uncertainty import inference_on, searching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -199,13 +198,16 @@ class Fit(InferringMethods, PredictingMethods, RegimeMethods, SegmentMethods):
         if isinstance(self._origin, Lacking):
             lacks = f"Residual tests are left out. {self._origin.why}"
             return summary.report(self._facts, self._facts.get("conf_int"), lines=[lacks])
-        request, _, estimate = self._origin
-        # These come first, since a profile can fail the fit.
-        intervals, (derived, meaning) = self.conf_int(), self._built_in_quantities(self._origin)
+        request = self._origin.request
+        # Any profile can fail the fit, which changes its intervals. So all run before any is read.
+        self.conf_int()
+        (derived, meaning), intervals = self._built_in_quantities(self._origin), self.conf_int()
         lines = [*meaning, *remarks(self._origin), *summary.verdict(self._tests, self.settings)]
         if self._may_switch():
             lines.append(summary.switching_advice(request.equation))
-        is_profiled = profiled(request.estimator, estimate) is not None
+        with searching(self._origin):
+            inference = inference_on(self._origin, self._known_ends)
+            is_profiled = inference.are_profiled(Confidence.at(0.95))
         lines.append(summary.settings_line(self.settings, is_profiled))
         return summary.report(self._facts, intervals, derived, lines)
 

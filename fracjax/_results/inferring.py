@@ -94,7 +94,9 @@ class InferringMethods(FitBase):
         """The p-value of the hypothesis that some parameters have these values.
 
         It is that of the likelihood-ratio test. It allows for a value at the end of its range, such
-        as `{"noise": 0}`, and is robust if the fit's errors are.
+        as `{"noise": 0}`, and is robust if the fit's errors are. With a free velocity it uses the
+        restricted likelihood (REML), which `conf_int` does not. Near the end of an interval the two
+        can then disagree, and the test is the more accurate.
 
         Args:
             values: By name, or for one entry by a label such as `"rate[0,1]"`.

@@ -8,7 +8,9 @@ from scipy import linalg, optimize, signal, stats
 
 import fracjax as fj
 from fracjax._fitting.solutions import Solutions
+from fracjax._inference.restricted import locations
 from fracjax._likelihoods.estimator import fit_all
+from fracjax._model.layout import Layout
 
 FBM, BROWNIAN = fj.models.fbm(), {"hurst": 0.5}
 STEPS = 0.3 + np.random.default_rng(0).standard_normal(59)
@@ -91,6 +93,62 @@ def test_the_p_value_of_no_measurement_noise_is_halved():
     assert fit.derived(lambda p: p["noise"])["p_value"].item() == pytest.approx(expected, rel=0.05)
 
 
+def restricted_maximum(steps, start, free):
+    """The dense maximum over the `free` ones of log sigma, H and the noise's variance."""
+    lags = np.arange(len(steps))
+
+    def loss(values):
+        point = np.array(start)
+        point[free] = values
+        log_sigma, hurst, noise = point
+        motion = [0.5, -1.0, 0.5] @ abs(lags + np.array([[-1], [0], [1]])) ** (2 * hurst)
+        cov = linalg.toeplitz(
+            np.exp(2 * log_sigma) * motion + noise * (2 * (lags == 0) - (lags == 1))
+        )
+        # The changes of the steps are what is left of the data when the velocity is unknown.
+        changes = np.diff(np.diff(cov, axis=0), axis=1)
+        return -stats.multivariate_normal.logpdf(np.diff(steps), cov=changes)
+
+    bounds = np.array([(-3, 3), (0.01, 0.99), (0, 9)])[free]
+    return -optimize.minimize(loss, np.array(start)[free], bounds=bounds, tol=1e-12).fun
+
+
+def test_a_free_velocity_gives_the_ratio_of_restricted_likelihoods():
+    top, null = (restricted_maximum(STEPS, [0.0, 0.5, 0.0], free) for free in ([0, 1], [0]))
+    expected = stats.chi2.sf(2 * (top - null), 1)
+    assert fj.fit(FBM, WALK, dt=1.0).p_value(BROWNIAN) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
+def test_the_restricted_likelihood_can_find_noise_where_the_estimate_is_zero():
+    kinds = set()
+    for steps in np.random.default_rng(3).standard_normal((8, 59)):
+        fit = fj.fit(FBM, np.append(0.0, steps.cumsum()), dt=1.0, measurement_noise=True)
+        top, null = (restricted_maximum(steps, [0.0, 0.5, 0.0], f) for f in ([0, 1, 2], [0, 1]))
+        expected = stats.chi2.sf(2 * (top - null), 1) / 2 if top > null + 1e-6 else 1.0
+        assert fit.p_value({"noise": 0}) == pytest.approx(expected, rel=0.01)
+        kinds.add((fit.params["noise"] > 0, expected < 1))
+    assert (False, True) in kinds
+
+
+@pytest.mark.parametrize(
+    ("drift", "fixed", "expected"),
+    [
+        (lambda t, y, p: p["a"] + p["b"] * t + 0 * y, [], ["a", "b"]),
+        (lambda t, y, p: p["b"] * (p["a"] - y), ["b"], ["a"]),
+        (lambda t, y, p: p["b"] * (p["a"] - y), [], []),
+        (lambda t, y, p: p["a"] - p["b"] * y, [], []),
+        (lambda t, y, p: p["a"] * p["sigma"] + p["b"] ** 3 + 0 * y, [], []),
+        (lambda t, y, p: p["a"] + p["b"] - y**3, [], []),
+    ],
+)
+def test_only_the_coefficients_of_a_known_design_are_locations(drift, fixed, expected):
+    params = {"a": 0.0, "b": 1.0, "sigma": 1.0}
+    equation = fj.Model(drift, lambda t, y, p: p["sigma"], params)._equation
+    layout = Layout.of(equation.constraints, fixed)
+    assert np.array(layout.labels)[locations(equation, layout)].tolist() == expected
+
+
 def test_a_robust_interval_is_the_scaled_profile_and_holds_the_models():
     steps = STEPS * np.exp(0.7 * np.sin(np.arange(59) / 6))
     walk = np.append(0.0, steps.cumsum())
@@ -103,7 +161,13 @@ def test_a_robust_interval_is_the_scaled_profile_and_holds_the_models():
     at_ends = [deviance(steps.mean(), end, steps) for end in robust.conf_int()["sigma"]]
     assert at_ends[0] == pytest.approx(at_ends[1], rel=0.01)
     assert at_ends[0] > CUT * (robust.stderr["sigma"] / plain.stderr["sigma"]) ** 2 > CUT
-    assert robust.p_value({"sigma": robust.conf_int()["sigma"][1]}) == pytest.approx(0.05, abs=1e-3)
+
+    def restricted_deviance(std):
+        ratio = steps.var(ddof=1) / std**2
+        return 58 * (ratio - 1 - np.log(ratio))
+
+    [end] = ends(restricted_deviance, steps.std(ddof=1), [9], cut=at_ends[1])
+    assert robust.p_value({"sigma": end}) == pytest.approx(0.05, abs=1e-3)
 
 
 @pytest.mark.parametrize("batch", [False, True])
@@ -123,6 +187,22 @@ def test_a_profile_that_finds_a_higher_point_fails_the_fit(monkeypatch, tmp_path
     for own in (result, fj.load(tmp_path / "fit.json")):
         assert not np.any(own.converged)
         assert "NOT CONVERGED" in (own[0] if batch else own).summary()
+
+
+@pytest.mark.filterwarnings("ignore::fracjax.ConvergenceWarning")
+@pytest.mark.parametrize("is_real", [False, True])
+def test_a_gain_in_a_simulated_likelihood_counts_only_if_new_draws_confirm_it(monkeypatch, is_real):
+    def too_low(estimator, problem):
+        [estimate] = fit_all(estimator, problem)
+        estimate.theta = estimate.theta + np.array([0.4 * is_real, 0.0])
+        estimate.loglik -= deviance(STEPS.mean() + 0.4, STEPS.std()) / 2
+        estimate.loglik_stderr = 0.01
+        return Solutions.of([estimate])
+
+    monkeypatch.setattr("fracjax._api.request.fit_all", too_low)
+    summary = fj.fit(FBM, WALK, dt=1.0, fixed=BROWNIAN).summary()
+    assert ("NOT CONVERGED" in summary) == is_real
+    assert f"Intervals from {'standard errors' if is_real else 'profile likelihood'}" in summary
 
 
 @pytest.mark.slow

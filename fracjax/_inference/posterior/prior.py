@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import special
 
+from fracjax._core.runtime import numpy_generator
 from fracjax._fitting.diagnosis import invert
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.run import Thetas
@@ -116,7 +117,7 @@ class Prior:
 
     def draw(self, key: PRNGKeyArray, count: int) -> Points:
         """Parameters from the prior. All rows share their random numbers."""
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        random = numpy_generator(key)
         uniform = random.uniform(1e-9, 1, (self.layout.size, count))
         values, hursts = np.empty((len(self.spread), *uniform.shape)), self.layout.hursts
         for number, each in enumerate(self.given):

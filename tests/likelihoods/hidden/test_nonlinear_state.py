@@ -22,6 +22,17 @@ HOW = {"dt": 0.2, "measurement_noise": True, "fixed": {"hurst": 0.5}, "substeps"
 ROWS = 260
 
 
+def logistic():
+    """`ou()` in disguise: its logistic function, seen through the logit."""
+    logit = jax.scipy.special.logit
+    return fj.Model(
+        lambda t, y, p: y * (1 - y) * p["rate"] * (p["mean"] - logit(y)),
+        lambda t, y, p: p["sigma"] * y * (1 - y),
+        {"rate": fj.positive(0.5), "mean": 0.0, "sigma": fj.positive(1.0)},
+        observe=lambda t, y, p: logit(y),
+    )
+
+
 @pytest.fixture(scope="module")
 def path():
     """By Euler's scheme on a fine grid: the values, and the states."""
@@ -177,18 +188,11 @@ def test_an_exponential_seen_through_its_logarithm(hurst):
 @pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
 def test_with_hurst_free_it_finds_both_maxima_of_the_exact_likelihood():
     """The higher one lies on a curved ridge near H = 1, and the lower one has almost no noise."""
-    logit = jax.scipy.special.logit
-    logistic = fj.Model(
-        lambda t, y, p: y * (1 - y) * p["rate"] * (p["mean"] - logit(y)),
-        lambda t, y, p: p["sigma"] * y * (1 - y),
-        {"rate": fj.positive(0.5), "mean": 0.0, "sigma": fj.positive(1.0)},
-        observe=lambda t, y, p: logit(y),
-    )
     truth = {"rate": 1.0, "mean": 0.0, "sigma": 1.0, "hurst": 0.7}
     errors = 0.1 * np.random.default_rng(149).standard_normal(601)
     values = np.asarray(fj.simulate(149, OU, truth, 0.0, 0.1 * np.arange(601))) + errors
     how = {"dt": 0.1, "measurement_noise": True, "start": "first"}
-    ours, exact = fj.fit(logistic, values, **how), fj.fit(OU, values, **how)
+    ours, exact = fj.fit(logistic(), values, **how), fj.fit(OU, values, **how)
     assert ours.converged
     for name in ("rate", "mean", "sigma", "hurst"):
         assert ours.params[name] == pytest.approx(exact.params[name], abs=0.2 * exact.stderr[name])
@@ -196,6 +200,23 @@ def test_with_hurst_free_it_finds_both_maxima_of_the_exact_likelihood():
     assert found["params"]["hurst"] == pytest.approx(expected["params"]["hurst"], abs=0.02)
     lags = ours.loglik - found["loglik"], exact.loglik - expected["loglik"]
     assert lags[0] == pytest.approx(lags[1], abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_a_profile_reaches_a_noise_of_zero_as_the_exact_one_does():
+    """A proposal that was made for the estimate's noise fails long before that."""
+    truth = {"rate": 1.0, "mean": 0.0, "sigma": 1.0, "hurst": 0.5}
+    errors = 0.1 * np.random.default_rng(0).standard_normal(60)
+    values = np.asarray(fj.simulate(0, OU, truth, 0.0, 0.1 * np.arange(60))) + errors
+    how = {"dt": 0.1, "measurement_noise": True, "start": "first", "fixed": truth}
+    ours, exact = fj.fit(logistic(), values, substeps=2, **how), fj.fit(OU, values, **how)
+    assert exact.params["noise"] > 0.05 and exact.conf_int(0.9999)["noise"][0] == 0
+    assert ours.conf_int(0.9999)["noise"] == pytest.approx(
+        exact.conf_int(0.9999)["noise"], rel=0.02
+    )
+    assert ours.p_value({"noise": 0}) == pytest.approx(exact.p_value({"noise": 0}), rel=0.1)
+    assert "\nConverged." in ours.summary()
 
 
 @pytest.mark.slow

@@ -39,6 +39,7 @@ from fracjax._likelihoods.hidden.nonlinear_state.likelihood import (
     whole_groups,
 )
 from fracjax._likelihoods.hidden.nonlinear_state.objectives import (
+    AdaptingObjective,
     ImportanceObjective,
     filter_scores,
 )
@@ -91,11 +92,11 @@ class ImportanceEstimator(Estimator):
     def why_undefined(self, params: ParamValues, observations: Observations) -> str:
         return impossible_row(self.equation, params, observations) or OVERFLOWS
 
-    def objective(self, settings: Settings) -> ImportanceObjective | None:
+    def objective(self, settings: Settings) -> AdaptingObjective | None:
         if settings.get("likelihood") != fitting.NAME:
             return None
         substeps, n_paths, size = (int(settings[name]) for name in ("substeps", "n_paths", "free"))
-        return ImportanceObjective(self.equation, substeps, n_paths, size)
+        return AdaptingObjective(ImportanceObjective(self.equation, substeps, n_paths, size))
 
     def maximise(self, problem: Problem) -> list[Solution]:
         theta, objective = starting_points(problem), fitting.filter_objective(problem)
@@ -173,8 +174,7 @@ class ImportanceEstimator(Estimator):
     def forecast(
         self, params: NumpyParams, whole: Observations, known: int, count: int, key: PRNGKeyArray
     ) -> Law:
-        is_past, ahead = np.arange(len(whole.values)) < known, slice(known, len(whole.values))
-        series = replace(whole, values=np.where(is_past[:, None], whole.values, np.nan)).pack()
+        series, ahead = whole.missing_from(known).pack(), slice(known, len(whole.values))
         substeps = paths.substeps_for(self.equation, params, series)
         draws, means = paths.forecast(self.equation, params, series, substeps, ahead, count, key)
         return Law(means.mean(axis=1), None, draws.swapaxes(0, 1))
@@ -187,8 +187,7 @@ class ImportanceEstimator(Estimator):
         mean = np.full((len(kept), self.equation.dim), np.nan)
         if not kept.any():
             return Law(mean, mean + np.inf)
-        path, size = np.cumsum(observations.first)[kept], kept.sum()
-        series = replace(observations.rows(kept), first=np.diff(path, prepend=0) > 0).pack()
+        series, size = observations.keeping(kept).pack(), kept.sum()
         needed = paths.substeps_for(self.equation, params, series)
         substeps = max(self.options.substeps or 0, needed)
         means, states = paths.smoothed(self.equation, params, series, substeps, as_key(0))

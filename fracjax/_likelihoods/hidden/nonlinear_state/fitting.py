@@ -23,6 +23,7 @@ from fracjax._fitting.run import Thetas, starting_latent
 from fracjax._fitting.solutions import RIVAL_FALL, Solution, by_group
 from fracjax._likelihoods.hidden.nonlinear_state.likelihood import whole_groups
 from fracjax._likelihoods.hidden.nonlinear_state.objectives import (
+    AdaptingObjective,
     FilterObjective,
     ImportanceObjective,
     TiltedObjective,
@@ -82,10 +83,14 @@ def from_filter(problem: Problem, starts: list[Solution]) -> list[Solution]:
         doomed = (biases > 2 * UNTRUSTED) | [bool(start.faults) for start in starts]
         substeps[doomed] = np.minimum(substeps[doomed], DEFAULT_SUBSTEPS)
     solutions = _finish(problem, substeps.tolist(), starts)
-    return [
+    winners = [
         _highest(problem.take([number]), top, start)
         for number, (top, start) in enumerate(zip(solutions, starts, strict=True))
     ]
+    for winner in winners:
+        if isinstance(winner.objective, ImportanceObjective):
+            winner.objective = AdaptingObjective(winner.objective)
+    return winners
 
 
 def _highest(problem: Problem, top: Solution, start: Solution) -> Solution:

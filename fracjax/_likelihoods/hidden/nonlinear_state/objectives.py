@@ -1,8 +1,8 @@
 """The two likelihoods of a hidden nonlinear state, as the optimiser evaluates them.
 
 A line search needs a smooth function. So whatever is adapted to the parameters, such as the first
-states and the reference path, is found at the first point of a search and then held. The
-information of both is the outer product of the Gaussian filter's scores.
+states and the reference path, is found at the first point of a fit's search and then held.
+The information of both is the outer product of the Gaussian filter's scores.
 """
 
 from dataclasses import dataclass
@@ -92,6 +92,8 @@ class SamplerSetup(NamedTuple):
     """The length of the windows' blocks. It is 0 before the first point."""
     small_errors: Bool[Array, ""]
     """As for `draw_paths`."""
+    adapts: Bool[Array, ""]
+    """Whether the reference is made anew at every point."""
     reference: Reference
     information: Float[Array, "p p"]
     information_at: Theta
@@ -117,6 +119,7 @@ class ImportanceObjective(SingleProgram):
         return SamplerSetup(
             block=jnp.zeros((), jnp.int32),
             small_errors=jnp.array(False),
+            adapts=jnp.array(False),
             reference=Reference(laws, FirstStates(jnp.ones((rows, dim)), jnp.ones((rows, dim)))),
             information=jnp.zeros((size, size)),
             information_at=jnp.zeros(size),
@@ -129,7 +132,8 @@ class ImportanceObjective(SingleProgram):
         equation, params, is_ready = self.equation, unpack(theta), latent.block > 0
         steps = Steps.of(equation, series, self.substeps)
         fresh = first_states(equation, params, series)
-        first = choose(is_ready, latent.reference.first_states, fresh)
+        is_held = is_ready & ~latent.adapts
+        first = choose(is_held, latent.reference.first_states, fresh)
         # Each component of the noise depends on its own H alone, so one derivative serves all.
         hurst = jnp.asarray(params["hurst"], float)
         noise, noise_slope = jax.jvp(
@@ -139,7 +143,7 @@ class ImportanceObjective(SingleProgram):
             theta, unpack, series, first, latent
         )
         reference = jax.lax.cond(
-            is_ready, lambda: latent.reference, lambda: steps.smooth(params, first, noise, filtered)
+            is_held, lambda: latent.reference, lambda: steps.smooth(params, first, noise, filtered)
         )
         is_small = _has_small_errors(equation, params, series)
         small_errors = jnp.where(is_ready, latent.small_errors, is_small)
@@ -163,6 +167,7 @@ class ImportanceObjective(SingleProgram):
         kept = SamplerSetup(
             block=block.astype(jnp.int32),
             small_errors=small_errors,
+            adapts=latent.adapts,
             reference=reference,
             information=information,
             information_at=information_at,
@@ -190,9 +195,30 @@ class ImportanceObjective(SingleProgram):
 
         away = theta - latent.information_at
         is_near = (latent.block > 0) & (jnp.sum(away * apply(latent.information, away)) < 1)
-        at, information, filtered = jax.lax.cond(is_near, kept, computed)
+        at, information, filtered = jax.lax.cond(is_near & ~latent.adapts, kept, computed)
         is_finite = jnp.isfinite(information).all()
         return at, jnp.where(is_finite, information, latent.information), filtered
+
+
+@dataclass(frozen=True)
+class AdaptingObjective(Objective):
+    """The sampled likelihood with a new proposal at every point, for profiles and tests.
+
+    Their searches go far, and a proposal serves only near its own point. One that was made for ten
+    times the measurement noise has ten times the Monte Carlo error, and fails at a noise of 0. The
+    random numbers stay the same, so the values are nearly smooth. An evaluation costs a quarter
+    more.
+    """
+
+    objective: ImportanceObjective
+
+    def start(self, series: Series) -> SamplerSetup:
+        return self.objective.start(series)._replace(adapts=jnp.array(True))
+
+    def evaluate(
+        self, call: Call, layout: Layout, point: Point, series: Series, latent: SamplerSetup
+    ) -> Evaluation:
+        return self.objective.evaluate(call, layout, point, series, latent)
 
 
 @dataclass(frozen=True)
