@@ -82,9 +82,10 @@ def _final_search(
         if solution.loglik is None or problem.deadline.passed():
             break
         params = problem.params(0, solution.theta)
-        is_best_available = resolution.search_grids(params, series) == grids
-        if is_best_available or resolution.suffices(grids, params, series):
+        if resolution.suffices(grids, params, series):
             break
+        if not resolution.suffices(resolution.search_grids(params, series), params, series):
+            break  # No quadrature within the limit of nodes would do.
         peaks = [peaks[0]._replace(theta=solution.theta, value=solution.loglik), *peaks[1:]]
     return grids, solution
 
