@@ -31,6 +31,10 @@ INSIGNIFICANT = 1.35
 SHRINKING = 7.0
 """By how much a logarithm is lowered to stand for 0."""
 
+WIDEST_IDLE = 1.0
+"""The widest spread that an immobile regime is left with. Nothing limits it in a search, and a very
+wide one would let the far tail of that regime move after all."""
+
 
 def report_degeneracy(
     problem: Problem, objective: Objective, solution: Solution, units: Float[np.ndarray, " regimes"]
@@ -54,6 +58,7 @@ def report_degeneracy(
             names = ", ".join(labels[own])
             solution.notes.append(Fault("immobile_regime", template, regime=regime, names=names))
             idle |= own
+            _narrow(problem, objective, solution, own & spread_coordinates(problem))
     if (zero := zero_spreads(problem, objective, solution) & ~idle).any():
         solution.cautions.append(_zero_spread(problem, labels[zero].tolist()))
     if (idle | zero).any():
@@ -95,6 +100,15 @@ def _fall(
 ) -> float:
     value = search.evaluate(problem, objective, theta[None]).value
     return (solution.loglik or 0.0) - float(value[0])
+
+
+def _narrow(
+    problem: Problem, objective: Objective, solution: Solution, spreads: Bool[np.ndarray, " p"]
+) -> None:
+    """Bring these spreads of a solution down to `WIDEST_IDLE`."""
+    if (runaway := spreads & (solution.theta > np.log(WIDEST_IDLE))).any():
+        solution.theta = np.where(runaway, np.log(WIDEST_IDLE), solution.theta)
+        solution.loglik = float(search.evaluate(problem, objective, solution.theta[None]).value[0])
 
 
 def _immobile(

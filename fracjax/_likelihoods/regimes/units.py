@@ -9,6 +9,11 @@ from jaxtyping import Array, Float, Int
 from fracjax._model.constraints import Constraint, constrain
 from fracjax._model.equation import Params, ParamValues, Variation
 
+FURTHEST, MARGIN = 20.0, 1e-4
+"""A unit's logarithm stays within the first of its median's, and a bounded parameter stays the
+second share of its range from either end. A spread that the data do not limit, as in an immobile
+regime, would otherwise put nodes where the likelihood is not finite, such as at H = 1."""
+
 
 def size_of(variation: Variation, names: Sequence[str]) -> int:
     """The number of entries that these parameters have in one unit."""
@@ -59,8 +64,11 @@ def shifted(
     low, high = constraint.low, constraint.high
     if np.isinf(low) and np.isinf(high):
         return value + shift
+    shift = jnp.clip(shift, -FURTHEST, FURTHEST)
     if np.isinf(high):
         return low + (value - low) * jnp.exp(shift)
     if np.isinf(low):
         return high - (high - value) * jnp.exp(-shift)
-    return constrain(jnp.log(value - low) - jnp.log(high - value) + shift, low, high)
+    moved = constrain(jnp.log(value - low) - jnp.log(high - value) + shift, low, high)
+    margin = MARGIN * (high - low)
+    return jnp.clip(moved, jnp.minimum(value, low + margin), jnp.maximum(value, high - margin))

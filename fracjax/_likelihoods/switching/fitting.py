@@ -15,6 +15,7 @@ from fracjax._core.limits import check_array
 from fracjax._data.series import Series
 from fracjax._fitting.problem import Problem, take
 from fracjax._fitting.solutions import Solution
+from fracjax._likelihoods.estimator import UNDEFINED
 from fracjax._likelihoods.outer_product import OuterProduct
 from fracjax._likelihoods.regimes.degeneracy import report_degeneracy
 from fracjax._likelihoods.regimes.search import Peak, climb_all, finish
@@ -56,14 +57,17 @@ def fit_switching(problem: Problem, resolution: Resolution) -> Solution:
     if solution.loglik is None:
         return solution
     objective = OuterProduct(resolution.searched(grids))
-    params, steps = problem.params(0, solution.theta), np.sum(~problem.observations.first)
-    report_degeneracy(problem, objective, solution, steps * time_shares(params))
+    shares = time_shares(problem.params(0, solution.theta))
+    report_degeneracy(problem, objective, solution, np.sum(~problem.observations.first) * shares)
     if random:
+        params = problem.params(0, solution.theta)
         if not resolution.suffices(grids, params, series):
             solution.faults.append(TOO_NARROW)
         # A comparison with other models needs the log-likelihood under their window.
         accurate = resolution.accurate(params, series)
         value = float(launched(SwitchingLikelihood.loglik, accurate, params, series))
+        if not np.isfinite(value):
+            solution.faults.append(UNDEFINED)
         gain = value - solution.loglik
         solution.rivals = [rival._replace(loglik=rival.loglik + gain) for rival in solution.rivals]
         solution.loglik, solution.exact = value, False

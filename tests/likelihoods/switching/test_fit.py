@@ -184,3 +184,17 @@ def test_a_last_search_that_outgrows_its_quadrature_is_repeated(
     assert hurried.converged
     for name in ("sigma", "sigma_spread"):
         assert np.all(abs(hurried.params[name] - usual.params[name]) < 0.25 * usual.stderr[name])
+
+
+@pytest.mark.slow
+def test_the_spread_of_an_immobile_regime_has_no_effect_however_wide():
+    """At a spread of 17, the outer nodes would round to H = 0 and H = 1."""
+    model = fj.switching(fj.models.fbm(), by_regime=["sigma", "hurst"], by_segment=["hurst"])
+    steps, errors = np.random.default_rng(0).normal(size=(2, 20))
+    path = np.cumsum(np.repeat([0.0, 1.0], 10) * steps) + 0.1 * errors
+    params = TRUTH | {"velocity": 0.0, "sigma": [1e-8, 1.0], "noise": 0.1}
+    narrow, wide = (
+        fj.loglik(model, params | {"hurst_spread": [spread, 0.3]}, path, dt=1.0)
+        for spread in (0.1, 17.0)
+    )
+    assert abs(wide - narrow) < 1e-6
