@@ -96,7 +96,7 @@ def refine(
                     pending[number] = checked.retry
                     continue
                 if not solution.faults and checked.bias is None:
-                    solution.faults.append(_UNSETTLED)
+                    solution.faults.append(UNSETTLED)
             if checked.bias is not None:
                 _report_bias(solution, checked.bias, futile)
     return [solutions[number] for number in range(len(attempts))]
@@ -132,7 +132,7 @@ def monte_carlo_faults(solution: Solution, remedy: Option | Phrase = N_PATHS) ->
     return [Fault("monte_carlo_error", template, error=error, option=remedy)] * (error > TOLERATED)
 
 
-_UNSETTLED = Fault(
+UNSETTLED = Fault(
     "unsettled",
     "The estimate kept moving each time that the simulation was adapted to it. The model may not "
     "suit the data: check the residuals, or give better starting values with {init}.",

@@ -183,16 +183,31 @@ def test_an_exponential_seen_through_its_logarithm(hurst):
     np.testing.assert_allclose(np.mean(found), exact, atol=0.1 + 3 * np.std(found) / 8**0.5)
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
-def test_with_hurst_free_it_finds_both_maxima_of_the_exact_likelihood():
-    """The higher one lies on a curved ridge near H = 1, and the lower one has almost no noise."""
+def on_a_ridge(key=0):
+    """The fit, and the exact one, of data whose maximum lies on a curved ridge near H = 1."""
     truth = {"rate": 1.0, "mean": 0.0, "sigma": 1.0, "hurst": 0.7}
     errors = 0.1 * np.random.default_rng(149).standard_normal(601)
     values = np.asarray(fj.simulate(149, OU, truth, 0.0, 0.1 * np.arange(601))) + errors
     how = {"dt": 0.1, "measurement_noise": True, "start": "first"}
-    ours, exact = fj.fit(logistic(), values, **how), fj.fit(OU, values, **how)
+    return fj.fit(logistic(), values, key=key, **how), fj.fit(OU, values, **how)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning", "ignore::fracjax.ConvergenceWarning")
+def test_draws_that_mislead_along_a_ridge_give_the_right_maximum_or_a_fault():
+    """With this key, one correction by fresh draws overshoots by 0.7 standard errors."""
+    ours, exact = on_a_ridge(key=1)
+    gaps = [abs(ours.params[name] - exact.params[name]) / exact.stderr[name] for name in exact.free]
+    assert not ours.converged or max(gaps) < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore::fracjax.DataWarning")
+def test_with_hurst_free_it_finds_both_maxima_of_the_exact_likelihood():
+    """The higher one lies on the ridge, and the lower one has almost no noise."""
+    ours, exact = on_a_ridge()
     assert ours.converged
     for name in ("rate", "mean", "sigma", "hurst"):
         assert ours.params[name] == pytest.approx(exact.params[name], abs=0.2 * exact.stderr[name])

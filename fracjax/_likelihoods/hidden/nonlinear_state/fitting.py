@@ -6,7 +6,7 @@
 3. `monte_carlo.refine` repeats the search if it has left the point that its proposal was made for,
    or if the grid turns out too coarse at the estimate.
 4. Fresh draws give a better gradient at the maximum. The objective is tilted to have that gradient
-   and maximised again, which removes most of the Monte Carlo error.
+   and maximised again, which removes most of the Monte Carlo error. A long move is repeated.
 5. A second maximum that is nearly as high goes through steps 3 and 4, and the two are compared.
 """
 
@@ -34,6 +34,7 @@ from fracjax._likelihoods.monte_carlo import (
     MOST_SUBSTEPS,
     NEGLIGIBLE,
     TOLERATED,
+    UNSETTLED,
     UNTRUSTED,
     Attempt,
     Checked,
@@ -51,8 +52,15 @@ N_PATHS = 32
 
 FEWEST_SUBSTEPS = 2
 
-MOST_EVALUATIONS = 32
-"""The most sets of fresh draws that are averaged. They lower the error to a sixth."""
+USUAL_EVALUATIONS, MOST_EVALUATIONS = 32, 128
+"""The most sets of fresh draws that are averaged: to make the error negligible, and to make it
+tolerable. The first lower it to a sixth."""
+
+CORRECTIONS = 3
+"""How often step 4 may be taken. One that moves the estimate far is checked by another."""
+
+LONGEST_CORRECTION = 1.0
+"""In standard errors. Further along a flat ridge, the tilt would outweigh the likelihood."""
 
 CORRECTING_ITERATIONS = 30
 """The limit for the search that follows the averaging. It usually takes two or three."""
@@ -121,7 +129,7 @@ def _finish(problem: Problem, substeps: list[int], starts: list[Solution]) -> li
     def average(objective: Objective | None, sets: list[int]) -> list[Solution]:
         own = [solutions[number] for number in sets]
         if isinstance(objective, ImportanceObjective):
-            _average(problem.take(sets), objective, own)
+            _average_until_settled(problem.take(sets), objective, own)
         return own
 
     return by_group(
@@ -222,6 +230,29 @@ def _grid_biases(
     return np.array([bias(*each) for each in enumerate(gradients(2) - gradients(1))])
 
 
+def _average_until_settled(
+    problem: Problem, objective: ImportanceObjective, solutions: list[Solution]
+) -> None:
+    """Step 4, and again wherever it has moved the estimate too far for a linear tilt to hold."""
+    pending, notes = list(range(len(solutions))), [solution.notes for solution in solutions]
+    for _ in range(CORRECTIONS):
+        own = [solutions[number] for number in pending]
+        for number in pending:
+            solutions[number].notes = list(notes[number])
+        before = thetas_of(own)
+        _average(problem.take(pending), objective, own)
+        pending = [
+            number
+            for number, solution, theta in zip(pending, own, before, strict=True)
+            if not solution.faults
+            and largest_shift(solution.theta - theta, solution.cov) > UNTRUSTED
+        ]
+        if not pending or problem.deadline.passed():
+            return
+    for number in pending:
+        solutions[number].faults.append(UNSETTLED)
+
+
 def _average(problem: Problem, objective: ImportanceObjective, solutions: list[Solution]) -> None:
     """Step 4. It records the Monte Carlo error that is left, and any faults."""
     theta = thetas_of(solutions)
@@ -240,7 +271,8 @@ def _average(problem: Problem, objective: ImportanceObjective, solutions: list[S
         pairs = zip(monte_carlo_covariances(), solutions, strict=True)
         errors = np.array([largest_shift(np.sqrt(np.diag(own)), each.cov) for own, each in pairs])
         # Draws that miss a rare heavy weight seem steadier than they are, so a few must do better.
-        sets = np.flatnonzero(is_sound & (errors > 0.8 * NEGLIGIBLE * min(number / 8, 1)))
+        wanted = NEGLIGIBLE * min(number / 8, 1) if number < USUAL_EVALUATIONS else TOLERATED
+        sets = np.flatnonzero(is_sound & (errors > 0.8 * wanted))
         if not len(sets) or problem.deadline.passed():
             break
         key, latent = jax.random.fold_in(problem.key, number), take(first.latent, sets)
@@ -261,6 +293,7 @@ def _average(problem: Problem, objective: ImportanceObjective, solutions: list[S
             take(first, sets),
             mean_gradients,
             inverses[sets],
+            np.sqrt([np.diag(solutions[number].cov) for number in sets]),
         )
     mc_covs = monte_carlo_covariances()
     for number, solution in enumerate(solutions):
@@ -282,6 +315,7 @@ def _corrected_maxima(
     at: Evaluation,
     mean_gradients: Float[np.ndarray, "sets p"],
     inverses: Float[np.ndarray, "sets p p"],
+    stderrs: Float[np.ndarray, "sets p"],
 ) -> tuple[Thetas, Float[np.ndarray, " sets"]]:
     """The maxima of the objective, tilted to have these gradients at `theta`, and their gains.
 
@@ -289,9 +323,15 @@ def _corrected_maxima(
     near 1, so it only starts the search.
     """
     slopes = (mean_gradients - at.gradient).astype(at.gradient.dtype)
-    start = np.clip(theta + np.einsum("rij,rj->ri", inverses, mean_gradients), *problem.box)
+    start, reach = (
+        theta + np.einsum("rij,rj->ri", inverses, mean_gradients),
+        LONGEST_CORRECTION * stderrs,
+    )
+    box = np.clip(np.stack([theta - reach, theta + reach], axis=1), *problem.box)
     tilted, latent = TiltedObjective(objective), (at.latent, slopes)
-    found = search.maximise(problem, tilted, start, latent, iterations=CORRECTING_ITERATIONS)
+    found = search.maximise(
+        problem, tilted, start, latent, iterations=CORRECTING_ITERATIONS, box=box
+    )
     gains = found.value - at.value - np.sum(slopes * theta, axis=1)
     is_higher = gains > 0
     return np.where(is_higher[:, None], found.theta, theta), np.where(is_higher, gains, 0.0)
