@@ -70,9 +70,8 @@ def p_values(count: int) -> Iterator[Rate]:
     There are four times as many short ones, since the rate of 1000 has an error of 0.7%.
     """
     for steps, fixed in ((200, STILL), (200, {}), (1000, STILL), (1000, {})):
-        walks = fractional_noise(51, 0.5, count * (4 if steps < 1000 else 1), steps + 1).cumsum(
-            axis=1
-        )
+        sets = 4 * count if steps < 1000 else count
+        walks = fractional_noise(51, 0.5, sets, steps + 1).cumsum(axis=1)
         case = f"{steps} steps, velocity {'fixed' if fixed else 'free'}"
         for name, hypothesis in (("H = 1/2", HALF), ("no noise", NO_NOISE)):
             rejects = rejections(FBM, walks, hypothesis, fixed=fixed)

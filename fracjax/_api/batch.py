@@ -37,14 +37,14 @@ INTERRUPTED = "The batch was interrupted before this row was finished."
 
 OUT_OF_TIME = "The time ran out before this row was begun. Raise max_seconds=."
 
-BLOCKS = 8
+BLOCKS = 12
 """The most compiled calls' worth of data sets that finish together, which Ctrl-C costs a worker."""
 
 MOST_VALUES = 2**19
 """The same limit in values. Each chunk costs a few milliseconds of Python, whatever its size."""
 
-HOST_BYTES = 4000
-"""Ten times what the checks hold for each value, so that they take a tenth of `memory_gb`."""
+HOST_BYTES = 1600
+"""Four times what the checks hold for each value, so that they take a quarter of `memory_gb`."""
 
 
 class _Chunk(NamedTuple):
