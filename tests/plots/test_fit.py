@@ -18,7 +18,7 @@ from fracjax._data.screening import usable
 from fracjax._likelihoods.select import select
 from fracjax._model.model import equation_of
 from fracjax._plots import FitPicture, name_axes, plot_fit
-from fracjax._results.band import DRAWS, outlook
+from fracjax._results.band import DRAWS, expected_change
 from fracjax._results.displacement import displacement
 from fracjax._results.report import Report
 
@@ -68,7 +68,7 @@ def test_a_fit_shows_its_data_band_trace_and_residuals():
 def test_the_band_of_a_linear_model_is_exact():
     params = {"velocity": np.array(0.5), "sigma": np.array(2.0), "hurst": np.array(0.3)}
     estimator = select(equation_of(fj.models.fbm()), "full", Measurement(), {})
-    elapsed, band, _ = outlook(estimator, params, observed(RANDOM[:20, 0]))
+    elapsed, band, _ = expected_change(estimator, params, observed(RANDOM[:20, 0]))
     assert elapsed[-1] == 19
     np.testing.assert_allclose(band[..., 0], 0.5 * elapsed + 2 * np.outer(Z, elapsed**0.3), 1e-4)
 
@@ -87,7 +87,7 @@ def test_the_mean_squared_displacements_are_the_direct_and_the_closed_one(length
     how = Measurement.of(equation := equation_of(model), exposure=0.8, errors=errors, noise=True)
     data = usable(equation, record(equation, tracks, 1.0, None, how), partial=True)
     params = {"velocity": np.array([0.1, 0]), "sigma": 1.0, "hurst": 0.3, "noise": 0.2}
-    expected = outlook(select(equation, "full", how, {}), params, data)
+    expected = expected_change(select(equation, "full", how, {}), params, data)
     figure = plot_fit(picture(data, displacement=displacement(equation, data, expected)))
     (lags, found), (others, fitted) = (line.get_data() for line in figure.axes[-1].lines)
     assert figure.axes[-1].get_xscale() == figure.axes[-1].get_yscale() == "log"
