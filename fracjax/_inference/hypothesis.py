@@ -43,7 +43,7 @@ LOST = 1e-2
 0 at the very end of a range, which a logarithm only approaches."""
 
 
-class Peak(NamedTuple):
+class Optimum(NamedTuple):
     """The highest point that a search has found."""
 
     loglik: float
@@ -76,7 +76,7 @@ def p_value(
     highest = max([estimate.loglik or 0.0, *(rival.loglik for rival in estimate.rivals)])
     if not estimate.faults:
         fail_if_higher(estimator, packed, estimate, null.theta, null.loglik - highest)
-    top = Peak(highest, estimate.theta)
+    top = Optimum(highest, estimate.theta)
     if nuisance:
         top, null = _restricted_maxima(packed, estimate, nuisance, null.theta, places)
     if np.array_equal(top.theta[places], null.theta[places]):
@@ -135,7 +135,7 @@ def _nuisance_locations(problem: Problem, estimate: Solution, places: Places) ->
     return tuple(np.setdiff1d(known, places).tolist())
 
 
-def _pinned_maximum(problem: Problem, estimate: Solution, held: Vector, places: Places) -> Peak:
+def _pinned_maximum(problem: Problem, estimate: Solution, held: Vector, places: Places) -> Optimum:
     """ℓ̂₀ and its θ, as the best of searches from each maximum and from the data's own start."""
     assert estimate.objective is not None
     hursts = held[None, problem.layout.hursts]
@@ -145,12 +145,12 @@ def _pinned_maximum(problem: Problem, estimate: Solution, held: Vector, places: 
     own = Rival(estimate.theta, estimate.cov, estimate.loglik or 0.0)
     latent, [height] = at_peaks(problem, estimate.objective, [(0, own)])
     found = _best_search(problem, estimate.objective, starts, places, latent)
-    return Peak(found.loglik + own.loglik - height, found.theta)
+    return Optimum(found.loglik + own.loglik - height, found.theta)
 
 
 def _restricted_maxima(
     problem: Problem, estimate: Solution, nuisance: tuple[int, ...], null: Vector, places: Places
-) -> tuple[Peak, Peak]:
+) -> tuple[Optimum, Optimum]:
     """The restricted likelihood's maximum, and that under the hypothesis, from the plain ones."""
     assert estimate.objective is not None
     objective = RestrictedLikelihood(estimate.objective, nuisance)
@@ -165,7 +165,7 @@ def _best_search(
     starts: Float[np.ndarray, "starts p"],
     pinned: Places,
     latent: PyTree = None,
-) -> Peak:
+) -> Optimum:
     """The highest maximum from these starts, which share the values of the `pinned` coordinates."""
     box, sets = problem.box.copy(), [0] * len(starts)
     box[:, pinned] = starts[0, pinned]
@@ -175,7 +175,7 @@ def _best_search(
     if found.status[best] not in (CONVERGED, NOT_FINITE):
         text = "A search for the likelihood ratio did not converge, so the p-value may be wrong."
         warn(text, ConvergenceWarning)
-    return Peak(float(values[best]), found.theta[best])
+    return Optimum(float(values[best]), found.theta[best])
 
 
 def _refitted_maximum(
@@ -184,12 +184,12 @@ def _refitted_maximum(
     estimate: Solution,
     held: Vector,
     places: Places,
-) -> Peak:
+) -> Optimum:
     """The same for a likelihood that is simulated or refined, by a whole fit with them fixed."""
     layout, rest = problem.layout, np.delete(np.arange(problem.layout.size), places)
     if not len(rest):
         [(_, packed)] = estimator.packing.groups(problem)
-        return Peak(estimator.logliks(packed, estimate.settings, held[None, None]).item(), held)
+        return Optimum(estimator.logliks(packed, estimate.settings, held[None, None]).item(), held)
     params = {name: value[None] for name, value in problem.params(0, held).items()}
     entries = [
         entry._replace(free=tuple(np.array(entry.free)[kept].tolist()))
@@ -215,7 +215,7 @@ def _refitted_maximum(
         warn(joined([text, *found.faults]), ConvergenceWarning)
     theta = held.copy()
     theta[rest] = found.theta
-    return Peak(found.loglik, theta)
+    return Optimum(found.loglik, theta)
 
 
 def _wald_ratio(estimate: Solution, step: Vector, places: Places) -> float:

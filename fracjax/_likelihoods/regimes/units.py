@@ -9,10 +9,13 @@ from jaxtyping import Array, Float, Int
 from fracjax._model.constraints import Constraint, constrain
 from fracjax._model.equation import Params, ParamValues, Variation
 
-FURTHEST, MARGIN = 20.0, 1e-4
-"""A unit's logarithm stays within the first of its median's, and a bounded parameter stays the
-second share of its range from either end. A spread that the data do not limit, as in an immobile
-regime, would otherwise put nodes where the likelihood is not finite, such as at H = 1."""
+FURTHEST = 20.0
+"""The furthest that a unit's logarithm or logit lies from its median's. A spread that the data do
+not limit, as in an immobile regime, would otherwise put nodes where the likelihood overflows."""
+
+MARGIN = 1e-4
+"""The share of its range that a bounded parameter keeps from either end, so that no node rounds to
+a value such as H = 1."""
 
 
 def size_of(variation: Variation, names: Sequence[str]) -> int:

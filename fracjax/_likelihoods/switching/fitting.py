@@ -34,7 +34,7 @@ ROUNDS, ITERATIONS = 10, 4
 A search on a grid that its spreads have outgrown only wastes evaluations."""
 
 FINAL_SEARCHES = 3
-"""The most that are made. The final search is repeated if it ends where other nodes are needed."""
+"""How often the final search may run. It is repeated if it ends where other nodes are needed."""
 
 TOO_NARROW = Fault(
     "coarse_quadrature",

@@ -6,7 +6,8 @@
 3. `monte_carlo.refine` repeats the search if it has left the point that its proposal was made for,
    or if the grid turns out too coarse at the estimate.
 4. Fresh draws give a better gradient at the maximum. The objective is tilted to have that gradient
-   and maximised again, which removes most of the Monte Carlo error. A long move is repeated.
+   and maximised again, which removes most of the Monte Carlo error. After a long move the step
+   is taken again.
 5. A second maximum that is nearly as high goes through steps 3 and 4, and the two are compared.
 """
 
@@ -52,15 +53,19 @@ N_PATHS = 32
 
 FEWEST_SUBSTEPS = 2
 
-USUAL_EVALUATIONS, MOST_EVALUATIONS = 32, 128
-"""The most sets of fresh draws that are averaged: to make the error negligible, and to make it
-tolerable. The first lower it to a sixth."""
+USUAL_EVALUATIONS = 32
+"""The most sets of fresh draws that are averaged to make the Monte Carlo error negligible. They
+lower it to a sixth."""
+
+MOST_EVALUATIONS = 128
+"""The most that are averaged for a fit whose Monte Carlo error would otherwise make it fail."""
 
 CORRECTIONS = 3
 """How often step 4 may be taken. One that moves the estimate far is checked by another."""
 
 LONGEST_CORRECTION = 1.0
-"""In standard errors. Further along a flat ridge, the tilt would outweigh the likelihood."""
+"""The furthest that step 4 moves an estimate, in standard errors. Further along a flat ridge, the
+tilt would outweigh the likelihood."""
 
 CORRECTING_ITERATIONS = 30
 """The limit for the search that follows the averaging. It usually takes two or three."""
@@ -323,10 +328,8 @@ def _corrected_maxima(
     near 1, so it only starts the search.
     """
     slopes = (mean_gradients - at.gradient).astype(at.gradient.dtype)
-    start, reach = (
-        theta + np.einsum("rij,rj->ri", inverses, mean_gradients),
-        LONGEST_CORRECTION * stderrs,
-    )
+    start = theta + np.einsum("rij,rj->ri", inverses, mean_gradients)
+    reach = LONGEST_CORRECTION * stderrs
     box = np.clip(np.stack([theta - reach, theta + reach], axis=1), *problem.box)
     tilted, latent = TiltedObjective(objective), (at.latent, slopes)
     found = search.maximise(
